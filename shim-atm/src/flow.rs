@@ -1,0 +1,245 @@
+use core::{fmt, net::Ipv4Addr};
+
+use crate::ipv4::{self, Header};
+
+/// The flow types of RFC 1953, section 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum FlowType {
+    /// Every IPv4 datagram on the link.
+    Type0 = 0,
+    /// One direction of a TCP or UDP conversation.
+    Type1 = 1,
+    /// Everything from one host to another.
+    Type2 = 2,
+}
+
+impl FlowType {
+    #[inline]
+    pub const fn from_code(code: u8) -> Option<Self> {
+        match code {
+            0 => Some(Self::Type0),
+            1 => Some(Self::Type1),
+            2 => Some(Self::Type2),
+            _ => None,
+        }
+    }
+
+    /// The length of an identifier, in bytes.
+    pub const fn id_len(self) -> usize {
+        match self {
+            Self::Type0 => 0,
+            Self::Type1 => 16,
+            Self::Type2 => 12,
+        }
+    }
+}
+
+/// A flow identifier: the header fields that a label stands for on one link.
+///
+/// ```text
+/// Type 1   | Version, IHL | TOS | TTL | Protocol | Source | Destination | Ports |
+/// Type 2   | Version, IHL |  0  | TTL |    0     | Source | Destination |
+/// ```
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowId {
+    kind: FlowType,
+    /// Type 1's layout, with zero in the fields that `kind` lacks.
+    fields: [u8; 16],
+}
+
+impl FlowId {
+    pub const TYPE0: Self = Self { kind: FlowType::Type0, fields: [0; 16] };
+
+    /// Takes fields in Type 1's layout, and ignores those that `kind` lacks.
+    #[inline]
+    pub fn from_fields(kind: FlowType, fields: [u8; 16]) -> Self {
+        let mask: u128 = match kind {
+            FlowType::Type0 => 0,
+            FlowType::Type1 => u128::MAX,
+            FlowType::Type2 => 0x0000_0000_FFFF_FFFF_FFFF_FFFF_00FF_00FF,
+        };
+        Self { kind, fields: (u128::from_le_bytes(fields) & mask).to_le_bytes() }
+    }
+
+    /// The flow of type `kind` that a datagram with this header and these ports belongs to.
+    #[inline]
+    pub fn of(kind: FlowType, header: Header<'_>, ports: [u8; 4]) -> Self {
+        let header = header.0;
+        let mut fields = [0; 16];
+        fields[..2].copy_from_slice(&header[..2]);
+        fields[2..4].copy_from_slice(&header[8..10]);
+        fields[4..12].copy_from_slice(&header[12..]);
+        fields[12..].copy_from_slice(&ports);
+        Self::from_fields(kind, fields)
+    }
+
+    /// The most specific flow of a datagram: Type 1 if it has ports, otherwise Type 2.
+    pub fn narrowest(datagram: &[u8]) -> Option<Self> {
+        let header = Header::new(datagram)?;
+        let ports = datagram.get(header.header_len()..).and_then(<[u8]>::first_chunk);
+        Some(match ports {
+            Some(ports) if header.has_ports() => Self::of(FlowType::Type1, header, *ports),
+            _ => Self::of(FlowType::Type2, header, [0; 4]),
+        })
+    }
+
+    /// Reads an identifier as IFMP carries it; `None` if the length is not the type's.
+    pub fn parse(kind: FlowType, bytes: &[u8]) -> Option<Self> {
+        let mut fields = [0; 16];
+        (bytes.len() == kind.id_len()).then(|| {
+            fields[..bytes.len()].copy_from_slice(bytes);
+            Self::from_fields(kind, fields)
+        })
+    }
+
+    /// The identifier as IFMP carries it.
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.fields[..self.kind.id_len()]
+    }
+
+    #[inline]
+    pub fn fields(&self) -> [u8; 16] {
+        self.fields
+    }
+
+    #[inline]
+    pub fn kind(&self) -> FlowType {
+        self.kind
+    }
+
+    #[inline]
+    pub fn version_ihl(&self) -> u8 {
+        self.fields[0]
+    }
+
+    #[inline]
+    pub fn tos(&self) -> u8 {
+        self.fields[1]
+    }
+
+    #[inline]
+    pub fn ttl(&self) -> u8 {
+        self.fields[2]
+    }
+
+    #[inline]
+    pub fn protocol(&self) -> u8 {
+        self.fields[3]
+    }
+
+    #[inline]
+    pub fn source(&self) -> Ipv4Addr {
+        Ipv4Addr::new(self.fields[4], self.fields[5], self.fields[6], self.fields[7])
+    }
+
+    #[inline]
+    pub fn destination(&self) -> Ipv4Addr {
+        Ipv4Addr::new(self.fields[8], self.fields[9], self.fields[10], self.fields[11])
+    }
+
+    #[inline]
+    pub fn source_port(&self) -> u16 {
+        u16::from_be_bytes([self.fields[12], self.fields[13]])
+    }
+
+    #[inline]
+    pub fn destination_port(&self) -> u16 {
+        u16::from_be_bytes([self.fields[14], self.fields[15]])
+    }
+
+    /// The Type 2 flow that contains this one.
+    #[inline]
+    pub fn host_pair(&self) -> Self {
+        Self::from_fields(FlowType::Type2, self.fields)
+    }
+
+    /// The same flow on the next link; `None` for Type 0, and where the TTL runs out.
+    #[inline]
+    pub fn downstream(&self) -> Option<Self> {
+        (self.ttl() > 1).then(|| self.with_ttl(self.ttl() - 1))
+    }
+
+    /// The same flow on the previous link: the inverse of [`Self::downstream`].
+    pub fn upstream(&self) -> Option<Self> {
+        matches!(self.ttl(), 1..255).then(|| self.with_ttl(self.ttl() + 1))
+    }
+
+    #[inline]
+    fn with_ttl(mut self, ttl: u8) -> Self {
+        self.fields[2] = ttl;
+        self
+    }
+}
+
+impl fmt::Display for FlowId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (from, to, ttl) = (self.source(), self.destination(), self.ttl());
+        match (self.kind, self.protocol()) {
+            (FlowType::Type0, _) => return f.write_str("all IPv4"),
+            (FlowType::Type2, _) => return write!(f, "{from} > {to} ttl {ttl}"),
+            (FlowType::Type1, ipv4::TCP) => f.write_str("tcp")?,
+            (FlowType::Type1, ipv4::UDP) => f.write_str("udp")?,
+            (FlowType::Type1, other) => write!(f, "protocol {other}")?,
+        }
+        write!(f, " {from}:{} > {to}:{} ttl {ttl}", self.source_port(), self.destination_port())?;
+        match self.tos() {
+            0 => Ok(()),
+            tos => write!(f, " tos {tos:#04x}"),
+        }
+    }
+}
+
+impl fmt::Debug for FlowId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const UDP: [u8; 24] = [
+        0x45, 0x10, 0x00, 0x73, 0, 0, 0x40, 0, 64, 17, 0, 0, 192, 168, 0, 1, 192, 168, 0, 199, 0,
+        53, 0xE9, 0x7C,
+    ];
+    const TYPE1: [u8; 16] =
+        [0x45, 0x10, 64, 17, 192, 168, 0, 1, 192, 168, 0, 199, 0, 53, 0xE9, 0x7C];
+    const TYPE2: [u8; 12] = [0x45, 0, 64, 0, 192, 168, 0, 1, 192, 168, 0, 199];
+
+    #[test]
+    fn identifiers_have_the_layout_of_rfc_1953() {
+        let flow = FlowId::narrowest(&UDP).unwrap();
+        assert_eq!(flow.as_bytes(), TYPE1);
+        assert_eq!(flow.host_pair().as_bytes(), TYPE2);
+        assert_eq!(FlowId::TYPE0.as_bytes(), []);
+        assert_eq!(FlowId::parse(FlowType::Type1, &TYPE1), Some(flow));
+        assert_eq!(FlowId::parse(FlowType::Type2, &TYPE1), None);
+    }
+
+    #[test]
+    fn type_2_ignores_its_reserved_bytes() {
+        let dirty = FlowId::parse(FlowType::Type2, &TYPE1[..12]).unwrap();
+        assert_eq!(dirty.as_bytes(), TYPE2);
+    }
+
+    #[test]
+    fn fragments_and_short_payloads_are_never_type_1() {
+        for (at, value) in [(6, 0x20), (7, 1), (3, 23), (9, ipv4::ICMP)] {
+            let mut datagram = UDP;
+            datagram[at] = value;
+            assert_eq!(FlowId::narrowest(&datagram).unwrap().kind(), FlowType::Type2);
+        }
+    }
+
+    #[test]
+    fn a_flow_ends_where_its_ttl_does() {
+        let flow = FlowId::narrowest(&UDP).unwrap();
+        assert_eq!(flow.downstream().unwrap().ttl(), 63);
+        assert_eq!(flow.downstream().unwrap().upstream(), Some(flow));
+        assert_eq!(flow.with_ttl(1).downstream(), None);
+        assert_eq!(flow.with_ttl(255).upstream(), None);
+        assert_eq!(FlowId::TYPE0.downstream(), None);
+        assert_eq!(FlowId::TYPE0.upstream(), None);
+    }
+}
