@@ -1,0 +1,1 @@
+//! FANPv2 Neighbor Discovery.

@@ -1,0 +1,1 @@
+//! Synonymous Flow Label control, and loss measurement with those labels.

@@ -1,0 +1,52 @@
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
+
+use super::{check, interface_request};
+
+const GET_DRIVER_INFO: u32 = 0x03;
+const GET_FLAGS: u32 = 0x25;
+const GET_CHANNELS: u32 = 0x3C;
+const FLAG_RX_VLAN: u32 = 1 << 8;
+
+/// Questions to the drivers of the network namespace in which it was opened.
+#[derive(Debug)]
+pub struct Ethtool(OwnedFd);
+
+impl Ethtool {
+    pub fn open() -> io::Result<Self> {
+        let flags = SocketFlags::CLOEXEC;
+        Ok(Self(net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?))
+    }
+
+    pub fn driver(&self, interface: &str) -> io::Result<String> {
+        let reply = self.get(interface, GET_DRIVER_INFO)?;
+        let name = reply[1..9].iter().flat_map(|word| word.to_ne_bytes());
+        Ok(name.take_while(|&byte| byte != 0).map(char::from).collect())
+    }
+
+    /// The number of receive queues in use.
+    pub fn queues(&self, interface: &str) -> io::Result<u32> {
+        match self.get(interface, GET_CHANNELS) {
+            Ok([_, _, _, _, _, rx, _, _, combined, ..]) => Ok((rx + combined).max(1)),
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(1),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Whether the device takes VLAN tags out of the frames it receives.
+    pub fn strips_vlan_tags(&self, interface: &str) -> io::Result<bool> {
+        Ok(self.get(interface, GET_FLAGS)?[1] & FLAG_RX_VLAN != 0)
+    }
+
+    fn get(&self, interface: &str, command: u32) -> io::Result<[u32; 64]> {
+        let mut reply = [0; 64];
+        reply[0] = command;
+        let mut request = interface_request(interface)?;
+        request.ifr_ifru.ifru_data = reply.as_mut_ptr().cast();
+        // SAFETY: `reply` is longer than the answer to any command above (196 bytes at most).
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) })?;
+        Ok(reply)
+    }
+}

@@ -1,0 +1,1 @@
+//! Finds the kernel policy that forwarded traffic would bypass.
