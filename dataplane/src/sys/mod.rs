@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod ethtool;
+mod iptables;
 mod packet;
 mod tap;
 
@@ -10,6 +11,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 pub use ethtool::Ethtool;
+pub use iptables::LegacyTable;
 pub use packet::{Instruction, PacketSocket, claim_ip_protocol};
 pub use tap::Tap;
 

@@ -1,0 +1,93 @@
+//! iptables-legacy. The offsets are those of `linux/netfilter_ipv4/ip_tables.h`.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+
+use dataplane::sys::LegacyTable;
+
+use super::netlink::Bytes;
+use super::{Finding, chain_effect, modules};
+
+/// The tables that exist in this thread's namespace; `/proc/net` is the main thread's.
+const TABLE_NAMES: &str = "/proc/thread-self/net/ip_tables_names";
+const TABLE_MODULES: [&str; 5] =
+    ["iptable_filter", "iptable_nat", "iptable_mangle", "iptable_raw", "iptable_security"];
+const TRANSIT_CHAINS: [(usize, &str); 3] = [(0, "PREROUTING"), (2, "FORWARD"), (4, "POSTROUTING")];
+const ATTEMPTS: usize = 4;
+
+/// Of `struct ipt_entry`: the name, its mask, and the flag that inverts the match.
+const INTERFACE_MATCHES: [(usize, usize, u8); 2] = [(16, 48, 0x01), (32, 64, 0x02)];
+const INVERSE_FLAGS: usize = 83;
+const TARGET_OFFSET: usize = 88;
+const NEXT_OFFSET: usize = 90;
+/// Of `struct xt_standard_target`.
+const VERDICT: usize = 32;
+const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
+
+pub(super) fn find() -> io::Result<Vec<Finding>> {
+    let names = match fs::read_to_string(TABLE_NAMES) {
+        Ok(names) => names,
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => return Ok(unlisted()),
+        // The kernel lacks ip_tables, unless it is /proc that is missing.
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            return fs::metadata("/proc/thread-self/net").map(|_| Vec::new());
+        }
+        Err(error) => return Err(error),
+    };
+    let mut findings = Vec::new();
+    for name in names.lines() {
+        let table = read(name)?;
+        let entries = Bytes(&table.entries);
+        for (hook, chain) in TRANSIT_CHAINS {
+            let Some((first, policy)) = table.chains[hook] else { continue };
+            let drops = verdict(entries.after(policy)) != Some(ACCEPT);
+            if let Some(effect) = chain_effect(drops, has_transit_rules(entries, first, policy)) {
+                findings.push(Finding(format!("iptables-legacy -t {name} -S {chain} {effect}")));
+            }
+        }
+    }
+    Ok(findings)
+}
+
+/// Only user and group root may list the tables, and asking for one by name would create it.
+fn unlisted() -> Vec<Finding> {
+    if TABLE_MODULES.into_iter().all(modules::is_absent) {
+        return Vec::new();
+    }
+    let doubt = "iptables-legacy may have rules (to see them, this user needs group root \
+                 or CAP_DAC_READ_SEARCH)";
+    vec![Finding(doubt.to_owned())]
+}
+
+fn read(name: &str) -> io::Result<LegacyTable> {
+    for _ in 1..ATTEMPTS {
+        match LegacyTable::read(name) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            result => return result,
+        }
+    }
+    LegacyTable::read(name)
+}
+
+fn verdict(entry: Bytes) -> Option<i32> {
+    entry.after(entry.u16_at(TARGET_OFFSET)?.into()).u32_at(VERDICT).map(u32::cast_signed)
+}
+
+fn has_transit_rules(entries: Bytes, mut offset: usize, end: usize) -> bool {
+    while offset < end {
+        let entry = entries.after(offset);
+        match entry.u16_at(NEXT_OFFSET) {
+            Some(len @ 1..) if is_for_loopback(entry) => offset += usize::from(len),
+            _ => return true,
+        }
+    }
+    false
+}
+
+fn is_for_loopback(entry: Bytes) -> bool {
+    INTERFACE_MATCHES.into_iter().any(|(name, mask, inverse)| {
+        entry.array_at(name) == Some(*b"lo\0")
+            && entry.array_at(mask) == Some([0xFF; 3])
+            && entry.array_at(INVERSE_FLAGS).is_some_and(|[flags]| flags & inverse == 0)
+    })
+}

@@ -1,0 +1,192 @@
+//! Just enough netlink to ask three of its families a question. Only the routing family has typed
+//! messages in a crate that we use, and here an attribute that we do not know must stay visible.
+
+use std::{io, iter};
+
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
+use netlink_sys::Socket;
+
+const HEADER_LEN: usize = 16;
+const ATTRIBUTE_HEADER_LEN: usize = 4;
+/// Twice what the kernel puts in one part of a dump.
+const BUFFER_LEN: usize = 64 << 10;
+/// How often to start a dump that changes keep disturbing. The last result stands.
+const ATTEMPTS: usize = 4;
+
+pub(super) struct Request {
+    protocol: isize,
+    kind: u16,
+    body: Vec<u8>,
+}
+
+impl Request {
+    pub(super) fn new(protocol: isize, kind: u16, header: &[u8]) -> Self {
+        Self { protocol, kind, body: header.to_vec() }
+    }
+
+    pub(super) fn with_text(self, kind: u16, text: &str) -> Self {
+        self.with(kind, Bytes(text.as_bytes()))
+    }
+
+    /// Adds a string attribute, which need not be UTF-8.
+    pub(super) fn with(mut self, kind: u16, text: Bytes) -> Self {
+        let text = text.until_nul();
+        let len = (ATTRIBUTE_HEADER_LEN + text.len() + 1) as u16;
+        self.body.extend([&len.to_ne_bytes(), &kind.to_ne_bytes(), text, &[0]].concat());
+        self.body.resize(self.body.len().next_multiple_of(4), 0);
+        self
+    }
+
+    /// Asks for one object.
+    pub(super) fn get<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Option<T>> {
+        Ok(self.ask(0, 1, pick)?.0.pop())
+    }
+
+    /// Lists objects, and keeps what `pick` makes of them.
+    pub(super) fn dump<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Vec<T>> {
+        self.dump_up_to(usize::MAX, pick)
+    }
+
+    /// Lists objects only until one passes `test`.
+    pub(super) fn any(&self, test: impl Fn(Bytes) -> bool) -> io::Result<bool> {
+        Ok(!self.dump_up_to(1, |object| test(object).then_some(()))?.is_empty())
+    }
+
+    fn dump_up_to<T>(
+        &self,
+        limit: usize,
+        mut pick: impl FnMut(Bytes) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        for _ in 1..ATTEMPTS {
+            if let (picked, false) = self.ask(NLM_F_DUMP, limit, &mut pick)? {
+                return Ok(picked);
+            }
+        }
+        Ok(self.ask(NLM_F_DUMP, limit, pick)?.0)
+    }
+
+    /// Also tells whether a change disturbed the dump. Each question has a socket of its own,
+    /// since closing it is the only way to abandon a dump.
+    fn ask<T>(
+        &self,
+        flags: u16,
+        limit: usize,
+        mut pick: impl FnMut(Bytes) -> Option<T>,
+    ) -> io::Result<(Vec<T>, bool)> {
+        let socket = Socket::new(self.protocol)?;
+        let len = ((HEADER_LEN + self.body.len()) as u32).to_ne_bytes();
+        let (kind, all_flags) = (self.kind.to_ne_bytes(), (NLM_F_REQUEST | flags).to_ne_bytes());
+        socket.send(&[&len[..], &kind, &all_flags, &[0; 8], &self.body].concat(), 0)?;
+
+        let (mut picked, mut disturbed) = (Vec::new(), false);
+        let mut buffer = Vec::with_capacity(BUFFER_LEN);
+        loop {
+            buffer.clear();
+            socket.recv(&mut buffer, 0)?;
+            let mut rest = Bytes(&buffer);
+            while !rest.0.is_empty() {
+                let (kind, message_flags, body) =
+                    rest.take_message().ok_or(io::ErrorKind::InvalidData)?;
+                disturbed |= message_flags & NLM_F_DUMP_INTR != 0;
+                if matches!(i32::from(kind), libc::NLMSG_DONE | libc::NLMSG_ERROR) {
+                    return match body.u32_at(0).unwrap_or(0).cast_signed() {
+                        0.. => Ok((picked, disturbed)),
+                        code => Err(io::Error::from_raw_os_error(code.saturating_neg())),
+                    };
+                }
+                picked.extend(pick(body));
+                if flags == 0 || picked.len() == limit {
+                    return Ok((picked, disturbed));
+                }
+            }
+        }
+    }
+}
+
+/// Takes the errors by which a kernel says that it has no such thing for an empty answer.
+pub(super) fn none_if<T: Default>(codes: &[i32], result: io::Result<T>) -> io::Result<T> {
+    match result {
+        Err(error) if error.raw_os_error().is_some_and(|code| codes.contains(&code)) => {
+            Ok(T::default())
+        }
+        result => result,
+    }
+}
+
+/// Part of an answer from the kernel. Reading past its end gives nothing, never a panic.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Bytes<'a>(pub(super) &'a [u8]);
+
+impl<'a> Bytes<'a> {
+    pub(super) fn after(self, offset: usize) -> Self {
+        Self(self.0.get(offset..).unwrap_or_default())
+    }
+
+    pub(super) fn array_at<const N: usize>(self, offset: usize) -> Option<[u8; N]> {
+        self.after(offset).0.first_chunk().copied()
+    }
+
+    pub(super) fn u16_at(self, offset: usize) -> Option<u16> {
+        self.array_at(offset).map(u16::from_ne_bytes)
+    }
+
+    pub(super) fn u32_at(self, offset: usize) -> Option<u32> {
+        self.array_at(offset).map(u32::from_ne_bytes)
+    }
+
+    pub(super) fn until_nul(self) -> &'a [u8] {
+        self.0.split(|&byte| byte == 0).next().unwrap_or_default()
+    }
+
+    pub(super) fn text(self) -> String {
+        String::from_utf8_lossy(self.until_nul()).into_owned()
+    }
+
+    pub(super) fn attributes(mut self) -> impl Iterator<Item = (u16, Self)> {
+        iter::from_fn(move || {
+            let len = usize::from(self.u16_at(0)?);
+            let kind = self.u16_at(2)? & libc::NLA_TYPE_MASK as u16;
+            Some((kind, self.take(ATTRIBUTE_HEADER_LEN, len)?))
+        })
+    }
+
+    pub(super) fn attribute(self, wanted: u16) -> Option<Self> {
+        self.attributes().find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
+    }
+
+    /// The next message's type, flags and body.
+    fn take_message(&mut self) -> Option<(u16, u16, Self)> {
+        let len = self.u32_at(0)? as usize;
+        Some((self.u16_at(4)?, self.u16_at(6)?, self.take(HEADER_LEN, len)?))
+    }
+
+    /// Steps over a record and its padding, and gives what follows its header.
+    fn take(&mut self, header_len: usize, len: usize) -> Option<Self> {
+        let body = self.0.get(header_len..len)?;
+        *self = self.after(len.next_multiple_of(4));
+        Some(Self(body))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn attribute(len: u16, kind: u16, value: &[u8]) -> Vec<u8> {
+        [&len.to_ne_bytes(), &kind.to_ne_bytes(), value].concat()
+    }
+
+    #[test]
+    fn attributes_skip_padding_and_the_nested_flag() {
+        let bytes = [attribute(7, 1, b"lo\0\xFF"), attribute(8, 0x8002, b"eth1")].concat();
+        let found = Bytes(&bytes).attributes().map(|(kind, value)| (kind, value.text()));
+        assert!(found.eq([(1, "lo".to_owned()), (2, "eth1".to_owned())]));
+    }
+
+    #[test]
+    fn an_impossible_length_ends_the_attributes() {
+        for len in [0, 3, 9, u16::MAX] {
+            assert_eq!(Bytes(&attribute(len, 1, b"eth1")).attributes().count(), 0, "{len}");
+        }
+    }
+}
