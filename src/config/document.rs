@@ -8,6 +8,9 @@ use toml::de::{DeTable, DeValue, Deserializer, Error};
 use super::Fault;
 use super::rules::{self, Step};
 
+/// How serde begins its complaint about one.
+const UNKNOWN_KEY: &str = "unknown field ";
+
 type Value<'a> = Spanned<DeValue<'a>>;
 
 pub(super) struct Document<'a> {
@@ -23,9 +26,12 @@ impl<'a> Document<'a> {
 
     pub(super) fn settings(&self) -> Result<Config, Fault> {
         self.check_sections()?;
-        self.check_numbers()?;
-        Config::deserialize(Deserializer::from(self.root.clone()))
-            .map_err(|error| self.value_fault(&error))
+        let settings = Config::deserialize(Deserializer::from(self.root.clone()));
+        // A key in the wrong section is told so, whatever its value.
+        if !settings.as_ref().is_err_and(|error| error.message().starts_with(UNKNOWN_KEY)) {
+            self.check_numbers()?;
+        }
+        settings.map_err(|error| self.value_fault(&error))
     }
 
     /// A fault at the deepest part of `path` that the file spells out. It has no line if the path
@@ -66,16 +72,20 @@ impl<'a> Document<'a> {
         Ok(())
     }
 
-    /// Comes before serde, which would name the range of a Rust type instead of the key's own.
+    /// Speaks before serde, which would name the range of a Rust type instead of the key's own.
     fn check_numbers(&self) -> Result<(), Fault> {
         for (key, value) in self.entries() {
             let Some(range) = rules::range_of(key) else { continue };
-            for item in items(value) {
+            let numbers = match value.get_ref().as_array() {
+                Some(list) if rules::is_list(key) => &list[..],
+                None if rules::is_list(key) => continue,
+                _ => std::slice::from_ref(value),
+            };
+            for item in numbers {
                 let number = item.get_ref().as_integer();
                 let number = number.and_then(|n| u32::from_str_radix(n.as_str(), n.radix()).ok());
                 if !number.is_some_and(|number| range.contains(&number)) {
-                    let written = excerpt(self.text.get(item.span()).unwrap_or_default());
-                    let (min, max) = range.into_inner();
+                    let (written, min, max) = (self.written(item), range.start(), range.end());
                     let message = format!(
                         "`{key}` cannot be {written}; give a whole number from {min} to {max}"
                     );
@@ -84,6 +94,10 @@ impl<'a> Document<'a> {
             }
         }
         Ok(())
+    }
+
+    fn written(&self, value: &Value) -> String {
+        excerpt(self.text.get(value.span()).unwrap_or_default())
     }
 
     /// Every key and its value, at the top and in the sections.
@@ -99,15 +113,14 @@ impl<'a> Document<'a> {
         let complaint = error.message();
         let (found, expected) = complaint.rsplit_once(", expected ").unwrap_or((complaint, ""));
         let entry = self.entries().filter(|(_, value)| value.span().contains(&offset)).last();
-        let message = if let Some(key) = found.strip_prefix("unknown field ") {
+        let message = if let Some(key) = found.strip_prefix(UNKNOWN_KEY) {
             format!("unknown key {}; this section takes {expected}", excerpt(key))
         } else if let Some(key) = found.strip_prefix("missing field ") {
             format!("this section lacks {key}; add it")
         } else if let Some((key, value)) = entry {
-            let written = excerpt(self.text.get(value.span()).unwrap_or_default());
-            format!("`{key}` cannot be {written}; {}", remedy(key, expected))
+            format!("`{key}` cannot be {}; {}", self.written(value), remedy(key, expected))
         } else {
-            complaint.to_owned()
+            format!("{complaint}; correct this line")
         };
         Fault::at(self.text, offset, message)
     }
@@ -126,7 +139,7 @@ fn remedy(key: &str, expected: &str) -> &'static str {
         (_, "a boolean") => "write true or false, without quotes",
         (_, "a sequence") => "give a list in [brackets]",
         (_, "a string") => "put a name in quotes",
-        _ => "give a single value",
+        _ => "leave the key out to get its default",
     }
 }
 

@@ -46,6 +46,11 @@ pub(super) fn range_of(key: &str) -> Option<RangeInclusive<u32>> {
     })
 }
 
+/// Whether a numeric key takes a list of numbers.
+pub(super) fn is_list(key: &str) -> bool {
+    matches!(key, "cpus" | "never-ports" | "always-ports")
+}
+
 pub(super) fn check(config: &Config) -> Result<(), Broken> {
     if let Some((index, cpu)) = first_repeat(&config.cpus) {
         let message = format!("`cpus` names CPU {cpu} twice; give each worker a CPU of its own");
@@ -103,6 +108,8 @@ fn check_port(port: &Port) -> Result<(), (&'static str, String)> {
     let LabelRange { min, max } = port.labels;
     Err(if port.name.is_empty() {
         ("name", r#"a port has no name; give its interface's, as in name = "eth1""#.to_owned())
+    } else if port.name.contains(char::REPLACEMENT_CHARACTER) {
+        ("name", "this name is in a legacy code page; save the file as UTF-8".to_owned())
     } else if !is_interface_name(&port.name) {
         let name = excerpt(&format!("{:?}", port.name));
         let rule = format!("at most {MAX_INTERFACE_NAME_LEN} bytes, and no space, / or :");
@@ -173,9 +180,9 @@ fn check_route(route: &Multicast, ports: &[Port]) -> Result<(), (&'static str, S
     })
 }
 
-/// What Linux accepts, less control characters and bytes that were not text.
+/// What Linux accepts, less control characters.
 fn is_interface_name(name: &str) -> bool {
-    let is_bad = |c: char| c.is_whitespace() || c.is_control() || "/:\u{FFFD}".contains(c);
+    let is_bad = |c: char| c.is_whitespace() || c.is_control() || "/:".contains(c);
     name.len() <= MAX_INTERFACE_NAME_LEN && !matches!(name, "." | "..") && !name.contains(is_bad)
 }
 
