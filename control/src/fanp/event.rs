@@ -1,0 +1,124 @@
+//! What a link tells its owner.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+
+use shim_atm::LabelRange;
+
+use super::State;
+use super::message::ParseError;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    StateChanged {
+        address: Ipv4Addr,
+        from: State,
+        to: State,
+    },
+    /// Section 2.4: remove every binding with this neighbour.
+    ResetPeer {
+        address: Ipv4Addr,
+    },
+    /// The labels that this node may hand out have changed. Point-to-point ports only.
+    Labels(Share),
+    Dropped(DropReason),
+}
+
+/// This node's part of the range agreed on a point-to-point link (3.2.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Share {
+    /// The neighbour is not Operational, or the port is multi-access.
+    NoAgreement,
+    Half(LabelRange),
+    /// The neighbour is Operational, but the two ranges have too little in common to divide.
+    NothingLeft,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DropReason {
+    Malformed,
+    BadVersion,
+    BadChecksum,
+    UnknownOpCode,
+    NotForUs,
+    BadSource,
+    NotPeer,
+    TableFull,
+    UnneededHello,
+    Stale,
+    RateLimited,
+}
+
+impl DropReason {
+    pub const ALL: [Self; 11] = [
+        Self::Malformed,
+        Self::BadVersion,
+        Self::BadChecksum,
+        Self::UnknownOpCode,
+        Self::NotForUs,
+        Self::BadSource,
+        Self::NotPeer,
+        Self::TableFull,
+        Self::UnneededHello,
+        Self::Stale,
+        Self::RateLimited,
+    ];
+
+    /// The counter's name.
+    pub fn name(self) -> &'static str {
+        self.text().0
+    }
+
+    pub fn description(self) -> &'static str {
+        self.text().1
+    }
+
+    fn text(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Malformed => ("fanp_malformed", "cut short, or lacking a required field"),
+            Self::BadVersion => ("fanp_bad_version", "not FANP version 2"),
+            Self::BadChecksum => ("fanp_bad_checksum", "wrong FANP checksum"),
+            Self::UnknownOpCode => ("fanp_unknown_op_code", "not a Neighbor Discovery message"),
+            Self::NotForUs => ("fanp_not_for_us", "addressed to another node or group"),
+            Self::BadSource => ("fanp_bad_source", "not from another host on the port's subnets"),
+            Self::NotPeer => ("fanp_not_peer", "not from the port's one neighbour"),
+            Self::TableFull => ("fanp_table_full", "no room for another neighbour"),
+            Self::UnneededHello => {
+                ("fanp_unneeded_hello", "HELLO when there is no one to discover")
+            }
+            Self::Stale => ("fanp_stale", "left over from before this node's last INIT"),
+            Self::RateLimited => ("fanp_rate_limited", "reply withheld: too many in one second"),
+        }
+    }
+}
+
+impl From<ParseError> for DropReason {
+    fn from(error: ParseError) -> Self {
+        match error {
+            ParseError::Version(_) => Self::BadVersion,
+            ParseError::Checksum => Self::BadChecksum,
+            ParseError::OpCode(_) => Self::UnknownOpCode,
+            ParseError::Truncated
+            | ParseError::ObjectLength
+            | ParseError::NoCapability
+            | ParseError::ZeroSenderId => Self::Malformed,
+        }
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::StateChanged { address, from, to } => {
+                write!(f, "FANP neighbour {address}: {from} -> {to}")
+            }
+            Self::ResetPeer { address } => write!(f, "FANP neighbour {address}: reset"),
+            Self::Labels(Share::NoAgreement) => f.write_str("FANP label agreement ended"),
+            Self::Labels(Share::Half(range)) => write!(f, "FANP gives this node labels {range}"),
+            Self::Labels(Share::NothingLeft) => f.write_str(
+                "FANP leaves this node no labels: make `labels` overlap at both ends, above 0/32",
+            ),
+            Self::Dropped(reason) => write!(f, "FANP message dropped: {}", reason.description()),
+        }
+    }
+}
