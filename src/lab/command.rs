@@ -1,0 +1,135 @@
+//! `cutthru lab up`, `down` and `exec`.
+
+use std::env;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+
+use super::record::{self, Record};
+use super::{Lab, Member, Role, Topology, file, namespace};
+use crate::cli::UsageError;
+
+const DEFAULT_NAME: &str = "lab";
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The lab's name, with which its namespaces' names begin
+    #[arg(long, global = true, default_value = DEFAULT_NAME, value_parser = file::check_name)]
+    name: String,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, clap::Subcommand)]
+enum Command {
+    /// Build a lab, start its nodes, and leave it standing
+    Up(Up),
+    /// End everything that runs in the lab, and remove it
+    Down,
+    /// Run a command on one of the lab's nodes or hosts
+    Exec {
+        /// The node or host
+        node: String,
+        /// The command and its arguments; `cutthru` is this program
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+struct Up {
+    /// The lab's hosts, nodes and links, in TOML [default: a chain between two hosts]
+    file: Option<PathBuf>,
+    /// The length of the chain
+    #[arg(long, value_name = "N", default_value_t = 3, conflicts_with = "file")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=Topology::MAX_MEMBERS as i64))]
+    nodes: u8,
+    /// The configuration that every node starts with
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    match args.command {
+        Command::Up(options) => up(&args.name, &options),
+        Command::Down => down(&args.name),
+        Command::Exec { node, command } => exec(&args.name, &node, &command),
+    }
+}
+
+fn up(name: &str, options: &Up) -> Result<()> {
+    let topology = match &options.file {
+        Some(path) => file::read_topology(path)?,
+        None => Topology::chain(options.nodes.into()),
+    };
+    let config = file::read_config(options.config.as_deref())?;
+    let mut lab = Lab::build_named(name, topology, &env::current_exe()?)?;
+    lab.start(&config)?;
+    lab.leave_standing()?;
+    let mut out = io::stdout().lock();
+    writeln!(out, "The lab is up.\n")?;
+    list_ports(&mut out, &lab)?;
+    let directory = lab.directory();
+    writeln!(out, "\nEach node's configuration and log are in {}. Try:\n", directory.display())?;
+    Ok(suggest(&mut out, &lab, name)?)
+}
+
+fn down(name: &str) -> Result<()> {
+    namespace::require_root()?;
+    let outcome = match Record::open(name)? {
+        Some(mut record) => record.remove().map(|()| "The lab is down.")?,
+        None => "No such lab is up.",
+    };
+    Ok(writeln!(io::stdout(), "{outcome}")?)
+}
+
+fn exec(name: &str, node: &str, command: &[OsString]) -> Result<()> {
+    namespace::require_root()?;
+    let namespaces = record::namespaces(name)?;
+    let Some((_, namespace)) = namespaces.iter().find(|(member, _)| member == node) else {
+        let members: Vec<_> = namespaces.iter().map(|(member, _)| member.as_str()).collect();
+        let members = members.join(", ");
+        return Err(UsageError(format!("the lab has no {node}; choose from {members}")).into());
+    };
+    // In a checkout, cutthru is not on the PATH.
+    let program = match &command[0] {
+        program if program == "cutthru" => env::current_exe()?.into(),
+        program => program.clone(),
+    };
+    Err(namespace::explain_missing_ip(namespace.command(program).args(&command[1..]).exec()))
+}
+
+fn list_ports(out: &mut impl Write, lab: &Lab) -> io::Result<()> {
+    let width = lab.members().iter().map(|member| member.name().len()).fold(4, usize::max);
+    writeln!(out, "  {:width$}  ROLE  PORT   {:17}  LINKED TO", "NAME", "ADDRESS")?;
+    for member in lab.members() {
+        let role = if member.role() == Role::Host { "host" } else { "node" };
+        let mut who = format!("{:width$}  {role}", member.name());
+        for port in member.ports() {
+            let address = format!("{}/{}", port.address, port.subnet.prefix_len());
+            writeln!(out, "  {who}  {:5}  {address:17}  {}", port.name, port.peers.join(", "))?;
+            who = " ".repeat(who.len());
+        }
+    }
+    Ok(())
+}
+
+/// Commands that can be pasted as they are.
+fn suggest(out: &mut impl Write, lab: &Lab, name: &str) -> io::Result<()> {
+    let sudo = if env::var_os("SUDO_USER").is_some() { "sudo " } else { "" };
+    let program = env::args_os().next().unwrap_or_default();
+    let option = if name == DEFAULT_NAME { String::new() } else { format!(" --name {name}") };
+    let prefix = format!("  {sudo}{} lab{option}", program.display());
+    let nodes: Vec<&Member> = lab.nodes().collect();
+    let hosts: Vec<&Member> = lab.members().iter().filter(|m| m.role() == Role::Host).collect();
+    if let [first, .., last] = if hosts.len() > 1 { &hosts[..] } else { &nodes[..] } {
+        writeln!(out, "{prefix} exec {} ping -c 20 -i 0.2 {}", first.name(), last.address())?;
+    }
+    if let Some(node) = nodes.get(nodes.len().saturating_sub(1) / 2) {
+        writeln!(out, "{prefix} exec {} cutthru show flows", node.name())?;
+    }
+    writeln!(out, "{prefix} down")
+}

@@ -1,0 +1,166 @@
+//! What a lab owns, written down so that exactly that can be removed, even by another process.
+//!
+//! Each lab has a directory with its nodes' files and a list of its namespaces. The list is locked
+//! while a process holds the lab. An unlocked one that was not left standing belongs to a process
+//! that was killed, and the next lab to be built clears it away.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, getpid, kill_process};
+
+use super::namespace::{self, Namespace};
+
+const ROOT: &str = "/run/cutthru-lab";
+const LIST: &str = "namespaces";
+const STANDING: &str = "standing";
+/// How long a process gets to obey each signal.
+const GRACE: Duration = Duration::from_secs(3);
+
+/// The hold on a lab. Dropping it removes the lab, unless that is standing.
+#[derive(Debug)]
+pub(super) struct Record {
+    name: String,
+    list: File,
+    keep: bool,
+}
+
+impl Record {
+    pub(super) fn create(name: &str) -> Result<Self> {
+        remove_abandoned();
+        let directory = directory(name);
+        DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;
+        let list = match File::create_new(directory.join(LIST)) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                bail!("the lab {name} is already up; take it down, or give this one a --name")
+            }
+            list => list?,
+        };
+        list.lock()?;
+        Ok(Self { name: name.to_owned(), list, keep: false })
+    }
+
+    /// Takes hold of an existing lab, if there is one.
+    pub(super) fn open(name: &str) -> Result<Option<Self>> {
+        let list = match File::open(directory(name).join(LIST)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            list => list?,
+        };
+        ensure!(list.try_lock().is_ok(), "the lab {name} is busy; try again in a moment");
+        let exists = list.metadata()?.nlink() > 0;
+        Ok(exists.then(|| Self { name: name.to_owned(), list, keep: true }))
+    }
+
+    pub(super) fn directory(&self) -> PathBuf {
+        directory(&self.name)
+    }
+
+    pub(super) fn add_namespace(&mut self, member: &str) -> Result<Namespace> {
+        let namespace = Namespace::named(format!("{}-{member}", self.name));
+        let name = namespace.name();
+        let taken = namespace.path().exists();
+        ensure!(!taken, "a namespace called {name} exists already; give the lab another --name");
+        namespace::ip(&[], &format!("netns add {name}"))?;
+        writeln!(self.list, "{member} {}", identity(&namespace)?)?;
+        Ok(namespace)
+    }
+
+    pub(super) fn leave_standing(&mut self) -> Result<()> {
+        File::create(self.directory().join(STANDING))?;
+        self.keep = true;
+        Ok(())
+    }
+
+    /// Ends whatever runs in the lab's namespaces, and deletes them and the directory.
+    pub(super) fn remove(&mut self) -> Result<()> {
+        self.keep = true;
+        let namespaces: Vec<_> = namespaces(&self.name)?.into_iter().map(|entry| entry.1).collect();
+        end_processes(&namespaces);
+        let delete = |namespace: &Namespace| format!("netns delete {}\n", namespace.name());
+        if !namespaces.is_empty() {
+            namespace::ip(&["-force"], &namespaces.iter().map(delete).collect::<String>())?;
+        }
+        Ok(fs::remove_dir_all(self.directory())?)
+    }
+}
+
+impl Drop for Record {
+    fn drop(&mut self) {
+        if !self.keep
+            && let Err(error) = self.remove()
+        {
+            let _ = writeln!(io::stderr(), "cutthru: cannot remove {}: {error:#}", self.name);
+        }
+    }
+}
+
+/// A lab's namespaces by member, without any that have since been deleted or replaced.
+pub(super) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
+    let list = fs::read_to_string(directory(lab).join(LIST))
+        .ok()
+        .with_context(|| format!("the lab {lab} is not up; start it with `cutthru lab up`"))?;
+    let still_ours = |line: &str| {
+        let (member, recorded) = line.split_once(' ')?;
+        let namespace = Namespace::named(format!("{lab}-{member}"));
+        (identity(&namespace).ok()? == recorded).then(|| (member.to_owned(), namespace))
+    };
+    Ok(list.lines().filter_map(still_ours).collect())
+}
+
+fn directory(lab: &str) -> PathBuf {
+    Path::new(ROOT).join(lab)
+}
+
+/// Names and inode numbers are both reused, so the time of creation is part of it.
+fn identity(namespace: &Namespace) -> io::Result<String> {
+    let file = fs::metadata(namespace.path())?;
+    Ok(format!("{} {}.{:09}", file.ino(), file.ctime(), file.ctime_nsec()))
+}
+
+fn remove_abandoned() {
+    for entry in fs::read_dir(ROOT).into_iter().flatten().flatten() {
+        let is_standing = || entry.path().join(STANDING).exists();
+        // An empty list may be about to be locked by its maker.
+        let in_use = fs::metadata(entry.path().join(LIST)).is_ok_and(|list| list.len() > 0);
+        if in_use
+            && !is_standing()
+            && let Ok(Some(mut record)) = Record::open(&entry.file_name().to_string_lossy())
+        {
+            // Its maker may have left it standing just before we took the lock.
+            record.keep = is_standing();
+        }
+    }
+}
+
+/// A namespace lives on, nameless, for as long as a process runs in it.
+fn end_processes(namespaces: &[Namespace]) {
+    let inodes: Vec<_> = namespaces.iter().filter_map(|space| inode(&space.path())).collect();
+    for signal in [Signal::TERM, Signal::KILL] {
+        for process in processes_in(&inodes) {
+            // It may have ended by itself.
+            let _ = kill_process(process, signal);
+        }
+        let start = Instant::now();
+        while !processes_in(&inodes).is_empty() && start.elapsed() < GRACE {
+            thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+fn processes_in(namespaces: &[(u64, u64)]) -> Vec<Pid> {
+    let inside = |entry: fs::DirEntry| {
+        let process = Pid::from_raw(entry.file_name().to_str()?.parse().ok()?)?;
+        let namespace = inode(&entry.path().join("ns/net"))?;
+        (namespaces.contains(&namespace) && process != getpid()).then_some(process)
+    };
+    fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(inside).collect()
+}
+
+fn inode(path: &Path) -> Option<(u64, u64)> {
+    fs::metadata(path).ok().map(|file| (file.dev(), file.ino()))
+}
