@@ -1,0 +1,13 @@
+//! The real binary in network namespaces. These tests need root; `scripts/test` sees to that.
+//!
+//! They are modules of one program, which is linked once. `support` is their harness.
+
+mod support;
+
+mod cut_through;
+
+mod demo;
+
+mod lab;
+
+mod wire_format;
