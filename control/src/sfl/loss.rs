@@ -91,6 +91,11 @@ impl Message {
         FirstWord { flags, code }.emit(&body)
     }
 
+    /// The bits of each counter that are in use (section 4.2.6).
+    pub fn counter_mask(&self) -> u64 {
+        if self.extended { u64::MAX } else { u32::MAX.into() }
+    }
+
     pub fn sfl_tlv(&self) -> Option<&SflTlv> {
         self.tlvs.iter().find_map(|tlv| match tlv {
             Tlv::Sfl(tlv) => Some(tlv),

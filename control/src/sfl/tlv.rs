@@ -99,8 +99,13 @@ impl Tlv {
         matches!(self, Self::Unknown { kind, .. } if *kind < FIRST_OPTIONAL && *kind != RETURN_ADDRESS)
     }
 
-    /// True for a Return Address of any family, which no response may carry (RFC 6374, 3.5.2).
-    pub fn is_return_address(&self) -> bool {
-        matches!(self, Self::ReturnAddress(_) | Self::Unknown { kind: RETURN_ADDRESS, .. })
+    /// True if a response repeats this TLV. Addresses describe the query alone (RFC 6374, 3.5.2).
+    pub(super) fn is_copied(&self) -> bool {
+        matches!(self, Self::Padding(_) | Self::Sfl(_))
+    }
+
+    /// True if this TLV says that the message is not for `address`.
+    pub(super) fn excludes(&self, address: Ipv4Addr) -> bool {
+        matches!(self, Self::DestinationAddress(destination) if *destination != address)
     }
 }

@@ -1,0 +1,398 @@
+//! One loss measurement, by alternating two labels (RFC 9571, section 3).
+//!
+//! ```text
+//! marked with   A A A A A A | B B B B B B | A A A A A A |
+//! read                            ^ A           ^ B
+//! ```
+//!
+//! A label is not used again until its reading is over, so both ends' counts of it stand still
+//! from the query to the response, however late either is. Counts are cumulative, so a reading
+//! that fails loses nothing.
+
+use std::time::Duration;
+
+use super::loss::{self, Code};
+use super::output::Output;
+use super::querier::{BATCH, BATCH_SIZE, Progress, Querier, Session};
+use super::tlv::{SflTlv, Tlv};
+use super::{Action, Counter, Event, Failure, Interval, Outcome, Problem};
+use crate::Time;
+
+const QUERY_TIMEOUT: Duration = Duration::from_millis(300);
+const MAX_TRIES: u64 = 4;
+/// Stands for the SessionResponseTimeout of RFC 6374, 4.1.
+const MAX_UNREAD_IN_A_ROW: u8 = 10;
+/// Someone is waiting for the last reading, so its rest is not half of a long interval.
+const MAX_LAST_REST: Duration = Duration::from_secs(1);
+/// After a failure, lets marked packets arrive before their labels are withdrawn.
+const DRAIN: Duration = Duration::from_millis(200);
+
+pub(super) struct Measurement {
+    pub(super) id: u64,
+    pub(super) querier: Querier,
+    /// Set when it is over, and waits for [`finish`](Self::finish).
+    pub(super) result: Option<Result<(), Failure>>,
+    interval: Duration,
+    intervals_left: Option<u32>,
+    phase: Phase,
+    labels: [Label; BATCH_SIZE],
+    reading: Option<Reading>,
+    /// The number of the latest loss query.
+    sequence: u64,
+    unread_in_a_row: u8,
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Requesting,
+    /// Reading both labels before use, since a responder's counts may start anywhere.
+    Starting,
+    Marking {
+        index: usize,
+        until: Time,
+    },
+    /// Marking is over. Each label that has packets to account for is read once more.
+    Ending {
+        last: usize,
+        labels_tried: usize,
+    },
+}
+
+#[derive(Clone, Copy, Default)]
+struct Label {
+    sfl: u32,
+    /// Our count and the neighbour's at the latest reading.
+    previous: Option<Counts>,
+    /// It has been used since then.
+    owed: bool,
+    /// The user has been told that it could not be read.
+    reported_unread: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Counts {
+    sent: u64,
+    received: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Reading {
+    index: usize,
+    step: Step,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    /// The answer to this read proves that the dataplane has stopped using the label.
+    Switching {
+        token: u64,
+    },
+    /// Packets are still on their way, and a query could overtake them.
+    Resting {
+        until: Time,
+    },
+    Counting {
+        token: u64,
+    },
+    /// Any query after the one numbered `after` belongs to this reading.
+    Querying {
+        sent: u64,
+        after: u64,
+        retry: Time,
+    },
+    /// A neighbour that restarted looks like loss, so loss is believed only after a Refresh-Ack.
+    Confirming {
+        counts: Counts,
+        interval: Interval,
+    },
+}
+
+impl Measurement {
+    pub(super) fn new(id: u64, querier: Querier, interval: Duration, count: Option<u32>) -> Self {
+        Self {
+            id,
+            querier,
+            result: None,
+            interval,
+            intervals_left: count,
+            phase: Phase::Requesting,
+            labels: Default::default(),
+            reading: None,
+            sequence: 0,
+            unread_in_a_row: 0,
+        }
+    }
+
+    pub(super) fn session(&self) -> &Session {
+        &self.querier.session
+    }
+
+    pub(super) fn uses(&self, sfl: u32) -> bool {
+        self.labels.iter().any(|label| label.sfl == sfl)
+    }
+
+    /// True if it failed for want of labels, which section 3.2.1 forbids asking for again at once.
+    pub(super) fn negotiation_failed(&self) -> bool {
+        use Failure::{BadGrant, NoResponder, Rejected, Unable};
+        matches!(self.result, Some(Err(NoResponder | Unable | Rejected | BadGrant)))
+    }
+
+    pub(super) fn fail(&mut self, failure: Failure) {
+        self.result.get_or_insert(Err(failure));
+    }
+
+    pub(super) fn handle_progress(&mut self, progress: Progress, out: &mut Output) {
+        match (progress, self.reading) {
+            (Progress::Granted(labels), _) => {
+                self.labels = labels.map(|sfl| Label { sfl, ..Label::default() });
+                self.phase = Phase::Starting;
+            }
+            (
+                Progress::Refreshed,
+                Some(Reading { index, step: Step::Confirming { counts, interval } }),
+            ) => self.record(index, counts, Some(interval), out),
+            (Progress::Refreshed, _) => {}
+        }
+    }
+
+    pub(super) fn handle_count(&mut self, answered: u64, packets: u64, now: Time) {
+        let rest = match self.phase {
+            Phase::Ending { .. } => MAX_LAST_REST.min(self.interval / 2),
+            _ => self.interval / 2,
+        };
+        let Some(Reading { step, .. }) = &mut self.reading else { return };
+        *step = match *step {
+            Step::Switching { token } if token == answered => Step::Resting { until: now + rest },
+            Step::Counting { token } if token == answered => {
+                Step::Querying { sent: packets, after: self.sequence, retry: now }
+            }
+            step => step,
+        };
+    }
+
+    /// RFC 6374, 4.2.5.
+    pub(super) fn handle_response(&mut self, reply: &loss::Message, now: Time, out: &mut Output) {
+        let Some(Reading { index, step: Step::Querying { sent, after, .. } }) = self.reading else {
+            return out.count(Counter::DropUnexpected);
+        };
+        let mask = reply.counter_mask();
+        let [_, _, echoed, received] = reply.counters;
+        match (reply.code, self.labels[index].previous) {
+            _ if reply.timestamp <= after || reply.timestamp > self.sequence => {
+                out.count(Counter::DropUnexpected);
+            }
+            (Code::RESOURCE_UNAVAILABLE | Code::CONNECTION_MISMATCH, Some(_)) => {
+                self.fail(Failure::Forgotten);
+            }
+            (Code::DATA_RESET, Some(_)) => self.fail(Failure::CountReset),
+            (code, _) if code.is_error() => self.fail(Failure::LossError(code)),
+            (code, _) if code != Code::SUCCESS || reply.octets || (echoed ^ sent) & mask != 0 => {
+                out.count(Counter::DropUnexpected);
+            }
+            (_, None) => self.record(index, Counts { sent, received }, None, out),
+            (_, Some(previous)) => {
+                let counts = Counts { sent, received };
+                match counts.since(previous, mask) {
+                    Ok(interval) if interval.lost == 0 => {
+                        self.record(index, counts, Some(interval), out);
+                    }
+                    Ok(interval) => {
+                        let step = Step::Confirming { counts, interval };
+                        self.reading = Some(Reading { index, step });
+                        self.querier.refresh(now);
+                    }
+                    Err(failure) => self.fail(failure),
+                }
+            }
+        }
+    }
+
+    /// Takes every step that is due.
+    pub(super) fn handle_timeout(&mut self, now: Time, out: &mut Output) {
+        if self.result.is_none()
+            && let Err(failure) = self.querier.handle_timeout(now, out)
+        {
+            self.fail(failure);
+        }
+        while self.result.is_none() && self.next_step(now).is_some_and(|due| due <= now) {
+            match self.reading {
+                Some(reading) => self.continue_reading(reading, now, out),
+                None => self.continue_phase(now, out),
+            }
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        self.next_step(Time::ZERO).into_iter().chain(self.querier.poll_timeout()).min()
+    }
+
+    pub(super) fn stop(&mut self, now: Time, out: &mut Output) {
+        match self.phase {
+            Phase::Requesting | Phase::Starting => self.result = Some(Ok(())),
+            Phase::Marking { index, .. } => self.stop_marking(index, out),
+            Phase::Ending { .. } => {}
+        }
+        if let Some(Reading { step: Step::Resting { until }, .. }) = &mut self.reading {
+            *until = (now + MAX_LAST_REST).min(*until);
+        }
+    }
+
+    /// Clears up, and gives back the querier, which still has labels to withdraw.
+    pub(super) fn finish(mut self, now: Time, out: &mut Output) -> Querier {
+        if let Phase::Marking { index, .. } = self.phase {
+            self.stop_marking(index, out);
+        }
+        let marked = matches!(self.phase, Phase::Ending { .. });
+        if marked {
+            self.labels.iter().for_each(|label| out.order(Action::ForgetSent { sfl: label.sfl }));
+        }
+        let Session { neighbour, prefix, .. } = *self.session();
+        if let Some(Err(failure)) = self.result {
+            out.report(Problem::Measurement { neighbour, prefix, failure }, now);
+            self.tell(Outcome::Failed(failure), out);
+            self.querier.release(if marked { now + DRAIN } else { now });
+        } else {
+            self.tell(Outcome::Ended, out);
+            self.querier.release(now);
+        }
+        self.querier
+    }
+
+    /// `None` while waiting for the dataplane or the querier.
+    fn next_step(&self, now: Time) -> Option<Time> {
+        match (self.reading.map(|reading| reading.step), self.phase) {
+            (Some(Step::Resting { until: due } | Step::Querying { retry: due, .. }), _)
+            | (None, Phase::Marking { until: due, .. }) => Some(due),
+            (Some(_), _) | (None, Phase::Requesting) => None,
+            (None, Phase::Starting | Phase::Ending { .. }) => Some(now),
+        }
+    }
+
+    fn continue_phase(&mut self, now: Time, out: &mut Output) {
+        match self.phase {
+            Phase::Requesting => {}
+            Phase::Starting => {
+                match self.labels.iter().position(|label| label.previous.is_none()) {
+                    Some(index) => {
+                        let step = Step::Querying { sent: 0, after: self.sequence, retry: now };
+                        self.reading = Some(Reading { index, step });
+                    }
+                    None => self.mark(0, now, out),
+                }
+            }
+            Phase::Marking { index, .. } if self.intervals_left == Some(0) => {
+                self.stop_marking(index, out);
+            }
+            Phase::Marking { index, .. } => {
+                self.mark(1 - index, now, out);
+                self.begin_reading(index, out);
+            }
+            Phase::Ending { labels_tried: BATCH_SIZE, .. } => self.result = Some(Ok(())),
+            Phase::Ending { last, labels_tried } => {
+                self.phase = Phase::Ending { last, labels_tried: labels_tried + 1 };
+                let index = (last + labels_tried) % BATCH_SIZE;
+                if self.labels[index].owed {
+                    self.begin_reading(index, out);
+                }
+            }
+        }
+    }
+
+    fn mark(&mut self, index: usize, now: Time, out: &mut Output) {
+        let Session { neighbour, prefix, .. } = *self.session();
+        let label = &mut self.labels[index];
+        (label.owed, label.reported_unread) = (true, false);
+        out.order(Action::Mark { prefix, neighbour, sfl: label.sfl });
+        self.phase = Phase::Marking { index, until: now + self.interval };
+        self.intervals_left = self.intervals_left.map(|left| left - 1);
+    }
+
+    fn stop_marking(&mut self, last: usize, out: &mut Output) {
+        out.order(Action::Unmark { prefix: self.session().prefix });
+        self.phase = Phase::Ending { last, labels_tried: 0 };
+    }
+
+    fn begin_reading(&mut self, index: usize, out: &mut Output) {
+        let token = self.read_sent(index, out);
+        self.reading = Some(Reading { index, step: Step::Switching { token } });
+    }
+
+    fn read_sent(&self, index: usize, out: &mut Output) -> u64 {
+        out.read(|token| Action::ReadSent { sfl: self.labels[index].sfl, token })
+    }
+
+    fn continue_reading(&mut self, Reading { index, step }: Reading, now: Time, out: &mut Output) {
+        let step = match step {
+            Step::Resting { .. } => Step::Counting { token: self.read_sent(index, out) },
+            Step::Querying { after, .. } if self.sequence - after == MAX_TRIES => {
+                return self.give_up_reading(index, out);
+            }
+            Step::Querying { sent, after, .. } => {
+                if self.sequence > after {
+                    out.count(Counter::Retransmitted);
+                }
+                self.send_query(index, sent, out);
+                Step::Querying { sent, after, retry: now + QUERY_TIMEOUT }
+            }
+            waiting => waiting,
+        };
+        self.reading = Some(Reading { index, step });
+    }
+
+    /// RFC 6374, 4.2.2, and RFC 9571, section 9.
+    fn send_query(&mut self, index: usize, sent: u64, out: &mut Output) {
+        self.sequence += 1;
+        let (session, sfl) = (self.session(), self.labels[index].sfl);
+        let tlv = SflTlv { batch: BATCH, index: index as u8, sfl, fec: session.prefix.into() };
+        let query = loss::Message {
+            code: Code::IN_BAND,
+            traffic_class: false,
+            extended: true,
+            octets: false,
+            timestamp_format: loss::SEQUENCE_NUMBER,
+            session: session.id,
+            ds: 0,
+            timestamp: self.sequence,
+            counters: [sent, 0, 0, 0],
+            tlvs: [&[Tlv::Sfl(tlv)], session.addresses.as_slice()].concat(),
+        };
+        out.send_loss(session.neighbour, Some(sfl), &query);
+    }
+
+    fn give_up_reading(&mut self, index: usize, out: &mut Output) {
+        self.reading = None;
+        self.unread_in_a_row += 1;
+        if matches!(self.phase, Phase::Starting) || self.unread_in_a_row == MAX_UNREAD_IN_A_ROW {
+            self.fail(Failure::NoLossResponse);
+        } else if !std::mem::replace(&mut self.labels[index].reported_unread, true) {
+            out.count(Counter::Unread);
+            self.tell(Outcome::Unread, out);
+        }
+    }
+
+    fn record(&mut self, index: usize, counts: Counts, news: Option<Interval>, out: &mut Output) {
+        let label = &mut self.labels[index];
+        (label.previous, label.owed) = (Some(counts), false);
+        (self.reading, self.unread_in_a_row) = (None, 0);
+        if let Some(interval) = news {
+            self.tell(Outcome::Interval(interval), out);
+        }
+    }
+
+    fn tell(&self, outcome: Outcome, out: &mut Output) {
+        out.events.push_back(Event::Measurement { id: self.id, outcome });
+    }
+}
+
+impl Counts {
+    /// RFC 6374, 2.2. The neighbour's counter wraps at `mask`.
+    fn since(self, previous: Self, mask: u64) -> Result<Interval, Failure> {
+        let sent = self.sent.wrapping_sub(previous.sent);
+        let received = self.received.wrapping_sub(previous.received) & mask;
+        match sent.checked_sub(received) {
+            Some(lost) => Ok(Interval { sent, received: sent - (lost & mask), lost: lost & mask }),
+            None if received > mask / 2 => Err(Failure::CountReset),
+            None => Err(Failure::Surplus { sent, received }),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! The queues that the querier, the responder and the measurements all write to.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use shim_atm::{Mac, ethernet};
+
+use super::{Action, Counter, Event, Problem, Refusal, ach, loss, message};
+use crate::Time;
+
+pub(super) struct Output {
+    pub(super) frames: VecDeque<Vec<u8>>,
+    pub(super) actions: VecDeque<Action>,
+    pub(super) events: VecDeque<Event>,
+    pub(super) mac: Mac,
+    pub(super) channel_type: u16,
+    mtu: u16,
+    last_token: u64,
+    log: RateLimit,
+}
+
+impl Output {
+    /// Tokens start anywhere, so that a count meant for an earlier link is not taken for ours.
+    pub(super) fn new(mac: Mac, mtu: u16, channel_type: u16, last_token: u64) -> Self {
+        Self {
+            frames: VecDeque::new(),
+            actions: VecDeque::new(),
+            events: VecDeque::new(),
+            mac,
+            channel_type,
+            mtu,
+            last_token,
+            log: RateLimit::new(Duration::from_secs(1), 20),
+        }
+    }
+
+    pub(super) fn send_control(&mut self, to: Mac, message: &message::Message) {
+        self.send(to, None, self.channel_type, &message.emit());
+    }
+
+    pub(super) fn send_loss(&mut self, to: Mac, sfl: Option<u32>, message: &loss::Message) {
+        self.send(to, sfl, loss::CHANNEL_TYPE, &message.emit());
+    }
+
+    fn send(&mut self, destination: Mac, sfl: Option<u32>, channel_type: u16, payload: &[u8]) {
+        let frame = ach::Frame { destination, source: self.mac, sfl, channel_type, payload }.emit();
+        if frame.len() > ethernet::HEADER_LEN + usize::from(self.mtu) {
+            return self.count(Counter::DropTooBig);
+        }
+        self.frames.push_back(frame);
+        self.count(Counter::Sent);
+    }
+
+    pub(super) fn order(&mut self, action: Action) {
+        self.actions.push_back(action);
+    }
+
+    /// Orders a read, and gives the token that its answer will bear.
+    pub(super) fn read(&mut self, action: impl FnOnce(u64) -> Action) -> u64 {
+        self.last_token = self.last_token.wrapping_add(1);
+        self.order(action(self.last_token));
+        self.last_token
+    }
+
+    pub(super) fn count(&mut self, counter: Counter) {
+        self.events.push_back(Event::Count(counter));
+    }
+
+    /// Always counts the problem. A neighbour cannot make it fill the log.
+    pub(super) fn report(&mut self, problem: Problem, now: Time) {
+        let (counter, ours) = match problem {
+            Problem::Measurement { .. } => (Counter::MeasurementFailed, true),
+            Problem::WithdrawUnanswered { .. } => (Counter::WithdrawUnanswered, true),
+            Problem::Refused { .. } => (Counter::Refused, false),
+            Problem::Expired { .. } => (Counter::Expired, false),
+        };
+        self.count(counter);
+        if ours || self.log.allows(now) {
+            self.events.push_back(Event::Problem(problem));
+        }
+    }
+
+    pub(super) fn report_refusal(&mut self, peer: Mac, refusal: Refusal, now: Time) {
+        self.report(Problem::Refused { peer, refusal }, now);
+    }
+}
+
+/// Allows `burst` things at once, and then one for each `spacing`.
+#[derive(Clone, Copy)]
+pub(super) struct RateLimit {
+    spacing: Duration,
+    burst: u32,
+    paid_until: Time,
+}
+
+impl RateLimit {
+    pub(super) const fn new(spacing: Duration, burst: u32) -> Self {
+        Self { spacing, burst, paid_until: Time::ZERO }
+    }
+
+    pub(super) fn allows(&mut self, now: Time) -> bool {
+        let allowed = self.paid_until < now + self.spacing * self.burst;
+        if allowed {
+            self.paid_until = self.paid_until.max(now) + self.spacing;
+        }
+        allowed
+    }
+}
