@@ -2,7 +2,7 @@
 # Sourced by the other scripts, from the top of the checkout: gets this machine ready.
 
 BUILD_PACKAGES=(build-essential ca-certificates clang llvm libclang-dev libelf-dev zlib1g-dev m4
-    pkg-config iproute2)
+    libpcap-dev pkg-config iproute2)
 # Programs taken out of their packages, because installing those would start a daemon.
 TOOLS=${CARGO_TARGET_DIR:-$PWD/target}/tools
 
