@@ -161,7 +161,7 @@ impl FlowId {
 
     /// The same flow on the previous link: the inverse of [`Self::downstream`].
     pub fn upstream(&self) -> Option<Self> {
-        matches!(self.ttl(), 1..255).then(|| self.with_ttl(self.ttl() + 1))
+        matches!(self.ttl(), 1..=254).then(|| self.with_ttl(self.ttl() + 1))
     }
 
     #[inline]

@@ -1,0 +1,106 @@
+use std::ops::{AddAssign, Index, IndexMut};
+
+/// Declares an enum of counters. `show counters`, `trace` and the metrics all read this one list.
+#[macro_export]
+macro_rules! counters {
+    ($(#[$doc:meta])* $enum:ident { $($variant:ident $name:literal $description:literal)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $enum {
+            $(#[doc = $description] $variant,)*
+        }
+
+        impl $enum {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            pub const fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            pub const fn description(self) -> &'static str {
+                match self { $(Self::$variant => $description),* }
+            }
+        }
+    };
+}
+
+counters! {
+    /// What happened to a packet.
+    Counter {
+        Routed "routed" "arrived and left without a label"
+        Pushed "pushed" "classified and given a label"
+        Swapped "swapped" "cut through from one label to another"
+        Popped "popped" "arrived with a label and was rebuilt as a datagram"
+        Offloaded "offloaded" "swapped by the XDP program (also counted in swapped)"
+        MulticastCopies "multicast_copies" "copied for a further port of a multicast route"
+        ChecksumsCompleted "checksums_completed" "had its partial TCP or UDP checksum completed"
+        SflMarked "sfl_marked" "left under a synonymous flow label"
+        SflCounted "sfl_counted" "arrived under a synonymous flow label"
+
+        ToKernelLocal "to_kernel_local" "is for this host, or a broadcast"
+        ToKernelTtl "to_kernel_ttl" "its TTL runs out here"
+        ToKernelOptions "to_kernel_options" "has IP options"
+        ToKernelProtocol "to_kernel_protocol" "is IFMP or FANP, which are never switched"
+        ToKernelMartian "to_kernel_martian" "has an address that is not normally forwarded"
+        ToKernelReversePath "to_kernel_reverse_path" "its source fails rp_filter"
+        ToKernelNoRoute "to_kernel_no_route" "has no route, or one that rejects it"
+        ToKernelOtherRoute "to_kernel_other_route" "its route is one that only Linux can follow"
+        ToKernelNoNeighbour "to_kernel_no_neighbour" "the next hop's MAC address is not known"
+        ToKernelTooBig "to_kernel_too_big" "is larger than the next link's MTU"
+        ToKernelSamePort "to_kernel_same_port" "leaves where it came in; may need an ICMP redirect"
+        ToKernelNotForwarding "to_kernel_not_forwarding" "IP forwarding is off on its port"
+
+        DropTruncated "drop_truncated" "is shorter than its headers say"
+        DropNotIpv4 "drop_not_ipv4" "holds neither IPv4 nor a label"
+        DropOtherMac "drop_other_mac" "is addressed to another station"
+        DropBadHeader "drop_bad_header" "has an impossible version or length"
+        DropBadChecksum "drop_bad_checksum" "its IP header checksum is wrong"
+        DropUnknownLabel "drop_unknown_label" "its label is not bound on this port"
+        DropWrongPeer "drop_wrong_peer" "has a label but is not from the port's IFMP peer"
+        DropUnknownSfl "drop_unknown_sfl" "its synonymous flow label was not granted"
+        DropMulticastTooBig "drop_multicast_too_big" "is multicast and larger than a port's MTU"
+        DropNoFrame "drop_no_frame" "no buffer was free for a multicast copy"
+        DropTxFull "drop_tx_full" "the outgoing port is not taking frames"
+        DropKernelBusy "drop_kernel_busy" "was for Linux while the port was overloaded"
+
+        ReportsLost "reports_lost" "flow reports that found the control thread's queue full"
+    }
+}
+
+/// One worker's counts, or the sum of several.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Counters([u64; Counter::ALL.len()]);
+
+impl Counters {
+    pub fn iter(&self) -> impl Iterator<Item = (Counter, u64)> {
+        Counter::ALL.iter().copied().zip(self.0)
+    }
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self([0; Counter::ALL.len()])
+    }
+}
+
+impl Index<Counter> for Counters {
+    type Output = u64;
+
+    #[inline]
+    fn index(&self, counter: Counter) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+impl IndexMut<Counter> for Counters {
+    #[inline]
+    fn index_mut(&mut self, counter: Counter) -> &mut u64 {
+        &mut self.0[counter as usize]
+    }
+}
+
+impl AddAssign<&Self> for Counters {
+    fn add_assign(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}

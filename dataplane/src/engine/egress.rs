@@ -1,0 +1,74 @@
+//! The three ways out: a port, Linux, or a named drop.
+
+use std::net::Ipv4Addr;
+
+use shim_atm::ethernet;
+
+use super::ingress::{self, SFL_LEN};
+use super::{BODY, Pass, field_mut};
+use crate::counter::Counter;
+use crate::frame::{Backend, Frame, HEADROOM};
+use crate::router::PortId;
+
+/// The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255.
+const SFL_FLAGS: u32 = 0x1FF;
+
+impl<B: Backend> Pass<'_, B> {
+    /// Counts `action` only if the port takes the frame.
+    #[inline(always)]
+    pub(super) fn transmit(
+        &mut self,
+        port: PortId,
+        frame: Frame,
+        destination: Ipv4Addr,
+        action: Option<Counter>,
+    ) {
+        let sent = match self.engine.sfls.is_marking() {
+            false => self.backend.transmit(port, frame),
+            true => self.mark_and_transmit(port, frame, destination),
+        };
+        if let Some(counter) = sent.err().or(action) {
+            self.count(counter);
+        }
+    }
+
+    #[cold]
+    pub(super) fn hand_to_kernel(&mut self, frame: Frame, reason: Counter) {
+        let sent = self.backend.hand_to_kernel(self.port, frame);
+        self.count(sent.err().unwrap_or(reason));
+    }
+
+    #[cold]
+    pub(super) fn discard(&mut self, frame: Frame, reason: Counter) {
+        self.backend.discard(frame);
+        self.count(reason);
+    }
+
+    /// Puts an SFL on top of a finished frame, if it is being measured and there is room.
+    #[inline(never)]
+    fn mark_and_transmit(
+        &mut self,
+        port: PortId,
+        mut frame: Frame,
+        destination: Ipv4Addr,
+    ) -> Result<(), Counter> {
+        let body_len = frame.size() - ethernet::HEADER_LEN + SFL_LEN;
+        let window = self.backend.window(&frame);
+        let next_hop = ingress::destination(window);
+        let fits = body_len <= self.engine.router.port(port).mtu.into();
+        let Some(sfl) = self.engine.sfls.mark_for(port, next_hop, destination).filter(|_| fits)
+        else {
+            return self.backend.transmit(port, frame);
+        };
+        *field_mut(window, HEADROOM - SFL_LEN) =
+            ethernet::header(next_hop, ingress::source(window), ethernet::MPLS);
+        *field_mut(window, BODY - SFL_LEN) = (sfl << 12 | SFL_FLAGS).to_be_bytes();
+        frame.retreat(SFL_LEN);
+        self.backend.transmit(port, frame)?;
+        if let Some(usage) = self.engine.sfls.sent.get_mut(&(port, sfl)) {
+            usage.count(body_len);
+        }
+        self.count(Counter::SflMarked);
+        Ok(())
+    }
+}

@@ -1,0 +1,206 @@
+//! The packet path. Nothing in it locks, allocates, logs or makes a system call.
+//!
+//! ```text
+//!            ┌─ labelled ── switch ─┬─ swap ────────────────────┐
+//! ingress ───┤                      └─ pop ─┐                   ├─ egress
+//!            └─ datagram ───────────────────┴─ route, and push ─┘
+//! ```
+
+mod egress;
+mod ingress;
+mod multicast;
+mod route;
+mod switch;
+
+use std::time::Duration;
+
+use ahash::RandomState;
+use shim_atm::{FlowId, ethernet};
+
+use crate::command::{Command, Meter, Reading, Tick, Usage};
+use crate::counter::{Counter, Counters};
+use crate::frame::{Backend, Frame, HEADROOM, Window};
+use crate::prefetch::prefetch;
+use crate::router::{PortId, Router};
+use crate::table::{Detector, FlowTable, LabelTable, SflTable, Slot};
+
+/// Frames whose table lookups overlap.
+pub const BATCH: usize = 64;
+
+/// Where the bytes after the Ethernet header start in a [`Window`].
+const BODY: usize = HEADROOM + ethernet::HEADER_LEN;
+
+/// One worker's tables, and the forwarding that reads them.
+#[derive(Debug)]
+pub struct Engine {
+    router: Router,
+    labels: LabelTable,
+    flows: FlowTable,
+    detector: Detector,
+    sfls: SflTable,
+    counters: Counters,
+    steps: Vec<Step>,
+}
+
+/// What the first pass decided about a frame.
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Switch(Slot),
+    Forward(route::Plan),
+    /// Take off the default channel's prefix or an SFL, and look again.
+    Unwrap,
+    Replicate,
+    HandToKernel(Counter),
+    Drop(Counter),
+}
+
+/// The engine at work on frames from one port.
+struct Pass<'a, B> {
+    engine: &'a mut Engine,
+    backend: &'a mut B,
+    port: PortId,
+    now: Tick,
+}
+
+impl Engine {
+    /// The hasher must be randomly keyed wherever traffic comes from outside.
+    pub fn new(max_flows: usize, hasher: RandomState) -> Self {
+        Self {
+            router: Router::new(hasher.clone()),
+            labels: LabelTable::new(max_flows),
+            flows: FlowTable::new(hasher.clone()),
+            detector: Detector::new(max_flows, hasher.clone()),
+            sfls: SflTable::new(hasher),
+            counters: Counters::default(),
+            steps: vec![Step::Replicate; BATCH],
+        }
+    }
+
+    /// Hands every frame, in order, to the back end, and leaves `frames` empty.
+    pub fn process(
+        &mut self,
+        port: PortId,
+        frames: &mut Vec<Frame>,
+        backend: &mut impl Backend,
+        now: Duration,
+    ) {
+        let mut steps = std::mem::take(&mut self.steps);
+        let mut pass = Pass { engine: self, backend, port, now: Tick::at(now) };
+        let mut frames = frames.drain(..);
+        while frames.len() > 0 {
+            // The first pass starts every lookup, so the second finds its entries in the cache.
+            let steps = &mut steps[..frames.len().min(BATCH)];
+            for frame in &frames.as_slice()[..steps.len()] {
+                prefetch(&pass.backend.window(frame)[HEADROOM]);
+            }
+            for (step, frame) in steps.iter_mut().zip(frames.as_slice()) {
+                *step = pass.inspect(frame);
+            }
+            for step in &*steps {
+                if let Step::Forward(plan) = step {
+                    plan.prefetch(&pass.engine.flows);
+                }
+            }
+            for (step, frame) in steps.iter().zip(&mut frames) {
+                pass.finish(step, frame);
+            }
+        }
+        self.steps = steps;
+    }
+
+    /// Returns the answer to a `Read`. `Drain` is for whoever owns the rings.
+    pub fn apply(&mut self, command: Command) -> Option<Reading> {
+        match command {
+            Command::Routing(change) => self.router.apply(change),
+            Command::SetPolicy(policy) => self.detector.set_policy(policy),
+            Command::BindIn { port, label, flow } => self.labels.insert(port, label, flow),
+            Command::Join { port, label, cut } => {
+                if let Some(binding) = self.labels.get(port, label) {
+                    binding.out_port = cut.to.map(|(port, _)| port);
+                    binding.out_label = cut.to.unwrap_or_default().1;
+                    binding.classify = cut.classify;
+                    binding.generation = 0;
+                }
+            }
+            Command::UnbindIn { port, label } => self.labels.remove(port, label),
+            Command::BindOut { port, flow, label } => self.flows.insert(port, &flow, label),
+            Command::UnbindOut { port, flow } => self.flows.remove(port, &flow),
+            Command::Mark { port, prefix, with } => self.sfls.set_mark(port, prefix, with),
+            Command::AcceptSfl { port, sfl } => {
+                self.sfls.received.insert((port, sfl), Usage::default());
+            }
+            Command::ForgetSfl { port, sfl } => {
+                self.sfls.sent.remove(&(port, sfl));
+            }
+            Command::RefuseSfl { port, sfl } => {
+                self.sfls.received.remove(&(port, sfl));
+            }
+            Command::Drain { .. } => {}
+            Command::Read(meter) => return Some(self.read(meter).unwrap_or_default()),
+        }
+        None
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// For what a back end counts itself.
+    pub fn count(&mut self, counter: Counter, packets: u64) {
+        self.counters[counter] += packets;
+    }
+
+    /// Incoming and outgoing bindings together. 
+    pub fn bindings(&self) -> usize {
+        self.labels.len() + self.flows.len()
+    }
+
+    /// The narrowest flow that a frame on `port` belongs to, with or without a label.
+    pub fn identify(&mut self, port: PortId, window: &Window) -> Option<FlowId> {
+        ingress::identify(window, |label| self.labels.get(port, label)?.flow)
+    }
+
+    fn read(&mut self, meter: Meter) -> Option<Reading> {
+        let usage = match meter {
+            Meter::Nothing => return None,
+            Meter::In(port, label) => {
+                let binding = self.labels.get(port, label)?;
+                return Some(Reading { usage: binding.usage, used_at: binding.used_at });
+            }
+            Meter::Out(port, flow) => self.flows.get(port, &flow)?.usage,
+            Meter::SflSent(port, sfl) => *self.sfls.sent.get(&(port, sfl))?,
+            Meter::SflReceived(port, sfl) => *self.sfls.received.get(&(port, sfl))?,
+        };
+        Some(Reading { usage, ..Reading::default() })
+    }
+}
+
+impl<B: Backend> Pass<'_, B> {
+    #[inline(always)]
+    fn finish(&mut self, step: &Step, frame: Frame) {
+        match step {
+            Step::Switch(slot) => self.switch(*slot, frame),
+            Step::Forward(plan) => self.forward(plan, frame, None),
+            Step::Unwrap => self.unwrap(frame),
+            Step::Replicate => self.replicate_datagram(frame, None),
+            Step::HandToKernel(reason) => self.hand_to_kernel(frame, *reason),
+            Step::Drop(reason) => self.discard(frame, *reason),
+        }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, counter: Counter) {
+        self.engine.counters[counter] += 1;
+    }
+}
+
+/// The `N` bytes at a constant offset.
+#[inline(always)]
+fn field<const N: usize>(window: &Window, at: usize) -> &[u8; N] {
+    window[at..].first_chunk().expect("headers lie within the window")
+}
+
+#[inline(always)]
+fn field_mut<const N: usize>(window: &mut Window, at: usize) -> &mut [u8; N] {
+    window[at..].first_chunk_mut().expect("headers lie within the window")
+}

@@ -1,0 +1,86 @@
+//! Static multicast routes: one copy for each further port, labelled as that port's peer asked.
+
+use shim_atm::ipv4::Header;
+use shim_atm::{FlowId, FlowType, Mac, ethernet};
+
+use super::route::Plan;
+use super::{BODY, Pass, field, field_mut};
+use crate::counter::Counter;
+use crate::frame::{Backend, Frame, HEADROOM};
+use crate::router::{Hop, PortId, PortSet};
+
+impl<B: Backend> Pass<'_, B> {
+    /// `popped` is the type of the label that the datagram arrived with.
+    #[inline(never)]
+    pub(super) fn replicate_datagram(&mut self, frame: Frame, popped: Option<FlowType>) {
+        let header = Header(field(self.backend.window(&frame), BODY));
+        match self.engine.router.resolve_group(self.port, header.source(), header.destination()) {
+            Err(reason) => self.hand_to_kernel(frame, reason),
+            Ok(_) if header.ttl() <= 1 => self.hand_to_kernel(frame, Counter::ToKernelTtl),
+            Ok(ports) => {
+                self.detect(&frame, popped);
+                self.for_each_copy(ports, frame, |pass, port, copy| pass.emit_copy(port, copy, popped));
+            }
+        }
+    }
+
+    /// Swaps toward each peer that has labelled the same flow, and pops toward the other ports.
+    #[inline(never)]
+    pub(super) fn replicate_labelled(&mut self, flow: &FlowId, total_len: usize, frame: Frame) {
+        let ports = self.engine.router.resolve_group(self.port, flow.source(), flow.destination());
+        let (Ok(ports), Some(onward)) = (ports, flow.downstream()) else {
+            return self.pop_and_route(flow, frame);
+        };
+        self.for_each_copy(ports, frame, |pass, id, copy| {
+            let port = *pass.engine.router.port(id);
+            if let Some(peer) = port.peer
+                && total_len <= port.mtu.into()
+                && let Some(entry) = pass.engine.flows.get(id, &onward)
+            {
+                entry.usage.count(total_len);
+                let window = pass.backend.window(&copy);
+                *field_mut(window, HEADROOM) = ethernet::header(peer, port.mac, ethernet::LABELLED);
+                *field_mut(window, BODY) = entry.label.to_bytes();
+                pass.transmit(id, copy, flow.destination(), Some(Counter::Swapped));
+            } else if let Some(copy) = pass.pop(flow, copy) {
+                pass.emit_copy(id, copy, Some(flow.kind()));
+            }
+        });
+    }
+
+    /// The last port gets the frame itself.
+    fn for_each_copy(
+        &mut self,
+        ports: PortSet,
+        frame: Frame,
+        mut send: impl FnMut(&mut Self, PortId, Frame),
+    ) {
+        let Some(last) = ports.iter().last() else {
+            return self.discard(frame, Counter::DropTxFull);
+        };
+        for port in ports.iter().filter(|&port| port != last) {
+            match self.backend.duplicate(&frame) {
+                Some(copy) => {
+                    self.count(Counter::MulticastCopies);
+                    send(self, port, copy);
+                }
+                None => self.count(Counter::DropNoFrame),
+            }
+        }
+        send(self, last, frame);
+    }
+
+    fn emit_copy(&mut self, id: PortId, frame: Frame, popped: Option<FlowType>) {
+        let port = self.engine.router.port(id);
+        let window = &*self.backend.window(&frame);
+        let header = Header(field(window, BODY));
+        if header.total_len() > port.mtu.into() {
+            return self.discard(frame, Counter::DropMulticastTooBig);
+        }
+        let group = Mac::of_group(header.destination());
+        let to_peer = port.peer.is_some();
+        let hop = Hop { port: id, mac: port.peer.unwrap_or(group), mtu: port.mtu, to_peer };
+        let plan = Plan::new(hop, window, &self.engine.flows);
+        self.emit(&plan, group, frame, popped);
+    }
+}
