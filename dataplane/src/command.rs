@@ -43,8 +43,8 @@ pub struct Cut {
     pub to: Option<(PortId, Label)>,
     /// The longest datagram that the route takes.
     pub mtu: u16,
-    /// Pop TCP and UDP all the same: this Type 2 label may hide a Type 1 flow.
-    pub classify: bool,
+    /// No Type 1 flow can hide under this Type 2 label, so its TCP and UDP need not be popped.
+    pub whole_pair: bool,
 }
 
 /// A place where packets are counted.

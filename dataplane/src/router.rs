@@ -86,6 +86,16 @@ pub enum Route {
     Multipath(Arc<[Path]>),
 }
 
+impl Route {
+    pub fn paths(&self) -> &[Path] {
+        match self {
+            Self::Path(path) => std::slice::from_ref(path),
+            Self::Multipath(paths) => paths,
+            Self::Reject | Self::Local | Self::Other => &[],
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Path {
     pub port: PortId,
@@ -266,12 +276,10 @@ impl Router {
         if is_martian(source) || matches!(back, Route::Local) {
             return Err(Counter::ToKernelMartian);
         }
-        let passes = match (port.rp_filter, back) {
-            (RpFilter::Off, _) => true,
-            (RpFilter::Strict, Route::Path(path)) => path.port == from,
-            (RpFilter::Strict, Route::Multipath(paths)) => paths.iter().any(|p| p.port == from),
-            (RpFilter::Loose, Route::Path(_) | Route::Multipath(_)) => true,
-            _ => false,
+        let passes = match port.rp_filter {
+            RpFilter::Off => true,
+            RpFilter::Strict => back.paths().iter().any(|path| path.port == from),
+            RpFilter::Loose => !back.paths().is_empty(),
         };
         if passes { Ok(()) } else { Err(Counter::ToKernelReversePath) }
     }

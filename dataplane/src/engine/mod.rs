@@ -118,7 +118,7 @@ impl Engine {
                 if let Some(binding) = self.labels.get(port, label) {
                     binding.out_port = cut.to.map(|(port, _)| port);
                     binding.out_label = cut.to.unwrap_or_default().1;
-                    binding.classify = cut.classify;
+                    binding.whole_pair = cut.whole_pair;
                     binding.generation = 0;
                 }
             }

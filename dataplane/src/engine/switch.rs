@@ -105,7 +105,7 @@ fn is_swappable(binding: &Binding, flow: &FlowId, window: &Window) -> bool {
     let header = Header(field(window, PAYLOAD));
     flow.kind() == FlowType::Type2
         && match header.protocol() {
-            ipv4::TCP | ipv4::UDP => !binding.classify || header.is_fragment(),
+            ipv4::TCP | ipv4::UDP => binding.whole_pair || header.is_fragment(),
             ipv4::IFMP | ipv4::FANP => false,
             _ => true,
         }

@@ -32,7 +32,7 @@ pub(crate) struct Binding {
     /// The MAC addresses and EtherType that the frame leaves with.
     pub(crate) out_header: [u8; ethernet::HEADER_LEN],
     pub(crate) out_label: Label,
-    pub(crate) classify: bool,
+    pub(crate) whole_pair: bool,
     /// The longest datagram to swap; zero if the route does not lead to the joined port's peer.
     pub(crate) mtu: u16,
     /// The router's generation when `out_header` and `mtu` were worked out.

@@ -1,0 +1,154 @@
+//! The table behind both roles: bindings found by flow, by label, or by their deadline.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ahash::RandomState;
+use hashbrown::HashTable;
+use shim_atm::{FlowId, Label};
+
+use crate::Time;
+
+/// Names a binding for as long as it lives.
+pub(crate) type Index = u32;
+
+const INDEX_BITS: u32 = 24;
+
+/// A time in half the space of [`Time`]: a million bindings hold several each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Millis(u64);
+
+impl Millis {
+    pub(super) fn ceil(time: Time) -> Self {
+        Self(time.as_nanos().div_ceil(1_000_000) as u64)
+    }
+
+    pub(super) fn time(self) -> Time {
+        Duration::from_millis(self.0)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Binding<T> {
+    pub(super) flow: FlowId,
+    pub(super) label: Label,
+    deadline: Millis,
+    pub(super) state: T,
+}
+
+#[derive(Debug)]
+pub(super) struct Bindings<T> {
+    slots: Vec<Option<Binding<T>>>,
+    free: Vec<Index>,
+    by_flow: HashTable<Index>,
+    by_label: HashTable<Index>,
+    /// Each is a deadline and an index in one word.
+    deadlines: BTreeSet<u64>,
+    hasher: RandomState,
+}
+
+impl<T> Bindings<T> {
+    pub(super) fn new(hasher: RandomState) -> Self {
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+            by_flow: HashTable::new(),
+            by_label: HashTable::new(),
+            deadlines: BTreeSet::new(),
+            hasher,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.by_label.len()
+    }
+
+    /// One more than the highest index in use.
+    pub(super) fn end(&self) -> Index {
+        self.slots.len() as Index
+    }
+
+    pub(super) fn get(&self, index: Index) -> Option<&Binding<T>> {
+        self.slots.get(index as usize)?.as_ref()
+    }
+
+    pub(super) fn get_mut(&mut self, index: Index) -> Option<&mut Binding<T>> {
+        self.slots.get_mut(index as usize)?.as_mut()
+    }
+
+    pub(super) fn find_flow(&self, flow: &FlowId) -> Option<Index> {
+        let matches = |&index: &Index| self.get(index).is_some_and(|found| found.flow == *flow);
+        self.by_flow.find(self.hasher.hash_one(flow), matches).copied()
+    }
+
+    pub(super) fn find_label(&self, label: Label) -> Option<Index> {
+        let matches = |&index: &Index| self.get(index).is_some_and(|found| found.label == label);
+        self.by_label.find(self.hasher.hash_one(label), matches).copied()
+    }
+
+    /// Neither the flow nor the label may be in the table.
+    pub(super) fn insert(&mut self, flow: FlowId, label: Label, state: T) -> Index {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.end() - 1
+        });
+        self.slots[index as usize] = Some(Binding { flow, label, deadline: Millis(0), state });
+        let (slots, hasher) = (&self.slots, &self.hasher);
+        let at = |index: &Index| slots[*index as usize].as_ref();
+        self.by_flow.insert_unique(hasher.hash_one(flow), index, |index| {
+            at(index).map_or(0, |binding| hasher.hash_one(binding.flow))
+        });
+        self.by_label.insert_unique(hasher.hash_one(label), index, |index| {
+            at(index).map_or(0, |binding| hasher.hash_one(binding.label))
+        });
+        index
+    }
+
+    pub(super) fn remove(&mut self, index: Index) -> Option<Binding<T>> {
+        self.disown(index);
+        let binding = self.slots.get_mut(index as usize)?.take()?;
+        forget(&mut self.by_label, self.hasher.hash_one(binding.label), index);
+        self.deadlines.remove(&deadline_key(binding.deadline, index));
+        self.free.push(index);
+        Some(binding)
+    }
+
+    /// Leaves the binding to be found by label only, so that its flow can have another.
+    pub(super) fn disown(&mut self, index: Index) {
+        if let Some(hash) = self.get(index).map(|binding| self.hasher.hash_one(binding.flow)) {
+            forget(&mut self.by_flow, hash, index);
+        }
+    }
+
+    /// Empties the table, and gives its memory back.
+    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Binding<T>> + use<T> {
+        std::mem::replace(self, Self::new(self.hasher.clone())).slots.into_iter().flatten()
+    }
+
+    pub(super) fn schedule(&mut self, index: Index, at: Time) {
+        let Some(binding) = self.get_mut(index) else { return };
+        let old = std::mem::replace(&mut binding.deadline, Millis::ceil(at));
+        self.deadlines.remove(&deadline_key(old, index));
+        self.deadlines.insert(deadline_key(Millis::ceil(at), index));
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Time> {
+        self.deadlines.first().map(|key| Millis(key >> INDEX_BITS).time())
+    }
+
+    /// A binding whose deadline has come. It then has none.
+    pub(super) fn pop_due(&mut self, now: Time) -> Option<Index> {
+        self.next_deadline().filter(|&deadline| deadline <= now)?;
+        self.deadlines.pop_first().map(|key| (key % (1 << INDEX_BITS)) as Index)
+    }
+}
+
+fn deadline_key(deadline: Millis, index: Index) -> u64 {
+    deadline.0 << INDEX_BITS | u64::from(index)
+}
+
+fn forget(table: &mut HashTable<Index>, hash: u64, index: Index) {
+    if let Ok(entry) = table.find_entry(hash, |&other| other == index) {
+        entry.remove();
+    }
+}

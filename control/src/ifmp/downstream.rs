@@ -1,0 +1,410 @@
+//! The downstream role: labels that this node hands out, refreshes and takes back.
+//!
+//! ```text
+//! Installing ─► Redirected ─┬─ idle for a lifetime ─► Expired ──┬─► the label rests
+//!                           └─► Reclaiming ─────────► Released ─┘
+//! ```
+//!
+//! A label is in the engines before its Redirect leaves, and stays until its last frame is in.
+
+use std::time::Duration;
+
+use ahash::RandomState;
+use dataplane::{Command, Cut, Meter, PortId, Reading, Tick};
+use shim_atm::{FlowId, FlowType, Label, LabelRange};
+
+use super::bindings::{Bindings, Index, Millis};
+use super::message::{Body, Element};
+use super::shortage::Shortage;
+use super::Context;
+use crate::counter::Counter;
+use crate::labels::Allocator;
+use crate::outbox::{Change, Outbox, Reader};
+use crate::{Time, WORK_LIMIT};
+
+/// Section 4.1's one second between Redirects for a flow, with a margin for scheduling.
+const MIN_REDIRECT_INTERVAL: Duration = Duration::from_millis(1020);
+const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
+const RECLAIM_TRIES: u8 = 3;
+/// A Reclaim Ack overtakes the frames in our own receive rings.
+const LINGER: Duration = MIN_REDIRECT_INTERVAL;
+/// Labels looked at in one search for the least recently used.
+const SURVEY_SIZE: Index = 2048;
+
+#[derive(Debug)]
+pub(crate) struct Downstream {
+    bindings: Bindings<Lease>,
+    labels: Allocator,
+    shortage: Shortage,
+    /// Of a Redirect, in seconds.
+    lifetime: u16,
+    rest: Duration,
+    reclaiming: usize,
+    released: usize,
+    survey_cursor: Index,
+}
+
+#[derive(Debug)]
+struct Lease {
+    phase: Phase,
+    redirected_at: Option<Millis>,
+    /// When the last Redirect's lifetime ends.
+    expires: Millis,
+    /// The label's count when it was last read.
+    packets: u64,
+    cut: Cut,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Installing,
+    Redirected,
+    /// A Redirect that was delayed can keep the peer going for a while yet.
+    Expired,
+    Reclaiming { tries: u8 },
+    /// `wanted`: the flow has earned a new label in the meantime.
+    Released { wanted: bool },
+}
+
+/// Why a label's meter was read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Query {
+    Installed(Label),
+    Activity(Label),
+    Survey(Label),
+    SurveyEnd,
+}
+
+impl Downstream {
+    pub(crate) fn new(hasher: RandomState, rest: Duration, unknown_past: bool) -> Self {
+        Self {
+            bindings: Bindings::new(hasher),
+            labels: Allocator::new(rest, unknown_past),
+            shortage: Shortage::default(),
+            lifetime: 1,
+            rest,
+            reclaiming: 0,
+            released: 0,
+            survey_cursor: 0,
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.bindings.len()
+    }
+
+    pub(crate) fn end(&self) -> Index {
+        self.bindings.end()
+    }
+
+    pub(crate) fn range(&self) -> Option<LabelRange> {
+        self.labels.range()
+    }
+
+    pub(crate) fn awaits_acks(&self) -> bool {
+        self.reclaiming > 0
+    }
+
+    pub(crate) fn find(&self, flow: &FlowId) -> Option<Index> {
+        self.bindings.find_flow(flow)
+    }
+
+    /// The binding's flow, unless its label is on the way out.
+    pub(crate) fn joinable(&self, index: Index) -> Option<FlowId> {
+        let binding = self.bindings.get(index)?;
+        (!matches!(binding.state.phase, Phase::Released { .. })).then_some(binding.flow)
+    }
+
+    /// A binding that the peer is believed to hold.
+    pub(crate) fn in_force(&self, index: Index) -> Option<(FlowId, Label, Cut)> {
+        let binding = self.bindings.get(index)?;
+        matches!(binding.state.phase, Phase::Redirected | Phase::Reclaiming { .. })
+            .then_some((binding.flow, binding.label, binding.state.cut))
+    }
+
+    pub(crate) fn set_lifetime(&mut self, seconds: u16) {
+        self.lifetime = seconds;
+    }
+
+    pub(crate) fn set_cut(&mut self, index: Index, cut: Cut, port: PortId, out: &mut Outbox) {
+        if let Some(binding) = self.bindings.get_mut(index)
+            && std::mem::replace(&mut binding.state.cut, cut) != cut
+        {
+            out.commands.push_back(Command::Join { port, label: binding.label, cut });
+        }
+    }
+
+    /// Labels outside the new range are reclaimed.
+    pub(crate) fn set_range(&mut self, range: Option<LabelRange>, cx: &mut Context<'_>) {
+        for index in self.narrow_to(range) {
+            self.reclaim(index, cx);
+        }
+    }
+
+    /// Section 4.4: the peer has refused the labels outside `range`, so their flows get others.
+    pub(crate) fn handle_label_range(&mut self, range: Option<LabelRange>, cx: &mut Context<'_>) {
+        for index in self.narrow_to(range) {
+            let Some(binding) = self.bindings.get(index) else { continue };
+            let (flow, Lease { phase, redirected_at, expires, .. }) = (binding.flow, &binding.state);
+            let (redirected_at, expires) = (*redirected_at, expires.time());
+            if matches!(phase, Phase::Installing | Phase::Redirected | Phase::Expired) {
+                self.bindings.disown(index);
+                self.release(index, expires + self.rest, cx);
+                self.bind(flow, redirected_at, cx.now, cx);
+            }
+        }
+    }
+
+    /// The flow arrives without its own label. `has_room`: the node is below `max-flows`.
+    pub(crate) fn request(&mut self, flow: FlowId, has_room: bool, cx: &mut Context<'_>) {
+        let Some(index) = self.find(&flow) else {
+            match has_room {
+                true => self.bind(flow, None, cx.now, cx),
+                false => cx.out.counters[Counter::FlowsOverLimit] += 1,
+            }
+            return;
+        };
+        let Some(binding) = self.bindings.get_mut(index) else { return };
+        match &mut binding.state.phase {
+            // The last Redirect was lost, or has run out.
+            Phase::Redirected | Phase::Expired => self.redirect(index, cx),
+            Phase::Released { wanted } => *wanted = true,
+            Phase::Installing | Phase::Reclaiming { .. } => {}
+        }
+    }
+
+    /// Reclaims one label, or all. Returns how many.
+    pub(crate) fn reclaim_labels(&mut self, only: Option<Label>, cx: &mut Context<'_>) -> usize {
+        self.shortage = Shortage::default();
+        match only {
+            Some(label) => {
+                self.bindings.find_label(label).is_some_and(|index| self.reclaim(index, cx)).into()
+            }
+            None => (0..self.end()).filter(|&index| self.reclaim(index, cx)).count(),
+        }
+    }
+
+    /// Section 4.3. The flow decides; the label may differ.
+    pub(crate) fn handle_reclaim_ack(&mut self, elements: &[Element], cx: &mut Context<'_>) {
+        for element in elements {
+            if let Some(index) = self.find(&element.flow)
+                && let Some(Phase::Reclaiming { tries }) = self.phase(index)
+            {
+                cx.out.counters[Counter::ReclaimsAcknowledged] += 1;
+                // The answer to a repeated Reclaim must not pass for the answer to a later one.
+                let linger = if tries > 1 { LINGER.max(2 * self.rest) } else { LINGER };
+                self.release(index, cx.now + linger, cx);
+            }
+        }
+    }
+
+    pub(crate) fn handle_reading(&mut self, query: Query, reading: Reading, cx: &mut Context<'_>) {
+        let (Query::Installed(label) | Query::Activity(label) | Query::Survey(label)) = query else {
+            return self.reclaim_least_recently_used(cx);
+        };
+        let Some(index) = self.bindings.find_label(label) else { return };
+        let Some(binding) = self.bindings.get_mut(index) else { return };
+        let (lease, everything) = (&mut binding.state, binding.flow.kind() == FlowType::Type0);
+        match (query, lease.phase) {
+            (Query::Installed(_), Phase::Installing) => self.redirect(index, cx),
+            (Query::Activity(_), Phase::Redirected) => {
+                let before = std::mem::replace(&mut lease.packets, reading.usage.packets);
+                let expires = lease.expires.time();
+                if everything || before != reading.usage.packets {
+                    self.redirect(index, cx);
+                } else if cx.now < expires {
+                    self.bindings.schedule(index, expires.min(cx.now + self.refresh_interval()));
+                } else {
+                    self.enter(index, Phase::Expired, expires + self.rest);
+                }
+            }
+            (Query::Survey(_), Phase::Redirected) if !everything => {
+                let created = lease.redirected_at.filter(|_| reading.usage.packets == 0);
+                let used_at = created.map_or(reading.used_at, |at| Tick::at(at.time()));
+                self.shortage.note_use(label, used_at, cx.now);
+            }
+            _ => {}
+        }
+    }
+
+    /// `room` is the number of further bindings that the node may hold.
+    pub(crate) fn handle_timeout(&mut self, room: usize, cx: &mut Context<'_>) {
+        let limit = self.len() + room;
+        for _ in 0..WORK_LIMIT {
+            let Some(index) = self.bindings.pop_due(cx.now) else { break };
+            let Some(binding) = self.bindings.get(index) else { continue };
+            let (label, expires) = (binding.label, binding.state.expires.time());
+            match binding.state.phase {
+                Phase::Installing => self.redirect(index, cx),
+                Phase::Redirected => read(Query::Activity(label), Meter::In(cx.port, label), cx),
+                Phase::Reclaiming { tries } if tries < RECLAIM_TRIES => {
+                    self.send_reclaim(index, tries + 1, cx);
+                }
+                Phase::Reclaiming { .. } => {
+                    let safe = (expires + self.rest).max(cx.now + 2 * self.rest);
+                    self.release(index, safe, cx);
+                }
+                Phase::Expired | Phase::Released { .. } => self.unbind(index, cx),
+            }
+        }
+        if let Some(waiting) = self.shortage.take_waiting(cx.now) {
+            for (flow, since) in waiting {
+                if self.len() < limit && self.find(&flow).is_none() {
+                    self.bind(flow, None, since, cx);
+                }
+            }
+            self.survey(cx);
+        }
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Time> {
+        self.bindings.next_deadline().into_iter().chain(self.shortage.poll_timeout()).min()
+    }
+
+    pub(crate) fn handle_established(&mut self, now: Time) {
+        self.labels.end_doubt(now);
+    }
+
+    /// The adjacency is lost.
+    pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
+        for binding in self.bindings.take_all() {
+            out.commands.push_back(Command::UnbindIn { port, label: binding.label });
+            self.labels.doubt(binding.label);
+        }
+        (self.reclaiming, self.released, self.shortage) = (0, 0, Shortage::default());
+    }
+
+    fn bind(&mut self, flow: FlowId, redirected_at: Option<Millis>, since: Time, cx: &mut Context<'_>) {
+        let Some(label) = self.labels.allocate(cx.now) else {
+            cx.out.counters[Counter::LabelsExhausted] += u64::from(since == cx.now);
+            return self.shortage.wait(flow, since);
+        };
+        let (phase, expires) = (Phase::Installing, Millis::ceil(cx.now));
+        let lease = Lease { phase, redirected_at, expires, packets: 0, cut: Cut::default() };
+        let index = self.bindings.insert(flow, label, lease);
+        cx.out.commands.push_back(Command::BindIn { port: cx.port, label, flow });
+        cx.out.changes.push(Change::Labelled(cx.port, index));
+        cx.out.counters[Counter::FlowsSetUp] += 1;
+        read(Query::Installed(label), Meter::Nothing, cx);
+    }
+
+    /// Until `deadline`, a late frame with the label is still popped and routed.
+    fn release(&mut self, index: Index, deadline: Time, cx: &mut Context<'_>) {
+        self.set_cut(index, Cut::default(), cx.port, cx.out);
+        self.enter(index, Phase::Released { wanted: false }, deadline);
+    }
+
+    fn unbind(&mut self, index: Index, cx: &mut Context<'_>) {
+        let phase = self.phase(index);
+        self.tally(phase, -1);
+        let Some(binding) = self.bindings.remove(index) else { return };
+        cx.out.commands.push_back(Command::UnbindIn { port: cx.port, label: binding.label });
+        self.labels.release(binding.label, cx.now);
+        if phase == Some(Phase::Released { wanted: true }) {
+            self.shortage.wait(binding.flow, cx.now);
+        }
+    }
+
+    /// Sends a Redirect now if section 4.1's minimum allows; otherwise the next deadline does.
+    fn redirect(&mut self, index: Index, cx: &mut Context<'_>) {
+        let Some(binding) = self.bindings.get_mut(index) else { return };
+        let lease = &mut binding.state;
+        let earliest = lease.redirected_at.map(|at| at.time() + MIN_REDIRECT_INTERVAL);
+        if let Some(earliest) = earliest.filter(|&earliest| cx.now < earliest) {
+            return self.bindings.schedule(index, earliest);
+        }
+        let lifetime = self.lifetime;
+        lease.redirected_at = Some(Millis::ceil(cx.now));
+        let expires = Millis::ceil(cx.now + Duration::from_secs(lifetime.into()));
+        lease.expires = lease.expires.max(expires);
+        let element = Element { flow: binding.flow, label: binding.label, lifetime };
+        cx.link.send_element(Body::Redirect, element);
+        cx.out.counters[Counter::RedirectsSent] += 1;
+        self.enter(index, Phase::Redirected, cx.now + self.refresh_interval());
+    }
+
+    fn reclaim(&mut self, index: Index, cx: &mut Context<'_>) -> bool {
+        let Some(binding) = self.bindings.get(index) else { return false };
+        let (phase, expires) = (binding.state.phase, binding.state.expires.time());
+        match phase {
+            Phase::Redirected => self.send_reclaim(index, 1, cx),
+            Phase::Installing | Phase::Expired => self.release(index, expires + self.rest, cx),
+            Phase::Reclaiming { .. } | Phase::Released { .. } => {}
+        }
+        phase == Phase::Redirected
+    }
+
+    fn send_reclaim(&mut self, index: Index, tries: u8, cx: &mut Context<'_>) {
+        let Some(binding) = self.bindings.get(index) else { return };
+        let element = Element { flow: binding.flow, label: binding.label, lifetime: 0 };
+        cx.link.send_element(Body::Reclaim, element);
+        cx.out.counters[Counter::ReclaimsSent] += 1;
+        self.enter(index, Phase::Reclaiming { tries }, cx.now + RECLAIM_INTERVAL);
+    }
+
+    /// Labels to take back, beyond those that are already on their way.
+    fn deficit(&self) -> usize {
+        self.shortage.demand().saturating_sub(self.reclaiming + self.released + self.labels.resting())
+    }
+
+    fn survey(&mut self, cx: &mut Context<'_>) {
+        if self.deficit() == 0 {
+            return;
+        }
+        for _ in 0..SURVEY_SIZE.min(self.end()) {
+            self.survey_cursor = (self.survey_cursor + 1) % self.end();
+            if let Some((_, label, _)) = self.in_force(self.survey_cursor) {
+                read(Query::Survey(label), Meter::In(cx.port, label), cx);
+            }
+        }
+        read(Query::SurveyEnd, Meter::Nothing, cx);
+    }
+
+    fn reclaim_least_recently_used(&mut self, cx: &mut Context<'_>) {
+        for label in self.shortage.choose(self.deficit()) {
+            if let Some(index) = self.bindings.find_label(label) {
+                self.reclaim(index, cx);
+            }
+        }
+    }
+
+    /// Returns the bindings that the new range leaves out.
+    fn narrow_to(&mut self, range: Option<LabelRange>) -> Vec<Index> {
+        if self.labels.range() == range {
+            return Vec::new();
+        }
+        self.labels.set_range(range);
+        let allowed = |label| range.is_some_and(|range| range.contains(label));
+        let outside = |&index: &Index| self.bindings.get(index).is_some_and(|b| !allowed(b.label));
+        (0..self.end()).filter(outside).collect()
+    }
+
+    fn refresh_interval(&self) -> Duration {
+        (Duration::from_secs(self.lifetime.into()) / 3).max(MIN_REDIRECT_INTERVAL)
+    }
+
+    fn phase(&self, index: Index) -> Option<Phase> {
+        self.bindings.get(index).map(|binding| binding.state.phase)
+    }
+
+    fn enter(&mut self, index: Index, phase: Phase, deadline: Time) {
+        let Some(binding) = self.bindings.get_mut(index) else { return };
+        let old = std::mem::replace(&mut binding.state.phase, phase);
+        self.tally(Some(old), -1);
+        self.tally(Some(phase), 1);
+        self.bindings.schedule(index, deadline);
+    }
+
+    fn tally(&mut self, phase: Option<Phase>, step: isize) {
+        let count = match phase {
+            Some(Phase::Reclaiming { .. }) => &mut self.reclaiming,
+            Some(Phase::Released { .. }) => &mut self.released,
+            _ => return,
+        };
+        *count = count.saturating_add_signed(step);
+    }
+}
+
+fn read(query: Query, meter: Meter, cx: &mut Context<'_>) {
+    cx.out.read(meter, Reader::Ifmp(cx.port, query));
+}

@@ -1,0 +1,407 @@
+//! One port's IFMP conversation: instances, timers, sequence numbers, and the packing of messages.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use shim_atm::{Mac, ipv4};
+
+use super::adjacency::{Action, Conditions, ResetCause, State};
+use super::message::{
+    self, Adjacency, AdjacencyOp, Body, Element, Elements, ErrorElement, Message, Redirection,
+};
+use crate::config::DefaultChannel;
+use crate::counter::{Counter, Counters};
+use crate::framing::{self, Datagram};
+use crate::rate_limit::RateLimit;
+use crate::Time;
+
+const PERIOD_SECONDS: u8 = 1;
+const PERIOD: Duration = Duration::from_secs(PERIOD_SECONDS as u64);
+/// A peer is dead after three of its Max Ack Intvls, and this allowance for a late third ACK.
+const JITTER: Duration = Duration::from_millis(200);
+const MAX_ADDRESSES: usize = 8;
+
+/// This end of the link.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Interface {
+    pub(crate) mac: Mac,
+    pub(crate) address: Ipv4Addr,
+    pub(crate) other_addresses: Vec<Ipv4Addr>,
+    pub(crate) mtu: u16,
+    pub(crate) channel: DefaultChannel,
+    pub(crate) only_peer: Option<Ipv4Addr>,
+}
+
+/// The peer verifier, and what else is known of the other end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Peer {
+    pub address: Ipv4Addr,
+    pub instance: u32,
+    pub mac: Mac,
+    max_ack_interval: u8,
+}
+
+/// What a link tells its node.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Established(Peer),
+    PeerMacChanged,
+    /// An established link was reset. It stays silent until [`Link::resume`].
+    Lost(ResetCause),
+    Received(Body),
+}
+
+#[derive(Debug)]
+pub(crate) struct Link {
+    interface: Interface,
+    state: State,
+    instance: u32,
+    peer: Option<Peer>,
+    next_sequence: u32,
+    peer_next_sequence: u32,
+    timer: Time,
+    last_heard: Time,
+    answered_this_period: bool,
+    silenced: bool,
+    adjacency_replies: RateLimit,
+    error_replies: RateLimit,
+    adjacency_queue: VecDeque<Adjacency>,
+    /// Bodies with their length so far. Only the last still takes elements, so order is kept.
+    redirection_queue: VecDeque<(Body, usize)>,
+    rng: fastrand::Rng,
+}
+
+impl Link {
+    pub(crate) fn new(interface: Interface, seed: u64, now: Time) -> Self {
+        let mut link = Self {
+            interface,
+            state: State::SynSent,
+            instance: 0,
+            peer: None,
+            next_sequence: 0,
+            peer_next_sequence: 0,
+            timer: now,
+            last_heard: now,
+            answered_this_period: false,
+            silenced: false,
+            adjacency_replies: RateLimit::new(10, 20),
+            error_replies: RateLimit::new(10, 50),
+            adjacency_queue: VecDeque::new(),
+            redirection_queue: VecDeque::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        };
+        link.reset(ResetCause::PortChanged, now);
+        link
+    }
+
+    pub(crate) fn state(&self) -> State {
+        self.state
+    }
+
+    pub(crate) fn instance(&self) -> u32 {
+        self.instance
+    }
+
+    pub(crate) fn peer(&self) -> Option<Peer> {
+        self.peer
+    }
+
+    pub(crate) fn established_peer(&self) -> Option<Peer> {
+        self.peer.filter(|_| self.state == State::Estab)
+    }
+
+    pub(crate) fn set_interface(&mut self, new: Interface, now: Time) -> Option<Notice> {
+        let old = std::mem::replace(&mut self.interface, new);
+        let new = &self.interface;
+        if (old.address, old.only_peer) != (new.address, new.only_peer) {
+            return self.reset(ResetCause::PortChanged, now);
+        }
+        if old.mac != new.mac {
+            // The peer takes labelled frames only from the address that it last heard.
+            self.send_adjacency(self.state.periodic());
+        }
+        None
+    }
+
+    /// "Reset the link", section 3.2.
+    pub(crate) fn reset(&mut self, cause: ResetCause, now: Time) -> Option<Notice> {
+        let was_established = self.state == State::Estab;
+        self.instance = self.rng.u32(1..);
+        self.peer = None;
+        (self.next_sequence, self.peer_next_sequence) = (0, 0);
+        self.adjacency_queue.clear();
+        self.redirection_queue.clear();
+        self.state = State::SynSent;
+        self.send_adjacency(AdjacencyOp::Syn);
+        self.timer = now + PERIOD;
+        self.silenced |= was_established;
+        was_established.then_some(Notice::Lost(cause))
+    }
+
+    pub(crate) fn silence(&mut self) {
+        self.silenced = true;
+    }
+
+    /// No frame with a label of the old adjacency can leave any more.
+    pub(crate) fn resume(&mut self) {
+        self.silenced = false;
+    }
+
+    pub(crate) fn handle_datagram(
+        &mut self,
+        datagram: &Datagram<'_>,
+        now: Time,
+        counters: &mut Counters,
+    ) -> Option<Notice> {
+        self.receive(datagram, now, counters).unwrap_or_else(|reason| {
+            counters[reason] += 1;
+            None
+        })
+    }
+
+    pub(crate) fn handle_timeout(&mut self, now: Time) -> Option<Notice> {
+        if self.dead_at().is_some_and(|dead| dead <= now) {
+            return self.reset(ResetCause::Silence, now);
+        }
+        if self.timer <= now {
+            self.timer = now + PERIOD;
+            self.answered_this_period = false;
+            self.send_adjacency(self.state.periodic());
+        }
+        None
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Time {
+        self.dead_at().map_or(self.timer, |dead| dead.min(self.timer))
+    }
+
+    /// The next frame to send.
+    pub(crate) fn poll_transmit(&mut self) -> Option<Vec<u8>> {
+        if self.silenced {
+            return None;
+        }
+        if let Some(message) = self.adjacency_queue.pop_front() {
+            return Some(self.frame(&Message::Adjacency(message), Mac::BROADCAST, Ipv4Addr::BROADCAST));
+        }
+        let peer = self.established_peer()?;
+        let message = Redirection {
+            body: self.redirection_queue.pop_front()?.0,
+            sender_instance: self.instance,
+            peer_instance: peer.instance,
+            sequence: self.next_sequence,
+        };
+        self.next_sequence = self.next_sequence.wrapping_add(1);
+        Some(self.frame(&Message::Redirection(message), peer.mac, peer.address))
+    }
+
+    /// Adds an element to the last message if that is of the same kind and has room.
+    pub(crate) fn send_element(&mut self, kind: fn(Elements) -> Body, element: Element) {
+        let room = framing::max_payload(self.interface.mtu, self.interface.channel);
+        let same_kind = |body: &Body| {
+            std::mem::discriminant(body) == std::mem::discriminant(&kind(Elements::default()))
+        };
+        if let Some((body, len)) = self.redirection_queue.back_mut()
+            && same_kind(body)
+            && *len + element.buffer_len() <= room
+            && let Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) = body
+        {
+            elements.valid.push(element);
+            *len += element.buffer_len();
+        } else {
+            let len = Redirection::HEADER_LEN + element.buffer_len();
+            self.redirection_queue.push_back((kind(vec![element].into()), len));
+        }
+    }
+
+    /// Sends a Label Range or an Error, unless too many have been sent lately.
+    pub(crate) fn complain(&mut self, body: Body, now: Time, counters: &mut Counters) {
+        let counter = match body {
+            _ if !self.error_replies.allows(now) => Counter::RepliesLimited,
+            Body::LabelRange(_) => Counter::LabelRangesSent,
+            _ => Counter::ErrorsSent,
+        };
+        counters[counter] += 1;
+        if counter != Counter::RepliesLimited {
+            self.redirection_queue.push_back((body, 0));
+        }
+    }
+
+    fn receive(
+        &mut self,
+        datagram: &Datagram<'_>,
+        now: Time,
+        counters: &mut Counters,
+    ) -> Result<Option<Notice>, Counter> {
+        let &Datagram { source, destination, .. } = datagram;
+        if source == self.interface.address {
+            return Err(Counter::DropLooped);
+        }
+        if datagram.ttl != 1
+            || source.is_unspecified()
+            || datagram.source_mac.is_multicast()
+            || self.interface.only_peer.is_some_and(|only| only != source)
+        {
+            return Err(Counter::DropStranger);
+        }
+        match Message::parse(source, destination, datagram.payload) {
+            Ok(Message::Adjacency(message)) => self.handle_adjacency(&message, datagram, now),
+            Ok(Message::Redirection(message)) => {
+                let body = self.accept_redirection(message, source, now)?;
+                self.report_errors(&body, now, counters);
+                Ok(Some(Notice::Received(body)))
+            }
+            Err(_) => Err(Counter::DropMalformed),
+        }
+    }
+
+    fn handle_adjacency(
+        &mut self,
+        message: &Adjacency,
+        datagram: &Datagram<'_>,
+        now: Time,
+    ) -> Result<Option<Notice>, Counter> {
+        if message.sender_instance == 0 && message.op != AdjacencyOp::RstAck {
+            return Err(Counter::DropMalformed);
+        }
+        let sender = Peer {
+            address: datagram.source,
+            instance: message.sender_instance,
+            mac: datagram.source_mac,
+            max_ack_interval: message.max_ack_interval.max(1),
+        };
+        let conditions = Conditions {
+            b: self.is_peer(sender.address, sender.instance),
+            c: (message.peer_instance, message.peer_identity)
+                == (self.instance, self.interface.address),
+        };
+        let (action, next) = self.state.next(message.op, conditions);
+        let established = next == State::Estab && self.state != State::Estab;
+        let reply = match action {
+            Action::Discard => return Err(Counter::DropUnsynchronised),
+            Action::ResetTheLink => return Ok(self.reset(ResetCause::RstAck, now)),
+            Action::Accept => return Ok(self.accept_ack(message, sender, now)),
+            Action::SendAckSparingly if self.answered_this_period => return Ok(None),
+            Action::SendAckSparingly => {
+                self.answered_this_period = true;
+                AdjacencyOp::Ack
+            }
+            Action::UpdatePeerVerifierAndSend(op) => {
+                self.peer = Some(sender);
+                op
+            }
+            Action::Send(op) => op,
+        };
+        self.state = next;
+        match reply {
+            AdjacencyOp::Ack => self.send_adjacency(reply),
+            _ if !self.adjacency_replies.allows(now) => return Err(Counter::RepliesLimited),
+            AdjacencyOp::RstAck => self.queue_adjacency(Adjacency {
+                sender_instance: message.peer_instance,
+                peer_instance: message.sender_instance,
+                peer_identity: sender.address,
+                ..self.adjacency(reply)
+            }),
+            _ => self.send_adjacency(reply),
+        }
+        if established {
+            (self.peer, self.last_heard) = (Some(sender), now);
+        }
+        Ok(established.then_some(Notice::Established(sender)))
+    }
+
+    fn accept_ack(&mut self, message: &Adjacency, sender: Peer, now: Time) -> Option<Notice> {
+        // Section 3.1, Peer Next Sequence Number.
+        if precedes(self.next_sequence, message.peer_next_sequence) {
+            return self.reset(ResetCause::SequenceNumber, now);
+        }
+        self.last_heard = now;
+        let before = self.peer.replace(sender)?;
+        (before.mac != sender.mac).then_some(Notice::PeerMacChanged)
+    }
+
+    /// The checks that end section 4. Nothing is sent twice, so a gap is passed over.
+    fn accept_redirection(
+        &mut self,
+        message: Redirection,
+        source: Ipv4Addr,
+        now: Time,
+    ) -> Result<Body, Counter> {
+        if self.state != State::Estab
+            || !self.is_peer(source, message.sender_instance)
+            || message.peer_instance != self.instance
+        {
+            return Err(Counter::DropUnsynchronised);
+        }
+        if precedes(message.sequence, self.peer_next_sequence) {
+            return Err(Counter::DropOutOfOrder);
+        }
+        self.peer_next_sequence = message.sequence.wrapping_add(1);
+        self.last_heard = now;
+        Ok(message.body)
+    }
+
+    /// Section 4.5. An Error is never answered, in any version.
+    fn report_errors(&mut self, body: &Body, now: Time, counters: &mut Counters) {
+        match body {
+            Body::LaterVersion { op_code, .. } if *op_code != message::ERROR => {
+                let error = ErrorElement::BadVersion(message::VERSION.into());
+                self.complain(Body::Error(error), now, counters);
+            }
+            Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) => {
+                counters[Counter::DropElement] += elements.discarded as u64;
+                for &code in &elements.unknown_flow_types {
+                    self.complain(Body::Error(ErrorElement::BadFlowType(code.into())), now, counters);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn is_peer(&self, address: Ipv4Addr, instance: u32) -> bool {
+        self.peer.is_some_and(|peer| (peer.address, peer.instance) == (address, instance))
+    }
+
+    fn dead_at(&self) -> Option<Time> {
+        let interval = Duration::from_secs(self.established_peer()?.max_ack_interval.into());
+        Some(self.last_heard + 3 * interval + JITTER)
+    }
+
+    fn send_adjacency(&mut self, op: AdjacencyOp) {
+        self.queue_adjacency(self.adjacency(op));
+    }
+
+    fn queue_adjacency(&mut self, message: Adjacency) {
+        // While nothing leaves, only the latest word matters.
+        if self.silenced {
+            self.adjacency_queue.truncate(1);
+        }
+        self.adjacency_queue.push_back(message);
+    }
+
+    fn adjacency(&self, op: AdjacencyOp) -> Adjacency {
+        let others = self.interface.other_addresses.iter().copied();
+        Adjacency {
+            op,
+            sender_instance: self.instance,
+            peer_instance: self.peer.map_or(0, |peer| peer.instance),
+            peer_identity: self.peer.map_or(Ipv4Addr::UNSPECIFIED, |peer| peer.address),
+            peer_next_sequence: self.peer_next_sequence,
+            max_ack_interval: PERIOD_SECONDS,
+            addresses: [self.interface.address].into_iter().chain(others).take(MAX_ADDRESSES).collect(),
+        }
+    }
+
+    fn frame(&self, message: &Message, destination_mac: Mac, destination: Ipv4Addr) -> Vec<u8> {
+        let Interface { mac: source_mac, address: source, channel, .. } = self.interface;
+        let payload = &message.emit(source, destination);
+        let (protocol, ttl) = (ipv4::IFMP, 1);
+        Datagram { source_mac, destination_mac, source, destination, protocol, ttl, payload }
+            .emit(channel)
+    }
+}
+
+/// Serial number arithmetic: sequence numbers wrap.
+fn precedes(a: u32, b: u32) -> bool {
+    b.wrapping_sub(a).cast_signed() > 0
+}

@@ -1,0 +1,274 @@
+//! One node's control plane: every port's protocols, and what joins them.
+
+mod join;
+mod port;
+mod status;
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ahash::RandomState;
+use dataplane::{Command, Meter, PortId, PortSet, Reading, Report, RoutingChange};
+use ipnet::Ipv4Net;
+use shim_atm::Label;
+
+pub use port::{MeasureError, PortSettings};
+pub use status::{Count, FlowCursor, FlowEntry, IfmpStatus};
+
+use self::join::Joiner;
+use self::port::{Port, Shared};
+use crate::config::{Config, Multicast};
+use crate::outbox::{Outbox, Reader};
+use crate::routing::Routing;
+use crate::{Event, LABEL_REST, Time};
+
+/// What differs between starts of a node with the same configuration.
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Chooses instance numbers and hash keys. It must differ from one start to the next.
+    pub seed: u64,
+    /// A killed process ran here before, and its neighbours may still use its labels.
+    pub after_crash: bool,
+    pub label_rest: Duration,
+}
+
+impl Options {
+    pub fn seeded(seed: u64) -> Self {
+        Self { seed, after_crash: false, label_rest: LABEL_REST }
+    }
+}
+
+/// Describe the ports with [`Node::set_port`] and the routes through [`Node::routing_mut`]. Then,
+/// after any input, drain the `poll_*` methods: commands go to every engine, and the engines'
+/// answers come back through `handle_reading`, `handle_drained` and `handle_report`.
+pub struct Node {
+    ports: Vec<Port>,
+    routing: Routing,
+    joiner: Joiner,
+    out: Outbox,
+    options: Options,
+    rng: fastrand::Rng,
+    hasher: RandomState,
+    max_flows: usize,
+    lifetime: u16,
+    multicast: Vec<Multicast>,
+    /// The multicast routes that the engines have.
+    groups: Vec<(PortId, Ipv4Addr, PortSet)>,
+    stopping: bool,
+}
+
+impl Node {
+    pub fn new(config: &Config, options: Options) -> Self {
+        let mut rng = fastrand::Rng::with_seed(options.seed);
+        let hasher = RandomState::with_seeds(rng.u64(..), rng.u64(..), rng.u64(..), rng.u64(..));
+        let mut node = Self {
+            ports: Vec::new(),
+            routing: Routing::new(hasher.clone()),
+            joiner: Joiner::new(hasher.clone()),
+            out: Outbox::default(),
+            options,
+            rng,
+            hasher,
+            max_flows: config.max_flows,
+            lifetime: config.policy.lifetime,
+            multicast: Vec::new(),
+            groups: Vec::new(),
+            stopping: false,
+        };
+        node.configure(config);
+        node
+    }
+
+    /// Applies the policy and the multicast routes. Flows that have a label keep it.
+    pub fn configure(&mut self, config: &Config) {
+        let policy = &config.policy;
+        let host_pairs = policy.flow_type == 2;
+        self.out.commands.push_back(Command::SetPolicy(Box::new(dataplane::Policy {
+            host_pairs,
+            packets: policy.packets,
+            window: policy.window,
+            never_ports: policy.never_ports.clone(),
+            always_ports: policy.always_ports.clone(),
+        })));
+        self.lifetime = policy.lifetime;
+        self.ports.iter_mut().for_each(|port| port.downstream.set_lifetime(policy.lifetime));
+        self.joiner.set_host_pairs(host_pairs, &self.ports);
+        self.multicast.clone_from(&config.multicast);
+        self.update_groups();
+    }
+
+    /// Adds, changes or, with `None`, removes a port.
+    pub fn set_port(&mut self, id: PortId, settings: Option<PortSettings>, now: Time) {
+        while self.ports.len() <= id.index() {
+            let mut port = Port::new(PortId(self.ports.len() as u8), &self.hasher, &self.options);
+            port.downstream.set_lifetime(self.lifetime);
+            self.ports.push(port);
+        }
+        self.on_port(id, now, |port, shared| port.set_settings(settings, shared));
+        self.update_groups();
+    }
+
+    pub fn routing(&self) -> &Routing {
+        &self.routing
+    }
+
+    pub fn routing_mut(&mut self) -> &mut Routing {
+        &mut self.routing
+    }
+
+    /// Takes a whole Ethernet frame with an IFMP, FANP or associated-channel message.
+    pub fn handle_frame(&mut self, port: PortId, frame: &[u8], now: Time) {
+        self.on_port(port, now, |port, shared| port.handle_frame(frame, shared));
+    }
+
+    pub fn handle_report(&mut self, report: Report, now: Time) {
+        match report {
+            Report::Flow { port, flow } => {
+                self.on_port(port, now, |port, shared| port.request(flow, shared));
+            }
+            Report::NeighbourUsed(id) => {
+                let neighbour = self.routing.router().neighbour(id);
+                self.out.events.extend(neighbour.map(|n| Event::Solicit { port: n.port, address: n.address }));
+            }
+        }
+    }
+
+    /// Takes the answer to the oldest `Read`, summed over the engines.
+    pub fn handle_reading(&mut self, reading: Reading, now: Time) {
+        match self.out.readers.pop_front() {
+            Some(Reader::Ifmp(port, query)) => {
+                self.on_port(port, now, |port, shared| port.handle_reading(query, reading, shared));
+            }
+            Some(Reader::Sfl(port, token)) => {
+                self.on_port(port, now, |port, shared| port.handle_count(token, reading, shared));
+            }
+            Some(Reader::Owner) => self.out.events.push_back(Event::Reading(reading)),
+            None => {}
+        }
+    }
+
+    /// Every engine has answered this `Drain`, and so all earlier ones for the port.
+    pub fn handle_drained(&mut self, port: PortId, ticket: u64, now: Time) {
+        self.on_port(port, now, |port, shared| port.handle_drained(ticket, shared));
+    }
+
+    pub fn handle_timeout(&mut self, now: Time) {
+        for id in (0..self.ports.len() as u8).map(PortId) {
+            if self.ports[id.index()].poll_timeout().is_some_and(|deadline| deadline <= now) {
+                self.on_port(id, now, Port::handle_timeout);
+            }
+        }
+        self.joiner.sweep(&mut self.ports, self.routing.router(), &mut self.out);
+    }
+
+    /// When to call `handle_timeout`; a time in the past means that there is work in hand.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let sweep = self.joiner.is_behind(self.routing.router()).then_some(Time::ZERO);
+        self.ports.iter().filter_map(Port::poll_timeout).chain(sweep).min()
+    }
+
+    pub fn poll_command(&mut self) -> Option<Command> {
+        // Routing goes first: a lost peer is forgotten at once, ahead of its million bindings.
+        self.routing.commands.pop_front().or_else(|| self.out.commands.pop_front())
+    }
+
+    /// The next whole Ethernet frame to send.
+    pub fn poll_transmit(&mut self) -> Option<(PortId, Vec<u8>)> {
+        let ifmp = |port: &mut Port| Some((port.id, port.link.as_mut()?.poll_transmit()?));
+        self.out.frames.pop_front().or_else(|| self.ports.iter_mut().find_map(ifmp))
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        // A swap never looks at the neighbour, so a peer counts as always in use.
+        while let Some(stale) = self.routing.stale.pop() {
+            if stale.mac == self.routing.router().port(stale.port).peer {
+                return Some(Event::Solicit { port: stale.port, address: stale.address });
+            }
+        }
+        self.out.events.pop_front()
+    }
+
+    /// The answer comes as [`Event::Reading`].
+    pub fn read(&mut self, meter: Meter) {
+        self.out.read(meter, Reader::Owner);
+    }
+
+    /// Takes back labels that this node handed out, and returns how many.
+    pub fn reclaim(&mut self, only_port: Option<PortId>, label: Option<Label>, now: Time) -> usize {
+        let ports = (0..self.ports.len() as u8).map(PortId);
+        let chosen = ports.filter(|&id| only_port.is_none_or(|only| only == id));
+        chosen.filter_map(|id| self.on_port(id, now, |port, shared| port.reclaim(label, shared))).sum()
+    }
+
+    /// Whether a Reclaim is still unanswered, and has tries left.
+    pub fn is_reclaiming(&self) -> bool {
+        self.ports.iter().any(|port| port.downstream.awaits_acks())
+    }
+
+    /// Reclaims every label, ends every measurement and hands out no more.
+    pub fn begin_stop(&mut self, now: Time) {
+        self.stopping = true;
+        self.reclaim(None, None, now);
+        for id in (0..self.ports.len() as u8).map(PortId) {
+            self.on_port(id, now, Port::stop_sfl);
+        }
+    }
+
+    /// Outcomes come as [`Event::Measurement`] with this `id`.
+    pub fn start_measurement(
+        &mut self,
+        id: u64,
+        port: PortId,
+        prefix: Ipv4Net,
+        (interval, count): (Duration, Option<u32>),
+        now: Time,
+    ) -> Result<(), MeasureError> {
+        self.on_port(port, now, |port, shared| port.measure(id, prefix, interval, count, shared))
+            .unwrap_or(Err(MeasureError::PortDown))
+    }
+
+    pub fn stop_measurement(&mut self, id: u64, port: PortId, now: Time) {
+        self.on_port(port, now, |port, shared| port.stop_measurement(id, shared));
+    }
+
+    /// Lets a port act, and then makes and breaks the cut-throughs that follow from it.
+    fn on_port<T>(
+        &mut self,
+        id: PortId,
+        now: Time,
+        act: impl FnOnce(&mut Port, &mut Shared<'_>) -> T,
+    ) -> Option<T> {
+        let room = |held: usize| self.max_flows.saturating_sub(held);
+        let mut shared = Shared {
+            room_in: room(self.ports.iter().map(|port| port.downstream.len()).sum()),
+            room_out: room(self.ports.iter().map(|port| port.upstream.len()).sum()),
+            stopping: self.stopping,
+            routing: &mut self.routing,
+            out: &mut self.out,
+            rng: &mut self.rng,
+            now,
+        };
+        let result = act(self.ports.get_mut(id.index())?, &mut shared);
+        self.joiner.follow_changes(&mut self.ports, self.routing.router(), &mut self.out);
+        let drains = self.out.drains.drain(..);
+        self.out.commands.extend(drains.map(|(port, ticket)| Command::Drain { port, ticket }));
+        Some(result)
+    }
+
+    fn update_groups(&mut self) {
+        let id = |name: &String| self.ports.iter().find(|p| p.name() == Some(name)).map(|p| p.id);
+        let route = |route: &Multicast| {
+            Some((id(&route.from)?, route.group, route.to.iter().filter_map(id).collect()))
+        };
+        let groups: Vec<_> = self.multicast.iter().filter_map(route).collect();
+        if groups != self.groups {
+            let kept = |from, group| groups.iter().any(|new| (new.0, new.1) == (from, group));
+            let gone = self.groups.iter().filter(|&&(from, group, _)| !kept(from, group));
+            let gone = gone.map(|&(from, group, _)| (from, group, PortSet::default()));
+            for (from, group, to) in gone.chain(groups.iter().copied()) {
+                self.routing.change(RoutingChange::Group { from, group, to });
+            }
+            self.groups = groups;
+        }
+    }
+}

@@ -1,0 +1,459 @@
+//! The protocols of one port, and how each affects the others.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use ahash::RandomState;
+use dataplane::{Command, Meter, PortId, Reading, RoutingChange, RpFilter};
+use ipnet::Ipv4Net;
+use shim_atm::{FlowId, Label, LabelRange, Mac, ethernet, ipv4};
+
+use super::Options;
+use crate::config::{self, DefaultChannel, Fanp};
+use crate::counter::Counter;
+use crate::framing::Datagram;
+use crate::ifmp::message::Body;
+use crate::ifmp::{self, Context, Downstream, Notice, Query, ResetCause, Upstream};
+use crate::outbox::{Outbox, Reader};
+use crate::routing::Routing;
+use crate::{Event, Time, fanp, sfl};
+
+/// A port's configuration, and its state in Linux.
+#[derive(Clone, Debug, PartialEq)]
+pub struct PortSettings {
+    pub config: config::Port,
+    /// It has a carrier, and the engines are attached to it.
+    pub up: bool,
+    pub mac: Mac,
+    pub mtu: u16,
+    /// The first is the source of our messages. Without one, no protocol runs.
+    pub addresses: Vec<Ipv4Net>,
+    pub forwarding: bool,
+    pub rp_filter: RpFilter,
+    pub send_redirects: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MeasureError {
+    #[error("the port is down or has no IPv4 address; bring it up first")]
+    PortDown,
+    #[error("no neighbour on this port is known to lead to {0}; check the route, and ping it once")]
+    NoNeighbour(Ipv4Net),
+    #[error(transparent)]
+    Start(#[from] sfl::StartError),
+}
+
+/// What a port borrows from its node.
+pub(super) struct Shared<'a> {
+    pub(super) routing: &'a mut Routing,
+    pub(super) out: &'a mut Outbox,
+    pub(super) rng: &'a mut fastrand::Rng,
+    /// Further incoming bindings that `max-flows` allows.
+    pub(super) room_in: usize,
+    pub(super) room_out: usize,
+    pub(super) stopping: bool,
+    pub(super) now: Time,
+}
+
+pub(super) struct Port {
+    pub(super) id: PortId,
+    pub(super) settings: Option<PortSettings>,
+    pub(super) link: Option<ifmp::Link>,
+    pub(super) downstream: Downstream,
+    pub(super) upstream: Upstream,
+    pub(super) fanp: Option<fanp::Link>,
+    sfl: Option<sfl::Link>,
+    /// From the peer's Label Range message.
+    peer_range: LabelRange,
+    share: fanp::Share,
+    /// The drain that confirms the end of a lost adjacency's bindings.
+    flushing: Option<u64>,
+}
+
+impl Port {
+    pub(super) fn new(id: PortId, hasher: &RandomState, options: &Options) -> Self {
+        Self {
+            id,
+            settings: None,
+            link: None,
+            downstream: Downstream::new(hasher.clone(), options.label_rest, options.after_crash),
+            upstream: Upstream::new(hasher.clone()),
+            fanp: None,
+            sfl: None,
+            peer_range: LabelRange::ALL,
+            share: fanp::Share::NoAgreement,
+            flushing: None,
+        }
+    }
+
+    pub(super) fn name(&self) -> Option<&String> {
+        Some(&self.settings.as_ref()?.config.name)
+    }
+
+    /// Restarts only the protocols that the difference concerns.
+    pub(super) fn set_settings(&mut self, new: Option<PortSettings>, shared: &mut Shared<'_>) {
+        let old = std::mem::replace(&mut self.settings, new.clone());
+        let speaks = |settings: &PortSettings| settings.up && !settings.addresses.is_empty();
+        let (old, new) = (old.filter(speaks), new.filter(speaks));
+
+        let now = shared.now;
+        let notice = match (&mut self.link, new.as_ref().and_then(ifmp_interface)) {
+            (Some(link), Some(interface)) => link.set_interface(interface, now),
+            (None, Some(interface)) => {
+                let link = self.link.insert(ifmp::Link::new(interface, shared.rng.u64(..), now));
+                if self.flushing.is_some() {
+                    link.silence();
+                }
+                None
+            }
+            (link, None) => link.take().and_then(|mut link| link.reset(ResetCause::PortChanged, now)),
+        };
+        self.handle_notice(notice, shared);
+
+        if old.as_ref().map(fanp_inputs) != new.as_ref().map(fanp_inputs) {
+            self.share = fanp::Share::NoAgreement;
+            self.fanp = new.clone().and_then(|PortSettings { config, mac, addresses, .. }| {
+                fanp::Link::new(&config, mac, addresses, config.labels, shared.rng.u64(..), now)
+            });
+            self.pump_fanp(shared);
+        }
+        if old.as_ref().map(sfl_inputs) != new.as_ref().map(sfl_inputs) {
+            self.stop_sfl(shared);
+            self.sfl = new.filter(|new| new.config.sfl && !shared.stopping).map(|new| {
+                let address = new.addresses[0].addr();
+                sfl::Link::new(&new.config, new.mac, address, new.mtu, shared.rng.u64(..))
+            });
+        }
+        self.publish(shared);
+        self.update_range(shared);
+        self.keep_type0(shared);
+    }
+
+    pub(super) fn handle_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
+        let Some(settings) = &self.settings else { return };
+        let now = shared.now;
+        if !frame.first_chunk().map(|to| Mac(*to)).is_some_and(|to| to == settings.mac || to.is_multicast()) {
+            return;
+        }
+        if frame.get(12..14) == Some(&ethernet::MPLS.to_be_bytes()) {
+            let peer = settings.config.peer.and_then(|peer| self.mac_of(peer, shared.routing));
+            return self.with_sfl(shared, |sfl| {
+                sfl.set_peer_mac(peer);
+                sfl.handle_frame(frame, now);
+            });
+        }
+        match (Datagram::parse(frame), &mut self.link, &mut self.fanp) {
+            (Some(datagram @ Datagram { protocol: ipv4::IFMP, .. }), Some(link), _) => {
+                let notice = link.handle_datagram(&datagram, now, &mut shared.out.counters);
+                self.handle_notice(notice, shared);
+            }
+            (Some(datagram @ Datagram { protocol: ipv4::FANP, .. }), _, Some(fanp)) => {
+                fanp.handle_datagram(&datagram, now);
+                self.pump_fanp(shared);
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn request(&mut self, flow: FlowId, shared: &mut Shared<'_>) {
+        let has_room = shared.room_in > 0;
+        if !shared.stopping {
+            self.with_roles(shared, |downstream, _, cx| downstream.request(flow, has_room, cx));
+        }
+    }
+
+    pub(super) fn reclaim(&mut self, label: Option<Label>, shared: &mut Shared<'_>) -> usize {
+        self.with_roles(shared, |downstream, _, cx| downstream.reclaim_labels(label, cx)).unwrap_or(0)
+    }
+
+    pub(super) fn handle_reading(&mut self, query: Query, reading: Reading, shared: &mut Shared<'_>) {
+        self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(query, reading, cx));
+    }
+
+    pub(super) fn handle_count(&mut self, token: u64, reading: Reading, shared: &mut Shared<'_>) {
+        let (usage, now) = (reading.usage, shared.now);
+        self.with_sfl(shared, |sfl| sfl.handle_count(token, usage.packets, usage.bytes, now));
+    }
+
+    pub(super) fn handle_drained(&mut self, ticket: u64, shared: &mut Shared<'_>) {
+        if self.flushing.take_if(|needed| *needed <= ticket).is_some()
+            && let Some(link) = &mut self.link
+        {
+            link.resume();
+        }
+        self.with_roles(shared, |_, upstream, cx| upstream.handle_drained(ticket, cx));
+    }
+
+    pub(super) fn handle_timeout(&mut self, shared: &mut Shared<'_>) {
+        let (now, room) = (shared.now, shared.room_in);
+        if let Some(link) = self.link.as_mut().filter(|link| link.poll_timeout() <= now) {
+            let notice = link.handle_timeout(now);
+            self.handle_notice(notice, shared);
+            self.keep_type0(shared);
+        }
+        self.with_roles(shared, |downstream, upstream, cx| {
+            downstream.handle_timeout(room, cx);
+            upstream.handle_timeout(cx);
+        });
+        self.fanp.iter_mut().for_each(|fanp| fanp.handle_timeout(now));
+        self.pump_fanp(shared);
+        self.with_sfl(shared, |sfl| sfl.handle_timeout(now));
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        let deadlines = [
+            self.link.as_ref().map(ifmp::Link::poll_timeout),
+            self.downstream.poll_timeout(),
+            self.upstream.poll_timeout(),
+            self.fanp.as_ref().and_then(fanp::Link::poll_timeout),
+            self.sfl.as_ref().and_then(sfl::Link::poll_timeout),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    pub(super) fn measure(
+        &mut self,
+        id: u64,
+        prefix: Ipv4Net,
+        interval: Duration,
+        count: Option<u32>,
+        shared: &mut Shared<'_>,
+    ) -> Result<(), MeasureError> {
+        let settings = self.settings.as_ref().ok_or(MeasureError::PortDown)?;
+        if !settings.config.sfl {
+            return Err(sfl::StartError::Disabled.into());
+        }
+        let paths = shared.routing.router().route(prefix.network()).paths().iter();
+        let gateway = paths.filter(|path| path.port == self.id).find_map(|path| {
+            Some(shared.routing.router().neighbour(path.gateway?)?.address)
+        });
+        let address = gateway.or(settings.config.peer).or(self.peer().map(|peer| peer.address));
+        let address = address.unwrap_or(prefix.addr());
+        let mac = self.mac_of(address, shared.routing);
+        let link = self.sfl.as_mut().ok_or(MeasureError::PortDown)?;
+        let Some(mac) = mac else {
+            shared.out.events.push_back(Event::Solicit { port: self.id, address });
+            return Err(MeasureError::NoNeighbour(prefix));
+        };
+        let neighbour = sfl::Neighbour { mac, address: Some(address) };
+        link.start_measurement(id, prefix, interval, count, neighbour, shared.now)?;
+        self.with_sfl(shared, |_| {});
+        Ok(())
+    }
+
+    pub(super) fn stop_measurement(&mut self, id: u64, shared: &mut Shared<'_>) {
+        let now = shared.now;
+        self.with_sfl(shared, |sfl| sfl.stop_measurement(id, now));
+    }
+
+    pub(super) fn stop_sfl(&mut self, shared: &mut Shared<'_>) {
+        let now = shared.now;
+        self.with_sfl(shared, |sfl| sfl.shut_down(now));
+        self.sfl = None;
+    }
+
+    pub(super) fn peer(&self) -> Option<ifmp::Peer> {
+        self.link.as_ref()?.established_peer()
+    }
+
+    fn mac_of(&self, address: Ipv4Addr, routing: &Routing) -> Option<Mac> {
+        let router = routing.router();
+        let resolved = router.neighbour_id(self.id, address).and_then(|id| router.neighbour(id)?.mac);
+        resolved.or(self.peer().filter(|peer| peer.address == address).map(|peer| peer.mac))
+    }
+
+    fn handle_notice(&mut self, notice: Option<Notice>, shared: &mut Shared<'_>) {
+        let port = self.id;
+        match notice {
+            None => {}
+            Some(Notice::Established(peer)) => {
+                shared.out.events.push_back(Event::AdjacencyUp { port, peer: peer.address });
+                self.publish(shared);
+                let stale: Vec<_> = shared.routing.stale_on(port).collect();
+                shared.routing.stale.extend(stale);
+                self.downstream.handle_established(shared.now);
+                self.update_range(shared);
+                self.keep_type0(shared);
+            }
+            Some(Notice::PeerMacChanged) => self.publish(shared),
+            Some(Notice::Lost(cause)) => {
+                shared.out.events.push_back(Event::AdjacencyDown { port, cause });
+                shared.out.counters[Counter::Resets] += 1;
+                self.publish(shared);
+                self.downstream.clear(port, shared.out);
+                self.upstream.clear(port, shared.out);
+                self.peer_range = LabelRange::ALL;
+                self.flushing = Some(shared.out.drain(port));
+            }
+            Some(Notice::Received(body)) => self.handle_body(body, shared),
+        }
+    }
+
+    fn handle_body(&mut self, body: Body, shared: &mut Shared<'_>) {
+        let Some(link_range) = self.settings.as_ref().map(|s| s.config.labels) else { return };
+        let (port, room) = (self.id, shared.room_out);
+        if let Body::LabelRange(range) = body
+            && range.min <= range.max
+            && std::mem::replace(&mut self.peer_range, range) != range
+        {
+            shared.out.events.push_back(Event::PeerLabelRange { port, range });
+        }
+        let own_range = self.own_range();
+        self.with_roles(shared, |downstream, upstream, cx| match body {
+            Body::Redirect(elements) => upstream.handle_redirect(&elements.valid, link_range, room, cx),
+            Body::Reclaim(elements) => upstream.handle_reclaim(elements.valid, cx),
+            Body::ReclaimAck(elements) => downstream.handle_reclaim_ack(&elements.valid, cx),
+            Body::LabelRange(_) => {
+                cx.out.counters[Counter::LabelRangesReceived] += 1;
+                downstream.handle_label_range(own_range, cx);
+            }
+            Body::Error(error) => {
+                cx.out.counters[Counter::ErrorsReceived] += 1;
+                cx.out.events.push_back(Event::PeerError { port, error });
+            }
+            Body::LaterVersion { .. } => cx.out.counters[Counter::DropMalformed] += 1,
+        });
+    }
+
+    /// Tells the engines about the port.
+    fn publish(&self, shared: &mut Shared<'_>) {
+        let port = self.settings.as_ref().map(|settings| dataplane::Port {
+            up: settings.up,
+            mac: settings.mac,
+            mtu: settings.mtu,
+            atm: settings.config.default_channel == DefaultChannel::Atm,
+            peer: self.peer().map(|peer| peer.mac),
+            forwarding: settings.forwarding,
+            rp_filter: settings.rp_filter,
+            send_redirects: settings.send_redirects,
+        });
+        let port = port.unwrap_or_default();
+        if *shared.routing.router().port(self.id) != port {
+            shared.routing.change(RoutingChange::Port(self.id, port));
+        }
+    }
+
+    /// The labels that the configuration, the peer and FANP all let us hand out.
+    fn own_range(&self) -> Option<LabelRange> {
+        let config = &self.settings.as_ref()?.config;
+        let share = match self.share {
+            fanp::Share::Half(half) => half,
+            _ if config.fanp == Fanp::PointToPoint => return None,
+            _ => LabelRange::ALL,
+        };
+        config.labels.intersection(self.peer_range)?.intersection(share)
+    }
+
+    fn update_range(&mut self, shared: &mut Shared<'_>) {
+        let range = self.own_range();
+        self.with_roles(shared, |downstream, _, cx| downstream.set_range(range, cx));
+    }
+
+    /// A Type 0 label follows the configuration, not the traffic.
+    fn keep_type0(&mut self, shared: &mut Shared<'_>) {
+        let wanted = self.settings.as_ref().is_some_and(|settings| settings.config.type0);
+        let held = self.downstream.find(&FlowId::TYPE0);
+        match held.map(|index| self.downstream.in_force(index)) {
+            None if wanted => self.request(FlowId::TYPE0, shared),
+            Some(Some((_, label, _))) if !wanted => drop(self.reclaim(Some(label), shared)),
+            _ => {}
+        }
+    }
+
+    /// Does nothing unless the adjacency is established (RFC 1953, section 4).
+    fn with_roles<T>(
+        &mut self,
+        shared: &mut Shared<'_>,
+        act: impl FnOnce(&mut Downstream, &mut Upstream, &mut Context<'_>) -> T,
+    ) -> Option<T> {
+        let link = self.link.as_mut().filter(|link| link.state() == ifmp::State::Estab)?;
+        let mut cx = Context { port: self.id, link, out: shared.out, now: shared.now };
+        Some(act(&mut self.downstream, &mut self.upstream, &mut cx))
+    }
+
+    fn pump_fanp(&mut self, shared: &mut Shared<'_>) {
+        let port = self.id;
+        while let Some(frame) = self.fanp.as_mut().and_then(fanp::Link::poll_transmit) {
+            shared.out.frames.push_back((port, frame));
+        }
+        while let Some(event) = self.fanp.as_mut().and_then(fanp::Link::poll_event) {
+            match event {
+                fanp::Event::Dropped(reason) => {
+                    shared.out.counters.fanp[reason as usize] += 1;
+                    continue;
+                }
+                fanp::Event::Labels(share) => {
+                    self.share = share;
+                    self.update_range(shared);
+                }
+                // Resetting the IFMP link makes both ends forget their bindings.
+                fanp::Event::ResetPeer { address } => {
+                    let is_peer = self.peer().is_some_and(|peer| peer.address == address);
+                    let link = self.link.as_mut().filter(|_| is_peer);
+                    let notice = link.and_then(|link| link.reset(ResetCause::Fanp, shared.now));
+                    self.handle_notice(notice, shared);
+                }
+                fanp::Event::StateChanged { .. } => {}
+            }
+            shared.out.events.push_back(Event::Fanp { port, event });
+        }
+    }
+
+    fn with_sfl(&mut self, shared: &mut Shared<'_>, act: impl FnOnce(&mut sfl::Link)) {
+        let (Some(link), port, out) = (&mut self.sfl, self.id, &mut *shared.out) else { return };
+        act(link);
+        while let Some(action) = link.poll_action() {
+            order_sfl(action, port, out);
+        }
+        out.frames.extend(std::iter::from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
+        while let Some(event) = link.poll_event() {
+            match event {
+                sfl::Event::Count(counter) => out.counters.sfl[counter as usize] += 1,
+                sfl::Event::Problem(problem) => out.events.push_back(Event::SflProblem { port, problem }),
+                sfl::Event::Measurement { id, outcome } => {
+                    out.events.push_back(Event::Measurement { id, outcome });
+                }
+            }
+        }
+    }
+}
+
+fn order_sfl(action: sfl::Action, port: PortId, out: &mut Outbox) {
+    let command = match action {
+        sfl::Action::Mark { prefix, neighbour, sfl } => {
+            Command::Mark { port, prefix, with: Some((neighbour, sfl)) }
+        }
+        sfl::Action::Unmark { prefix } => Command::Mark { port, prefix, with: None },
+        sfl::Action::ForgetSent { sfl } => Command::ForgetSfl { port, sfl },
+        sfl::Action::Accept { sfl } => Command::AcceptSfl { port, sfl },
+        sfl::Action::Refuse { sfl } => Command::RefuseSfl { port, sfl },
+        sfl::Action::ReadSent { sfl, token } => {
+            return out.read(Meter::SflSent(port, sfl), Reader::Sfl(port, token));
+        }
+        sfl::Action::ReadReceived { sfl, token } => {
+            return out.read(Meter::SflReceived(port, sfl), Reader::Sfl(port, token));
+        }
+    };
+    out.commands.push_back(command);
+}
+
+fn ifmp_interface(settings: &PortSettings) -> Option<ifmp::Interface> {
+    let mut addresses = settings.addresses.iter().map(Ipv4Net::addr);
+    settings.config.speaks_ifmp().then_some(ifmp::Interface {
+        mac: settings.mac,
+        address: addresses.next()?,
+        other_addresses: addresses.collect(),
+        mtu: settings.mtu,
+        channel: settings.config.default_channel,
+        only_peer: settings.config.peer,
+    })
+}
+
+fn fanp_inputs(PortSettings { config: c, mac, addresses, .. }: &PortSettings) -> impl PartialEq {
+    (c.fanp, c.fanp_role, c.fanp_resend, c.labels, c.peer, c.default_channel, *mac, addresses.clone())
+}
+
+fn sfl_inputs(PortSettings { config: c, mac, mtu, addresses, .. }: &PortSettings) -> impl PartialEq {
+    let keys = (c.sfl, c.sfl_channel_type, c.sfl_quota, c.sfl_retry_wait, c.peer, c.fanp);
+    (keys, *mac, *mtu, addresses.first().copied())
+}

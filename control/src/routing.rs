@@ -1,0 +1,293 @@
+//! A mirror of Linux's routes and neighbours, kept as changes to the engines' routers.
+
+use std::collections::VecDeque;
+use std::net::Ipv4Addr;
+
+use ahash::RandomState;
+use dataplane::{
+    Command, Neighbour, NeighbourId, Path, PortId, Route, RouteId, Router, RoutingChange,
+};
+use hashbrown::HashMap;
+use ipnet::Ipv4Net;
+use shim_atm::Mac;
+
+/// One route of Linux's main or local table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KernelRoute {
+    pub prefix: Ipv4Net,
+    /// Among the routes of a prefix, the lowest wins.
+    pub rank: u64,
+    /// Tells apart the routes of one prefix and rank.
+    pub identity: u32,
+    pub target: Target,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Reject,
+    Local,
+    Other,
+    Forward { next_hops: Vec<NextHop>, mtu: Option<u16> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NextHop {
+    pub port: PortId,
+    pub gateway: Option<Ipv4Addr>,
+    pub weight: u16,
+}
+
+/// Where a new route goes among those of the same prefix and rank.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    First,
+    Last,
+    ReplaceFirst,
+}
+
+/// What Linux knows of a neighbour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reachability {
+    Unknown,
+    Confirmed(Mac),
+    /// Usable, but Linux checks it again only when it has traffic of its own.
+    Stale(Mac),
+}
+
+#[derive(Debug)]
+pub struct Routing {
+    /// The same as each engine's, once the engines have caught up.
+    router: Router,
+    prefixes: HashMap<Ipv4Net, Vec<Candidate>, RandomState>,
+    routes: Interned,
+    neighbours: Vec<NeighbourUse>,
+    free_neighbours: Vec<NeighbourId>,
+    /// Counts the times that the tables were read whole.
+    edition: u32,
+    pub(crate) commands: VecDeque<Command>,
+    pub(crate) stale: Vec<Neighbour>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Candidate {
+    rank: u64,
+    identity: u32,
+    route: RouteId,
+    edition: u32,
+}
+
+/// A million prefixes share a handful of routes.
+#[derive(Debug)]
+struct Interned {
+    ids: HashMap<Route, RouteId, RandomState>,
+    slots: Vec<(Route, usize)>,
+    free: Vec<RouteId>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct NeighbourUse {
+    routes: usize,
+    edition: u32,
+}
+
+impl Routing {
+    pub(crate) fn new(hasher: RandomState) -> Self {
+        let mut ids = HashMap::with_hasher(hasher.clone());
+        ids.insert(Route::Reject, 0);
+        Self {
+            router: Router::new(hasher.clone()),
+            prefixes: HashMap::with_hasher(hasher),
+            routes: Interned { ids, slots: vec![(Route::Reject, 1)], free: Vec::new() },
+            neighbours: Vec::new(),
+            free_neighbours: Vec::new(),
+            edition: 0,
+            commands: VecDeque::new(),
+            stale: Vec::new(),
+        }
+    }
+
+    pub fn router(&self) -> &Router {
+        &self.router
+    }
+
+    pub fn prefixes(&self) -> impl ExactSizeIterator<Item = Ipv4Net> {
+        self.prefixes.keys().copied()
+    }
+
+    /// The route in use for exactly this prefix.
+    pub fn route(&self, prefix: Ipv4Net) -> Option<&Route> {
+        Some(&self.routes.slots[self.best(prefix)? as usize].0)
+    }
+
+    pub fn add_route(&mut self, new: &KernelRoute, placement: Placement) {
+        let (prefix, rank, edition) = (new.prefix.trunc(), new.rank, self.edition);
+        let (route, identity) = (self.acquire(&new.target), new.identity);
+        self.edit(prefix, |candidates| {
+            let same = candidates.iter().position(|c| (c.rank, c.identity) == (rank, identity));
+            let first = candidates.iter().position(|c| c.rank == rank);
+            let replaced = same.or(first.filter(|_| placement == Placement::ReplaceFirst));
+            let old = replaced.map(|at| candidates.remove(at));
+            // While the tables are read again, what has not been seen yet goes last.
+            let before = |c: &&Candidate| {
+                c.rank < rank || placement == Placement::Last && c.rank == rank && c.edition == edition
+            };
+            let at = match placement {
+                Placement::ReplaceFirst if let Some(at) = replaced => at,
+                _ => candidates.iter().take_while(before).count(),
+            };
+            candidates.reserve_exact(1);
+            candidates.insert(at, Candidate { rank, identity, route, edition });
+            old.into_iter().collect()
+        });
+    }
+
+    pub fn remove_route(&mut self, old: &KernelRoute) {
+        let same = |c: &mut Candidate| (c.rank, c.identity) == (old.rank, old.identity);
+        self.edit(old.prefix.trunc(), |candidates| candidates.extract_if(.., same).collect());
+    }
+
+    pub fn set_neighbour(&mut self, port: PortId, address: Ipv4Addr, state: Reachability) {
+        let (mac, watched) = match state {
+            Reachability::Unknown => (None, true),
+            Reachability::Confirmed(mac) => (Some(mac), false),
+            Reachability::Stale(mac) => (Some(mac), true),
+        };
+        let id = self.neighbour_id(port, address);
+        let neighbour = Neighbour { port, address, mac, watched };
+        self.neighbours[id as usize].edition = self.edition;
+        if watched || self.router.neighbour(id) != Some(&neighbour) {
+            self.change(RoutingChange::Neighbour(id, Some(neighbour)));
+        }
+        self.stale.extend(matches!(state, Reachability::Stale(_)).then_some(neighbour));
+        self.drop_if_unused(id);
+    }
+
+    /// Everything that still exists is about to be added again.
+    pub fn begin_refresh(&mut self) {
+        self.edition = self.edition.wrapping_add(1);
+    }
+
+    /// Forgets what was not added since [`Self::begin_refresh`].
+    pub fn end_refresh(&mut self) {
+        let edition = self.edition;
+        let outdated = self.prefixes.iter().filter(|(_, all)| all.iter().any(|c| c.edition != edition));
+        for prefix in outdated.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
+            self.edit(prefix, |all| all.extract_if(.., |c| c.edition != edition).collect());
+        }
+        for id in 0..self.neighbours.len() {
+            if self.neighbours[id].edition != edition
+                && let Some(&gone) = self.router.neighbour(id as NeighbourId)
+            {
+                self.set_neighbour(gone.port, gone.address, Reachability::Unknown);
+            }
+        }
+    }
+
+    /// The stale neighbours on a port.
+    pub(crate) fn stale_on(&self, port: PortId) -> impl Iterator<Item = Neighbour> {
+        let all = (0..self.neighbours.len()).filter_map(|id| self.router.neighbour(id as NeighbourId));
+        all.filter(move |n| n.port == port && n.watched && n.mac.is_some()).copied()
+    }
+
+    pub(crate) fn change(&mut self, change: RoutingChange) {
+        self.router.apply(change.clone());
+        self.commands.push_back(Command::Routing(change));
+    }
+
+    /// `edit` returns the candidates that it took out.
+    fn edit(&mut self, prefix: Ipv4Net, edit: impl FnOnce(&mut Vec<Candidate>) -> Vec<Candidate>) {
+        let candidates = self.prefixes.entry(prefix).or_default();
+        let before = candidates.first().map(|best| best.route);
+        let removed = edit(candidates);
+        match candidates.first().map(|best| best.route) {
+            Some(route) if Some(route) == before => {}
+            Some(route) => self.change(RoutingChange::Insert { prefix, route }),
+            None => {
+                self.prefixes.remove(&prefix);
+                if before.is_some() {
+                    let mut shorter = std::iter::successors(prefix.supernet(), Ipv4Net::supernet);
+                    let cover = shorter.find_map(|net| Some((net.prefix_len(), self.best(net)?)));
+                    self.change(RoutingChange::Remove { prefix, cover });
+                }
+            }
+        }
+        removed.into_iter().for_each(|candidate| self.release(candidate.route));
+    }
+
+    fn best(&self, prefix: Ipv4Net) -> Option<RouteId> {
+        Some(self.prefixes.get(&prefix)?.first()?.route)
+    }
+
+    fn acquire(&mut self, target: &Target) -> RouteId {
+        let route = match target {
+            Target::Reject => Route::Reject,
+            Target::Local => Route::Local,
+            Target::Other => Route::Other,
+            Target::Forward { next_hops, mtu } => {
+                let mut path = |hop: &NextHop| Path {
+                    port: hop.port,
+                    gateway: hop.gateway.map(|gateway| self.neighbour_id(hop.port, gateway)),
+                    mtu: mtu.unwrap_or(u16::MAX),
+                    weight: hop.weight,
+                };
+                match next_hops.as_slice() {
+                    [only] => Route::Path(path(only)),
+                    several => Route::Multipath(several.iter().map(path).collect()),
+                }
+            }
+        };
+        let id = self.routes.ids.get(&route).copied().unwrap_or_else(|| self.intern(route));
+        self.routes.slots[id as usize].1 += 1;
+        id
+    }
+
+    fn intern(&mut self, route: Route) -> RouteId {
+        let id = self.routes.free.pop().unwrap_or_else(|| {
+            self.routes.slots.push((Route::Reject, 0));
+            self.routes.slots.len() as RouteId - 1
+        });
+        gateways(&route).for_each(|gateway| self.neighbours[gateway as usize].routes += 1);
+        self.routes.ids.insert(route.clone(), id);
+        self.routes.slots[id as usize].0 = route.clone();
+        self.change(RoutingChange::Route(id, route));
+        id
+    }
+
+    fn release(&mut self, id: RouteId) {
+        let (route, users) = &mut self.routes.slots[id as usize];
+        *users -= 1;
+        if *users == 0 {
+            let route = std::mem::take(route);
+            self.routes.ids.remove(&route);
+            self.routes.free.push(id);
+            for gateway in gateways(&route) {
+                self.neighbours[gateway as usize].routes -= 1;
+                self.drop_if_unused(gateway);
+            }
+        }
+    }
+
+    fn neighbour_id(&mut self, port: PortId, address: Ipv4Addr) -> NeighbourId {
+        self.router.neighbour_id(port, address).unwrap_or_else(|| {
+            let id = self.free_neighbours.pop().unwrap_or_else(|| {
+                self.neighbours.push(NeighbourUse::default());
+                self.neighbours.len() as NeighbourId - 1
+            });
+            let unresolved = Neighbour { port, address, mac: None, watched: true };
+            self.change(RoutingChange::Neighbour(id, Some(unresolved)));
+            id
+        })
+    }
+
+    fn drop_if_unused(&mut self, id: NeighbourId) {
+        let unresolved = self.router.neighbour(id).is_some_and(|neighbour| neighbour.mac.is_none());
+        if unresolved && self.neighbours[id as usize].routes == 0 {
+            self.change(RoutingChange::Neighbour(id, None));
+            self.free_neighbours.push(id);
+        }
+    }
+}
+
+fn gateways(route: &Route) -> impl Iterator<Item = NeighbourId> {
+    route.paths().iter().filter_map(|path| path.gateway)
+}
