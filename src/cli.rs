@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::{config, decode, demo, lab};
+use crate::{config, decode, demo, lab, replay};
 
 /// An IP switch: routes the first packets of a flow, then swaps labels.
 #[derive(Debug, Parser)]
@@ -23,6 +23,8 @@ enum Command {
     Lab(lab::Args),
     /// Validate a configuration file
     Check(config::Args),
+    /// Run a capture through simulated nodes, and see how much of it is switched
+    Replay(replay::Args),
     /// Describe a capture in words, with the flow behind each label
     Decode(decode::Args),
 }
@@ -37,6 +39,7 @@ pub fn main() -> ExitCode {
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
         Command::Check(args) => config::run(args),
+        Command::Replay(args) => replay::run(args),
         Command::Decode(args) => decode::run(args),
     };
     match result {

@@ -15,3 +15,5 @@ pub mod demo;
 pub mod kernel_policy;
 
 pub mod lab;
+
+pub mod replay;

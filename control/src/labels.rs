@@ -92,7 +92,8 @@ mod tests {
 
     fn allocator(min: u32, max: u32, unknown_past: bool) -> Allocator {
         let mut labels = Allocator::new(LABEL_REST, unknown_past);
-        labels.set_range(Some(LabelRange { min: Label::from_bits(min), max: Label::from_bits(max) }));
+        labels
+            .set_range(Some(LabelRange { min: Label::from_bits(min), max: Label::from_bits(max) }));
         labels
     }
 

@@ -129,7 +129,8 @@ impl Routing {
             let old = replaced.map(|at| candidates.remove(at));
             // While the tables are read again, what has not been seen yet goes last.
             let before = |c: &&Candidate| {
-                c.rank < rank || placement == Placement::Last && c.rank == rank && c.edition == edition
+                c.rank < rank
+                    || placement == Placement::Last && c.rank == rank && c.edition == edition
             };
             let at = match placement {
                 Placement::ReplaceFirst if let Some(at) = replaced => at,
@@ -170,7 +171,8 @@ impl Routing {
     /// Forgets what was not added since [`Self::begin_refresh`].
     pub fn end_refresh(&mut self) {
         let edition = self.edition;
-        let outdated = self.prefixes.iter().filter(|(_, all)| all.iter().any(|c| c.edition != edition));
+        let outdated =
+            self.prefixes.iter().filter(|(_, all)| all.iter().any(|c| c.edition != edition));
         for prefix in outdated.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
             self.edit(prefix, |all| all.extract_if(.., |c| c.edition != edition).collect());
         }
@@ -185,7 +187,8 @@ impl Routing {
 
     /// The stale neighbours on a port.
     pub(crate) fn stale_on(&self, port: PortId) -> impl Iterator<Item = Neighbour> {
-        let all = (0..self.neighbours.len()).filter_map(|id| self.router.neighbour(id as NeighbourId));
+        let all =
+            (0..self.neighbours.len()).filter_map(|id| self.router.neighbour(id as NeighbourId));
         all.filter(move |n| n.port == port && n.watched && n.mac.is_some()).copied()
     }
 

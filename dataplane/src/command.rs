@@ -15,25 +15,59 @@ pub enum Command {
     SetPolicy(Box<Policy>),
 
     /// Frames that arrive with this label belong to `flow`. They are popped until it is joined.
-    BindIn { port: PortId, label: Label, flow: FlowId },
-    Join { port: PortId, label: Label, cut: Cut },
-    UnbindIn { port: PortId, label: Label },
+    BindIn {
+        port: PortId,
+        label: Label,
+        flow: FlowId,
+    },
+    Join {
+        port: PortId,
+        label: Label,
+        cut: Cut,
+    },
+    UnbindIn {
+        port: PortId,
+        label: Label,
+    },
     /// Datagrams of `flow` that are routed to the port's peer leave with this label.
-    BindOut { port: PortId, flow: FlowId, label: Label },
-    UnbindOut { port: PortId, flow: FlowId },
+    BindOut {
+        port: PortId,
+        flow: FlowId,
+        label: Label,
+    },
+    UnbindOut {
+        port: PortId,
+        flow: FlowId,
+    },
 
     /// What goes to this neighbour for `prefix` carries this SFL; none ends the marking.
-    Mark { port: PortId, prefix: Ipv4Net, with: Option<(Mac, u32)> },
+    Mark {
+        port: PortId,
+        prefix: Ipv4Net,
+        with: Option<(Mac, u32)>,
+    },
     /// Starts counting a label that we granted.
-    AcceptSfl { port: PortId, sfl: u32 },
-    RefuseSfl { port: PortId, sfl: u32 },
+    AcceptSfl {
+        port: PortId,
+        sfl: u32,
+    },
+    RefuseSfl {
+        port: PortId,
+        sfl: u32,
+    },
     /// Forgets what was sent with an SFL.
-    ForgetSfl { port: PortId, sfl: u32 },
+    ForgetSfl {
+        port: PortId,
+        sfl: u32,
+    },
 
     /// Answered with one [`Reading`]. Answers come in order, so each also confirms what went before.
     Read(Meter),
     /// Answered, per port, once every frame queued on it so far has left.
-    Drain { port: PortId, ticket: u64 },
+    Drain {
+        port: PortId,
+        ticket: u64,
+    },
 }
 
 /// How an incoming label is cut through.

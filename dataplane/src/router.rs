@@ -120,11 +120,21 @@ pub enum RoutingChange {
     Port(PortId, Port),
     Route(RouteId, Route),
     Neighbour(NeighbourId, Option<Neighbour>),
-    Insert { prefix: Ipv4Net, route: RouteId },
+    Insert {
+        prefix: Ipv4Net,
+        route: RouteId,
+    },
     /// `cover` is the length and route of the longest shorter prefix that remains.
-    Remove { prefix: Ipv4Net, cover: Option<(u8, RouteId)> },
+    Remove {
+        prefix: Ipv4Net,
+        cover: Option<(u8, RouteId)>,
+    },
     /// An empty set removes the multicast route.
-    Group { from: PortId, group: Ipv4Addr, to: PortSet },
+    Group {
+        from: PortId,
+        group: Ipv4Addr,
+        to: PortSet,
+    },
 }
 
 /// Where a datagram goes next.
@@ -239,13 +249,19 @@ impl Router {
             return Err(Counter::ToKernelSamePort);
         }
         let id = path.gateway.or_else(|| self.neighbour_id(path.port, destination));
-        let (id, neighbour) =
-            id.and_then(|id| Some((id, self.neighbour(id)?))).ok_or(Counter::ToKernelNoNeighbour)?;
+        let (id, neighbour) = id
+            .and_then(|id| Some((id, self.neighbour(id)?)))
+            .ok_or(Counter::ToKernelNoNeighbour)?;
         if neighbour.watched {
             watched(id);
         }
         let mac = neighbour.mac.ok_or(Counter::ToKernelNoNeighbour)?;
-        Ok(Hop { port: path.port, mac, mtu: path.mtu.min(port.mtu), to_peer: port.peer == Some(mac) })
+        Ok(Hop {
+            port: path.port,
+            mac,
+            mtu: path.mtu.min(port.mtu),
+            to_peer: port.peer == Some(mac),
+        })
     }
 
     /// The ports of a multicast route, or why Linux must see the datagram.

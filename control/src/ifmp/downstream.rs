@@ -13,10 +13,10 @@ use ahash::RandomState;
 use dataplane::{Command, Cut, Meter, PortId, Reading, Tick};
 use shim_atm::{FlowId, FlowType, Label, LabelRange};
 
+use super::Context;
 use super::bindings::{Bindings, Index, Millis};
 use super::message::{Body, Element};
 use super::shortage::Shortage;
-use super::Context;
 use crate::counter::Counter;
 use crate::labels::Allocator;
 use crate::outbox::{Change, Outbox, Reader};
@@ -61,9 +61,13 @@ enum Phase {
     Redirected,
     /// A Redirect that was delayed can keep the peer going for a while yet.
     Expired,
-    Reclaiming { tries: u8 },
+    Reclaiming {
+        tries: u8,
+    },
     /// `wanted`: the flow has earned a new label in the meantime.
-    Released { wanted: bool },
+    Released {
+        wanted: bool,
+    },
 }
 
 /// Why a label's meter was read.
@@ -118,8 +122,11 @@ impl Downstream {
     /// A binding that the peer is believed to hold.
     pub(crate) fn in_force(&self, index: Index) -> Option<(FlowId, Label, Cut)> {
         let binding = self.bindings.get(index)?;
-        matches!(binding.state.phase, Phase::Redirected | Phase::Reclaiming { .. })
-            .then_some((binding.flow, binding.label, binding.state.cut))
+        matches!(binding.state.phase, Phase::Redirected | Phase::Reclaiming { .. }).then_some((
+            binding.flow,
+            binding.label,
+            binding.state.cut,
+        ))
     }
 
     pub(crate) fn set_lifetime(&mut self, seconds: u16) {
@@ -145,7 +152,8 @@ impl Downstream {
     pub(crate) fn handle_label_range(&mut self, range: Option<LabelRange>, cx: &mut Context<'_>) {
         for index in self.narrow_to(range) {
             let Some(binding) = self.bindings.get(index) else { continue };
-            let (flow, Lease { phase, redirected_at, expires, .. }) = (binding.flow, &binding.state);
+            let (flow, Lease { phase, redirected_at, expires, .. }) =
+                (binding.flow, &binding.state);
             let (redirected_at, expires) = (*redirected_at, expires.time());
             if matches!(phase, Phase::Installing | Phase::Redirected | Phase::Expired) {
                 self.bindings.disown(index);
@@ -199,7 +207,8 @@ impl Downstream {
     }
 
     pub(crate) fn handle_reading(&mut self, query: Query, reading: Reading, cx: &mut Context<'_>) {
-        let (Query::Installed(label) | Query::Activity(label) | Query::Survey(label)) = query else {
+        let (Query::Installed(label) | Query::Activity(label) | Query::Survey(label)) = query
+        else {
             return self.reclaim_least_recently_used(cx);
         };
         let Some(index) = self.bindings.find_label(label) else { return };
@@ -274,7 +283,13 @@ impl Downstream {
         (self.reclaiming, self.released, self.shortage) = (0, 0, Shortage::default());
     }
 
-    fn bind(&mut self, flow: FlowId, redirected_at: Option<Millis>, since: Time, cx: &mut Context<'_>) {
+    fn bind(
+        &mut self,
+        flow: FlowId,
+        redirected_at: Option<Millis>,
+        since: Time,
+        cx: &mut Context<'_>,
+    ) {
         let Some(label) = self.labels.allocate(cx.now) else {
             cx.out.counters[Counter::LabelsExhausted] += u64::from(since == cx.now);
             return self.shortage.wait(flow, since);
@@ -344,7 +359,9 @@ impl Downstream {
 
     /// Labels to take back, beyond those that are already on their way.
     fn deficit(&self) -> usize {
-        self.shortage.demand().saturating_sub(self.reclaiming + self.released + self.labels.resting())
+        self.shortage
+            .demand()
+            .saturating_sub(self.reclaiming + self.released + self.labels.resting())
     }
 
     fn survey(&mut self, cx: &mut Context<'_>) {

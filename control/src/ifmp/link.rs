@@ -10,11 +10,11 @@ use super::adjacency::{Action, Conditions, ResetCause, State};
 use super::message::{
     self, Adjacency, AdjacencyOp, Body, Element, Elements, ErrorElement, Message, Redirection,
 };
+use crate::Time;
 use crate::config::DefaultChannel;
 use crate::counter::{Counter, Counters};
 use crate::framing::{self, Datagram};
 use crate::rate_limit::RateLimit;
-use crate::Time;
 
 const PERIOD_SECONDS: u8 = 1;
 const PERIOD: Duration = Duration::from_secs(PERIOD_SECONDS as u64);
@@ -182,7 +182,11 @@ impl Link {
             return None;
         }
         if let Some(message) = self.adjacency_queue.pop_front() {
-            return Some(self.frame(&Message::Adjacency(message), Mac::BROADCAST, Ipv4Addr::BROADCAST));
+            return Some(self.frame(
+                &Message::Adjacency(message),
+                Mac::BROADCAST,
+                Ipv4Addr::BROADCAST,
+            ));
         }
         let peer = self.established_peer()?;
         let message = Redirection {
@@ -204,7 +208,8 @@ impl Link {
         if let Some((body, len)) = self.redirection_queue.back_mut()
             && same_kind(body)
             && *len + element.buffer_len() <= room
-            && let Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) = body
+            && let Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) =
+                body
         {
             elements.valid.push(element);
             *len += element.buffer_len();
@@ -351,7 +356,11 @@ impl Link {
             Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) => {
                 counters[Counter::DropElement] += elements.discarded as u64;
                 for &code in &elements.unknown_flow_types {
-                    self.complain(Body::Error(ErrorElement::BadFlowType(code.into())), now, counters);
+                    self.complain(
+                        Body::Error(ErrorElement::BadFlowType(code.into())),
+                        now,
+                        counters,
+                    );
                 }
             }
             _ => {}
@@ -388,7 +397,11 @@ impl Link {
             peer_identity: self.peer.map_or(Ipv4Addr::UNSPECIFIED, |peer| peer.address),
             peer_next_sequence: self.peer_next_sequence,
             max_ack_interval: PERIOD_SECONDS,
-            addresses: [self.interface.address].into_iter().chain(others).take(MAX_ADDRESSES).collect(),
+            addresses: [self.interface.address]
+                .into_iter()
+                .chain(others)
+                .take(MAX_ADDRESSES)
+                .collect(),
         }
     }
 

@@ -7,9 +7,9 @@ use ahash::RandomState;
 use dataplane::{Command, PortId};
 use shim_atm::{FlowId, FlowType, Label, LabelRange, ipv4};
 
+use super::Context;
 use super::bindings::{Bindings, Index};
 use super::message::{Body, Element};
-use super::Context;
 use crate::counter::Counter;
 use crate::outbox::{Change, Outbox};
 use crate::{Time, WORK_LIMIT};

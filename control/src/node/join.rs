@@ -85,7 +85,14 @@ impl Joiner {
         }
     }
 
-    fn join(&self, port: usize, index: Index, ports: &mut [Port], router: &Router, out: &mut Outbox) {
+    fn join(
+        &self,
+        port: usize,
+        index: Index,
+        ports: &mut [Port],
+        router: &Router,
+        out: &mut Outbox,
+    ) {
         let id = ports[port].id;
         if let Some(flow) = ports[port].downstream.joinable(index) {
             let cut = self.cut(id, &flow, ports, router).unwrap_or_default();

@@ -128,7 +128,9 @@ impl Node {
             }
             Report::NeighbourUsed(id) => {
                 let neighbour = self.routing.router().neighbour(id);
-                self.out.events.extend(neighbour.map(|n| Event::Solicit { port: n.port, address: n.address }));
+                self.out
+                    .events
+                    .extend(neighbour.map(|n| Event::Solicit { port: n.port, address: n.address }));
             }
         }
     }
@@ -197,7 +199,9 @@ impl Node {
     pub fn reclaim(&mut self, only_port: Option<PortId>, label: Option<Label>, now: Time) -> usize {
         let ports = (0..self.ports.len() as u8).map(PortId);
         let chosen = ports.filter(|&id| only_port.is_none_or(|only| only == id));
-        chosen.filter_map(|id| self.on_port(id, now, |port, shared| port.reclaim(label, shared))).sum()
+        chosen
+            .filter_map(|id| self.on_port(id, now, |port, shared| port.reclaim(label, shared)))
+            .sum()
     }
 
     /// Whether a Reclaim is still unanswered, and has tries left.

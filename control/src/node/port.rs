@@ -106,7 +106,9 @@ impl Port {
                 }
                 None
             }
-            (link, None) => link.take().and_then(|mut link| link.reset(ResetCause::PortChanged, now)),
+            (link, None) => {
+                link.take().and_then(|mut link| link.reset(ResetCause::PortChanged, now))
+            }
         };
         self.handle_notice(notice, shared);
 
@@ -132,7 +134,11 @@ impl Port {
     pub(super) fn handle_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
         let Some(settings) = &self.settings else { return };
         let now = shared.now;
-        if !frame.first_chunk().map(|to| Mac(*to)).is_some_and(|to| to == settings.mac || to.is_multicast()) {
+        if !frame
+            .first_chunk()
+            .map(|to| Mac(*to))
+            .is_some_and(|to| to == settings.mac || to.is_multicast())
+        {
             return;
         }
         if frame.get(12..14) == Some(&ethernet::MPLS.to_be_bytes()) {
@@ -163,10 +169,16 @@ impl Port {
     }
 
     pub(super) fn reclaim(&mut self, label: Option<Label>, shared: &mut Shared<'_>) -> usize {
-        self.with_roles(shared, |downstream, _, cx| downstream.reclaim_labels(label, cx)).unwrap_or(0)
+        self.with_roles(shared, |downstream, _, cx| downstream.reclaim_labels(label, cx))
+            .unwrap_or(0)
     }
 
-    pub(super) fn handle_reading(&mut self, query: Query, reading: Reading, shared: &mut Shared<'_>) {
+    pub(super) fn handle_reading(
+        &mut self,
+        query: Query,
+        reading: Reading,
+        shared: &mut Shared<'_>,
+    ) {
         self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(query, reading, cx));
     }
 
@@ -224,9 +236,9 @@ impl Port {
             return Err(sfl::StartError::Disabled.into());
         }
         let paths = shared.routing.router().route(prefix.network()).paths().iter();
-        let gateway = paths.filter(|path| path.port == self.id).find_map(|path| {
-            Some(shared.routing.router().neighbour(path.gateway?)?.address)
-        });
+        let gateway = paths
+            .filter(|path| path.port == self.id)
+            .find_map(|path| Some(shared.routing.router().neighbour(path.gateway?)?.address));
         let address = gateway.or(settings.config.peer).or(self.peer().map(|peer| peer.address));
         let address = address.unwrap_or(prefix.addr());
         let mac = self.mac_of(address, shared.routing);
@@ -258,7 +270,8 @@ impl Port {
 
     fn mac_of(&self, address: Ipv4Addr, routing: &Routing) -> Option<Mac> {
         let router = routing.router();
-        let resolved = router.neighbour_id(self.id, address).and_then(|id| router.neighbour(id)?.mac);
+        let resolved =
+            router.neighbour_id(self.id, address).and_then(|id| router.neighbour(id)?.mac);
         resolved.or(self.peer().filter(|peer| peer.address == address).map(|peer| peer.mac))
     }
 
@@ -300,7 +313,9 @@ impl Port {
         }
         let own_range = self.own_range();
         self.with_roles(shared, |downstream, upstream, cx| match body {
-            Body::Redirect(elements) => upstream.handle_redirect(&elements.valid, link_range, room, cx),
+            Body::Redirect(elements) => {
+                upstream.handle_redirect(&elements.valid, link_range, room, cx)
+            }
             Body::Reclaim(elements) => upstream.handle_reclaim(elements.valid, cx),
             Body::ReclaimAck(elements) => downstream.handle_reclaim_ack(&elements.valid, cx),
             Body::LabelRange(_) => {
@@ -409,7 +424,9 @@ impl Port {
         while let Some(event) = link.poll_event() {
             match event {
                 sfl::Event::Count(counter) => out.counters.sfl[counter as usize] += 1,
-                sfl::Event::Problem(problem) => out.events.push_back(Event::SflProblem { port, problem }),
+                sfl::Event::Problem(problem) => {
+                    out.events.push_back(Event::SflProblem { port, problem })
+                }
                 sfl::Event::Measurement { id, outcome } => {
                     out.events.push_back(Event::Measurement { id, outcome });
                 }
@@ -450,10 +467,21 @@ fn ifmp_interface(settings: &PortSettings) -> Option<ifmp::Interface> {
 }
 
 fn fanp_inputs(PortSettings { config: c, mac, addresses, .. }: &PortSettings) -> impl PartialEq {
-    (c.fanp, c.fanp_role, c.fanp_resend, c.labels, c.peer, c.default_channel, *mac, addresses.clone())
+    (
+        c.fanp,
+        c.fanp_role,
+        c.fanp_resend,
+        c.labels,
+        c.peer,
+        c.default_channel,
+        *mac,
+        addresses.clone(),
+    )
 }
 
-fn sfl_inputs(PortSettings { config: c, mac, mtu, addresses, .. }: &PortSettings) -> impl PartialEq {
+fn sfl_inputs(
+    PortSettings { config: c, mac, mtu, addresses, .. }: &PortSettings,
+) -> impl PartialEq {
     let keys = (c.sfl, c.sfl_channel_type, c.sfl_quota, c.sfl_retry_wait, c.peer, c.fanp);
     (keys, *mac, *mtu, addresses.first().copied())
 }

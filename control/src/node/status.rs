@@ -78,7 +78,12 @@ impl Node {
     }
 
     /// Appends the flows in the next `steps` places. False once the list is at its end.
-    pub fn list_flows(&self, cursor: &mut FlowCursor, steps: usize, list: &mut Vec<FlowEntry>) -> bool {
+    pub fn list_flows(
+        &self,
+        cursor: &mut FlowCursor,
+        steps: usize,
+        list: &mut Vec<FlowEntry>,
+    ) -> bool {
         for _ in 0..steps {
             let Some(port) = self.ports.get(cursor.table / 2) else { return false };
             let (incoming, index) = (cursor.table.is_multiple_of(2), cursor.index);
@@ -133,7 +138,8 @@ impl Node {
     fn is_joined(&self, flow: &FlowId, outgoing: (PortId, Label)) -> bool {
         let Some(incoming) = flow.upstream() else { return false };
         self.ports.iter().any(|port| {
-            let entries = port.downstream.find(&incoming).map(|i| self.incoming_entries(port.id, i));
+            let entries =
+                port.downstream.find(&incoming).map(|i| self.incoming_entries(port.id, i));
             entries.into_iter().flatten().any(|entry| entry.outgoing == Some(outgoing))
         })
     }

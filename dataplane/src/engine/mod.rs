@@ -150,7 +150,7 @@ impl Engine {
         self.counters[counter] += packets;
     }
 
-    /// Incoming and outgoing bindings together. 
+    /// Incoming and outgoing bindings together.
     pub fn bindings(&self) -> usize {
         self.labels.len() + self.flows.len()
     }

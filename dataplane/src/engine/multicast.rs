@@ -19,7 +19,9 @@ impl<B: Backend> Pass<'_, B> {
             Ok(_) if header.ttl() <= 1 => self.hand_to_kernel(frame, Counter::ToKernelTtl),
             Ok(ports) => {
                 self.detect(&frame, popped);
-                self.for_each_copy(ports, frame, |pass, port, copy| pass.emit_copy(port, copy, popped));
+                self.for_each_copy(ports, frame, |pass, port, copy| {
+                    pass.emit_copy(port, copy, popped)
+                });
             }
         }
     }

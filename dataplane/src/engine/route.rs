@@ -83,7 +83,8 @@ impl<B: Backend> Pass<'_, B> {
         let port = self.port;
         if self.engine.router.port(port).peer == Some(ingress::source(window))
             && popped != Some(FlowType::Type1)
-            && let Some(flow) = self.engine.detector.observe(port, narrowest(window), popped, self.now)
+            && let Some(flow) =
+                self.engine.detector.observe(port, narrowest(window), popped, self.now)
             && !self.backend.report(Report::Flow { port, flow })
         {
             self.count(Counter::ReportsLost);

@@ -26,11 +26,7 @@ pub(crate) fn set_option<T>(fd: impl AsFd, level: i32, name: i32, value: &T) -> 
         .map(drop)
 }
 
-pub(crate) fn get_option<const N: usize>(
-    fd: impl AsFd,
-    level: i32,
-    name: i32,
-) -> io::Result<[u64; N]> {
+pub fn get_option<const N: usize>(fd: impl AsFd, level: i32, name: i32) -> io::Result<[u64; N]> {
     let mut value = [0; N];
     let (fd, mut len) = (fd.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
     // SAFETY: the kernel writes at most `len` bytes, and any bytes make valid integers.

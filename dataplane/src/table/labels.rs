@@ -46,7 +46,12 @@ impl LabelTable {
         // Address space only, until a page is used.
         let mut bindings = Vec::with_capacity(2 * max_flows + 4 * PAGE_LEN);
         bindings.resize(PAGE_LEN, Binding::default());
-        Self { directories: Default::default(), bindings, populations: vec![0], free_pages: Vec::new() }
+        Self {
+            directories: Default::default(),
+            bindings,
+            populations: vec![0],
+            free_pages: Vec::new(),
+        }
     }
 
     #[inline(always)]

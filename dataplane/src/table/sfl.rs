@@ -28,7 +28,12 @@ impl SflTable {
         !self.marks.is_empty()
     }
 
-    pub(crate) fn mark_for(&self, port: PortId, next_hop: Mac, destination: Ipv4Addr) -> Option<u32> {
+    pub(crate) fn mark_for(
+        &self,
+        port: PortId,
+        next_hop: Mac,
+        destination: Ipv4Addr,
+    ) -> Option<u32> {
         self.marks.iter().find_map(|&(on, prefix, responder, sfl)| {
             (on == port && responder == next_hop && prefix.contains(&destination)).then_some(sfl)
         })
