@@ -7,7 +7,8 @@ use super::{Direction, Packet};
 const IPV6: u16 = 0x86DD;
 /// 802.1Q, 802.1ad, and the tag that stacked VLANs had before 802.1ad.
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88A8, 0x9100];
-/// Linux's `PACKET_OUTGOING`.
+/// Linux's `PACKET_BROADCAST` and `PACKET_OUTGOING`.
+const BROADCAST: u8 = 1;
 const OUTGOING: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +92,7 @@ impl<'a> Packet<'a> {
 
 fn set_sender(packet: &mut Packet<'_>, packet_type: u8, address_len: u8, address: &[u8]) {
     packet.direction = Some(if packet_type == OUTGOING { Direction::Out } else { Direction::In });
+    packet.destination = (packet_type == BROADCAST).then_some(Mac::BROADCAST);
     packet.source = address.first_chunk().filter(|_| address_len == 6).copied().map(Mac);
 }
 

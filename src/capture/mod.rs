@@ -34,7 +34,7 @@ pub struct Packet<'a> {
     pub interface: Option<&'a str>,
     pub direction: Option<Direction>,
     pub source: Option<Mac>,
-    /// Linux cooked captures have a source but no destination.
+    /// Linux cooked captures have a destination only for broadcasts.
     pub destination: Option<Mac>,
     /// The outermost VLAN.
     pub vlan: Option<u16>,
