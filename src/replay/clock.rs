@@ -45,13 +45,11 @@ impl Clock {
         let pause = timestamp.saturating_sub(latest);
         self.latest = Some(latest.max(timestamp));
         self.now += pause.min(self.memory);
-        if pause <= LONGEST_PAUSE {
-            self.elapsed += pause;
-        }
+        self.elapsed += if pause <= LONGEST_PAUSE { pause } else { pause.min(self.memory) };
         self.now
     }
 
-    /// The length of the capture, pauses included.
+    /// The length of the capture. Pauses count in full, and jumps as the nodes saw them.
     pub(super) fn elapsed(&self) -> Duration {
         self.elapsed
     }
@@ -85,7 +83,7 @@ mod tests {
     }
 
     #[test]
-    fn a_long_pause_is_shortened_and_a_jump_is_not_part_of_the_length() {
-        assert_eq!(run(&[0, 600_000, u64::MAX]), (vec![0, 128_000, 256_000], 600_000));
+    fn a_long_pause_is_shortened_and_only_a_jump_is_shortened_in_the_length_too() {
+        assert_eq!(run(&[0, 600_000, u64::MAX]), (vec![0, 128_000, 256_000], 728_000));
     }
 }

@@ -49,15 +49,18 @@ fn draw_on(area: DrawingArea<SVGBackend<'_>, Shift>, report: &Report) -> anyhow:
         .y_label_formatter(&|share| format!("{share:.0}%"))
         .draw()?;
 
-    for (name, colour, place) in
-        [("of bytes", BYTES, by_bytes as fn(&Totals) -> _), ("of packets", PACKETS, by_packets)]
-    {
+    // The first is wider, so that it still shows where the two coincide.
+    let lines = [
+        ("of bytes", BYTES.stroke_width(5), by_bytes as fn(&Totals) -> _),
+        ("of packets", PACKETS.stroke_width(2), by_packets),
+    ];
+    for (name, pen, place) in lines {
         let line = report.sweep.iter().map(|point| place(&point.totals));
         chart
-            .draw_series(LineSeries::new(line, colour.filled().stroke_width(2)).point_size(3))?
+            .draw_series(LineSeries::new(line, pen.filled()).point_size(pen.stroke_width / 2 + 3))?
             .label(name)
-            .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(2)));
-        chart.draw_series([Circle::new(place(&report.totals), 8, colour.stroke_width(2))])?;
+            .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], pen));
+        chart.draw_series([Circle::new(place(&report.totals), 9, pen.stroke_width(2))])?;
     }
 
     // Where points crowd, the configured threshold gets its number first, and then the lowest.
