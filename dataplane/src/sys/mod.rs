@@ -5,6 +5,7 @@
 mod ethtool;
 mod iptables;
 mod packet;
+mod poll;
 mod tap;
 
 use std::io;
@@ -13,6 +14,7 @@ use std::os::fd::{AsFd, AsRawFd};
 pub use ethtool::Ethtool;
 pub use iptables::LegacyTable;
 pub use packet::{Instruction, PacketSocket, claim_ip_protocol};
+pub use poll::PollSet;
 pub use tap::Tap;
 
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
@@ -26,7 +28,11 @@ pub(crate) fn set_option<T>(fd: impl AsFd, level: i32, name: i32, value: &T) -> 
         .map(drop)
 }
 
-pub fn get_option<const N: usize>(fd: impl AsFd, level: i32, name: i32) -> io::Result<[u64; N]> {
+pub(crate) fn get_option<const N: usize>(
+    fd: impl AsFd,
+    level: i32,
+    name: i32,
+) -> io::Result<[u64; N]> {
     let mut value = [0; N];
     let (fd, mut len) = (fd.as_fd().as_raw_fd(), size_of_val(&value) as libc::socklen_t);
     // SAFETY: the kernel writes at most `len` bytes, and any bytes make valid integers.

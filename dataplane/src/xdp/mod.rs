@@ -1,1 +1,398 @@
-//! x
+//! The back end for live traffic: an XDP program on each port, and workers on AF_XDP sockets.
+//!
+//! [`Dataplane`] is the control thread's handle on all of it.
+
+mod buffers;
+mod channel;
+mod crew;
+mod error;
+pub mod object;
+mod offload;
+mod partial_checksum;
+mod pool;
+mod port;
+mod program;
+mod queues;
+pub mod ring;
+mod trace;
+pub mod umem;
+mod worker;
+
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+use ahash::RandomState;
+use shim_atm::Label;
+
+pub use channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
+pub use error::Error;
+pub use object::Mode;
+pub use port::{Attachment, PortSpec};
+pub use program::Destination;
+pub use trace::{Stage, TraceFilter, TraceRecord};
+
+use self::buffers::{Buffers, FRAME_OVERHEAD};
+use self::channel::Order;
+use self::crew::{Crew, Merged};
+use self::offload::Slot;
+use self::pool::{Holder, Pool};
+use self::queues::{Queue, Queues};
+use self::umem::{Area, Layout, Socket};
+use self::worker::Worker;
+use crate::{
+    Command, Counter, Counters, Engine, MAX_PORTS, Meter, PortId, Reading, Report, RoutingChange,
+    Tick,
+};
+
+/// No ring shows when a frame that XDP swapped has left, so a drain waits this much longer.
+const OFFLOAD_DRAIN: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// One pinned worker for each; if empty, one worker that is not pinned.
+    pub cpus: Vec<usize>,
+    pub spin: bool,
+    pub offload: bool,
+    pub max_flows: usize,
+    pub try_zero_copy: bool,
+    /// A port that insists on zero-copy.
+    pub zero_copy_required_by: Option<String>,
+    /// The zero of the times that the engines report.
+    pub origin: Instant,
+}
+
+/// What the dataplane tells the control thread.
+#[derive(Debug)]
+pub enum Answer {
+    Reading(Reading),
+    Drained { port: PortId, ticket: u64 },
+    Report(Report),
+    Snapshot(Box<Snapshot>),
+}
+
+/// The counts of all workers and XDP programs.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot {
+    pub counters: Counters,
+    pub ports: [PortTraffic; MAX_PORTS],
+    pub workers: Vec<WorkerSnapshot>,
+}
+
+pub struct Dataplane {
+    // Declared, and so dropped, first: the programs must stop feeding sockets before those close.
+    ports: Vec<Attachment>,
+    crew: Crew,
+    buffers: Buffers,
+    /// Each worker's memory, until it starts.
+    areas: Vec<Area>,
+    settings: Settings,
+    last_holder: Holder,
+    /// The XDP programs' part of each `Read` that the workers have yet to answer.
+    offload_readings: VecDeque<Reading>,
+    held_drains: VecDeque<(Instant, PortId, u64)>,
+    /// Swaps by programs that are gone.
+    past_offloads: u64,
+    tracing: bool,
+}
+
+impl Dataplane {
+    /// Attaches to the ports, and leaves their traffic with Linux. A failure leaves nothing behind.
+    pub fn open(settings: Settings, ports: Vec<PortSpec>) -> Result<Self, Error> {
+        let workers = settings.cpus.len().max(1);
+        let attach = |spec| Attachment::new(spec, offload_slots(&settings), workers);
+        let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
+        let required = settings.zero_copy_required_by.as_deref();
+        let generic = ports.iter().find(|port| port.mode == Mode::Generic);
+        if let (Some(port), Some(_)) = (generic, required) {
+            let reason = "its driver has no native XDP".to_owned();
+            return Err(Error::NoZeroCopy { port: port.name.clone(), reason });
+        }
+        let try_zero_copy = settings.try_zero_copy && generic.is_none();
+        let (buffers, areas, sockets) = Buffers::open(&ports, workers, try_zero_copy, required)?;
+        let mut dataplane = Self {
+            ports: Vec::new(),
+            crew: Crew::new(workers)
+                .map_err(Error::system("create an eventfd", "raise `ulimit -n`"))?,
+            buffers,
+            areas,
+            settings,
+            last_holder: 0,
+            offload_readings: VecDeque::new(),
+            held_drains: VecDeque::new(),
+            past_offloads: 0,
+            tracing: false,
+        };
+        ports
+            .into_iter()
+            .zip(sockets)
+            .try_for_each(|(port, sockets)| dataplane.adopt(port, sockets))?;
+        Ok(dataplane)
+    }
+
+    /// Starts the workers. They inherit the calling thread's capabilities.
+    pub fn start(&mut self) -> Result<(), Error> {
+        let (Settings { max_flows, origin, spin, .. }, layout) =
+            (self.settings.clone(), self.buffers.layout);
+        for (index, area) in self.areas.drain(..).enumerate() {
+            let channel = self.crew.channel(index);
+            let queues =
+                Queues::new(Pool::new(area, &layout), layout.ring_size, channel.reports.clone());
+            let worker = Worker::new(
+                Engine::new(max_flows, RandomState::new()),
+                queues,
+                channel,
+                origin,
+                spin,
+            );
+            let started = self.crew.start(index, worker, self.settings.cpus.get(index).copied());
+            started.map_err(Error::system("start a worker thread", "raise `ulimit -u`"))?;
+        }
+        Ok(())
+    }
+
+    /// Hands the traffic back to Linux, once the workers have forwarded what they hold.
+    pub fn stop(mut self) {
+        self.ports.iter().for_each(|port| port.set_active(false));
+        self.crew.stop();
+    }
+
+    pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
+        let port = Attachment::new(spec, offload_slots(&self.settings), self.crew.len())?;
+        let share = |port: &Attachment| port.queues.div_ceil(self.crew.len() as u32);
+        if !self.buffers.has_room(self.ports.iter().chain([&port]).map(share).sum()) {
+            return Err(Error::NoRoom { port: port.name });
+        }
+        let sockets = self.buffers.bind(&port)?;
+        self.adopt(port, sockets)
+    }
+
+    /// The port's queues are free again once the workers have answered a later order.
+    pub fn detach(&mut self, id: PortId) {
+        let gone: Vec<_> = self.ports.extract_if(.., |port| port.id == id).collect();
+        self.past_offloads +=
+            gone.iter().flat_map(offloads).map(|(_, usage)| usage.packets).sum::<u64>();
+        self.update_egress();
+        drop(gone);
+        self.crew.tell_all(|| Order::Detach(id));
+    }
+
+    pub fn port(&self, id: PortId) -> Option<&Attachment> {
+        self.ports.iter().find(|port| port.id == id)
+    }
+
+    pub fn port_mut(&mut self, id: PortId) -> Option<&mut Attachment> {
+        self.ports.iter_mut().find(|port| port.id == id)
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.buffers.layout
+    }
+
+    pub fn check_mtu(&self, port: &str, mtu: u32) -> Result<(), Error> {
+        self.buffers.check_mtu(port, mtu)
+    }
+
+    /// Says whether the port's driver can send frames that XDP redirects to it. Where it cannot,
+    /// they would vanish.
+    pub fn set_takes_redirects(&mut self, id: PortId, takes: bool) {
+        self.port_mut(id).into_iter().for_each(|port| port.takes_redirects = takes);
+        self.update_egress();
+    }
+
+    /// Whether XDP programs swap the frames that leave by this port.
+    pub fn offloads_to(&self, id: PortId) -> bool {
+        let able =
+            |port: &Attachment| port.takes_redirects && port.state.up && port.marks.is_empty();
+        self.settings.offload && !self.tracing && self.port(id).is_some_and(able)
+    }
+
+    pub fn is_offloaded(&self, from: PortId, label: Label, to: PortId) -> bool {
+        self.offloads_to(to) && self.slot(from, label).is_some_and(|slot| slot.is_joined())
+    }
+
+    /// Passes a command to every worker, and to the XDP programs what concerns them.
+    pub fn send(&mut self, command: Command) {
+        self.mirror(&command);
+        self.crew.tell_all(|| Order::Engine(command.clone()));
+    }
+
+    /// Commands are piling up; hold back what can wait.
+    pub fn is_backed_up(&self) -> bool {
+        self.crew.is_backed_up()
+    }
+
+    /// Answered with [`Answer::Snapshot`], which also shows that every worker is alive.
+    pub fn request_snapshot(&mut self) {
+        self.crew.tell_all(|| Order::Snapshot(Box::default()));
+    }
+
+    pub fn has_lost_a_worker(&self) -> bool {
+        self.crew.has_lost_a_worker()
+    }
+
+    /// Each worker follows up to `count` packets; `None` ends the trace. Offload pauses meanwhile.
+    pub fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
+        self.tracing = request.is_some();
+        self.crew.trace(request);
+        self.update_egress();
+    }
+
+    pub fn workers(&self) -> usize {
+        self.crew.len()
+    }
+
+    pub fn next_record(&self, worker: usize) -> Option<TraceRecord> {
+        self.crew.next_record(worker)
+    }
+
+    /// Wakes the workers that have orders. Returns the longest that the caller may now sleep, if
+    /// it also wakes when this value's descriptor is readable.
+    pub fn before_sleep(&mut self) -> Option<Duration> {
+        self.crew.flush();
+        self.crew.bell.arm();
+        let held = self
+            .held_drains
+            .front()
+            .map(|(until, ..)| until.saturating_duration_since(Instant::now()));
+        let retry = self.crew.is_backed_up().then_some(Duration::from_millis(1));
+        [self.crew.has_news().then_some(Duration::ZERO), retry, held].into_iter().flatten().min()
+    }
+
+    /// Collects up to `limit` replies and as many reports from each worker, for [`Self::poll`].
+    pub fn after_sleep(&mut self, limit: usize) {
+        self.crew.bell.disarm();
+        self.crew.collect(limit);
+        let now = Tick::at(self.settings.origin.elapsed());
+        self.ports.iter().for_each(|port| port.program.set_time(now));
+    }
+
+    pub fn poll(&mut self) -> Option<Answer> {
+        while let Some(merged) = self.crew.next_merged() {
+            return Some(match merged {
+                Merged::Report(report) => Answer::Report(report),
+                Merged::Snapshots(workers) => Answer::Snapshot(Box::new(self.sum(workers))),
+                Merged::Reading(mut reading) => {
+                    reading += self.offload_readings.pop_front().unwrap_or_default();
+                    Answer::Reading(reading)
+                }
+                Merged::Drained { port, ticket } if self.settings.offload => {
+                    self.held_drains.push_back((Instant::now() + OFFLOAD_DRAIN, port, ticket));
+                    continue;
+                }
+                Merged::Drained { port, ticket } => Answer::Drained { port, ticket },
+            });
+        }
+        let due = self.held_drains.pop_front_if(|(until, ..)| *until <= Instant::now());
+        due.map(|(_, port, ticket)| Answer::Drained { port, ticket })
+    }
+
+    fn adopt(&mut self, mut port: Attachment, sockets: Vec<Socket>) -> Result<(), Error> {
+        for (queue, socket) in (0..).zip(&sockets) {
+            let added =
+                port.program.add_socket(queue, socket.as_fd()).and_then(|()| socket.is_zero_copy());
+            port.zero_copy =
+                added.map_err(Error::system("register an AF_XDP socket", "it needs CAP_BPF"))?;
+        }
+        for (queue, socket) in sockets.into_iter().enumerate() {
+            self.last_holder = self.last_holder.checked_add(1).unwrap_or(1);
+            let made = Queue::new(
+                port.id,
+                socket,
+                self.last_holder,
+                port.tap.clone(),
+                port.driver == "veth",
+            );
+            self.crew.tell(queue % self.crew.len(), Order::Attach(Box::new(made)));
+        }
+        self.ports.push(port);
+        Ok(())
+    }
+
+    fn mirror(&mut self, command: &Command) {
+        match *command {
+            Command::BindIn { port, label, flow } => {
+                self.slot(port, label).iter().for_each(|s| s.bind(flow.kind()))
+            }
+            Command::Join { port, label, cut } => {
+                self.slot(port, label).iter().for_each(|s| s.join(&cut))
+            }
+            Command::UnbindIn { port, label } => {
+                self.slot(port, label).iter().for_each(Slot::unbind)
+            }
+            Command::Read(meter) if self.settings.offload => {
+                let reading = match meter {
+                    Meter::In(port, label) => self.slot(port, label).and_then(|slot| slot.read()),
+                    _ => None,
+                };
+                self.offload_readings.push_back(reading.unwrap_or_default());
+            }
+            Command::Routing(RoutingChange::Port(id, state)) => {
+                let Some(port) = self.port_mut(id) else { return };
+                port.state = state;
+                port.program.set_link(
+                    state.mac,
+                    state.peer,
+                    usize::from(state.mtu) + FRAME_OVERHEAD,
+                );
+                self.update_egress();
+            }
+            Command::Mark { port, prefix, with } => {
+                let Some(port) = self.port_mut(port) else { return };
+                port.marks.retain(|marked| *marked != prefix);
+                port.marks.extend(with.map(|_| prefix));
+                self.update_egress();
+            }
+            _ => {}
+        }
+    }
+
+    fn slot(&self, port: PortId, label: Label) -> Option<Slot<'_>> {
+        Some(Slot::new(&self.port(port).filter(|_| self.settings.offload)?.program.swaps, label))
+    }
+
+    fn update_egress(&self) {
+        for to in (0..MAX_PORTS as u8).map(PortId) {
+            let port = self.port(to).filter(|_| self.offloads_to(to));
+            let egress =
+                port.and_then(|port| Some((port.ifindex, port.state.peer?, port.state.mac)));
+            self.ports.iter().for_each(|from| from.program.set_egress(to, egress));
+        }
+    }
+
+    fn sum(&self, workers: Vec<WorkerSnapshot>) -> Snapshot {
+        let mut sum = Snapshot::default();
+        for worker in &workers {
+            sum.counters += &worker.counters;
+            sum.ports.iter_mut().zip(worker.ports).for_each(|(port, part)| *port += part);
+        }
+        let mut offloaded = self.past_offloads;
+        for from in &self.ports {
+            for (to, usage) in offloads(from) {
+                sum.ports[from.id.index()] +=
+                    PortTraffic { received: usage, ..PortTraffic::default() };
+                sum.ports[to.index()] += PortTraffic { sent: usage, ..PortTraffic::default() };
+                offloaded += usage.packets;
+            }
+        }
+        sum.counters[Counter::Offloaded] += offloaded;
+        sum.counters[Counter::Swapped] += offloaded;
+        Snapshot { workers, ..sum }
+    }
+}
+
+/// Becomes readable, edge-triggered, when a worker has news for a sleeping control thread.
+impl AsFd for Dataplane {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.crew.bell.as_fd()
+    }
+}
+
+fn offload_slots(settings: &Settings) -> u32 {
+    if settings.offload { offload::slots(settings.max_flows) } else { 1 }
+}
+
+/// What a port's program has swapped toward each port.
+fn offloads(from: &Attachment) -> impl Iterator<Item = (PortId, crate::Usage)> {
+    (0..MAX_PORTS as u8).map(PortId).map(|to| (to, from.program.swapped(to, from.queues)))
+}

@@ -1,0 +1,220 @@
+//! The control thread's end of every worker's queues. It makes several engines look like one.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use crossbeam::queue::ArrayQueue;
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use super::channel::{Channel, Doorbell, Order, Reply, WorkerSnapshot};
+use super::trace::{self, TraceFilter, TraceRecord, Tracer};
+use super::worker::Worker;
+use crate::{MAX_PORTS, PortId, Reading, Report};
+
+/// What the workers have said, merged.
+#[derive(Debug)]
+pub(super) enum Merged {
+    Reading(Reading),
+    Drained { port: PortId, ticket: u64 },
+    Snapshots(Vec<WorkerSnapshot>),
+    Report(Report),
+}
+
+pub(super) struct Crew {
+    members: Vec<Member>,
+    pub(super) bell: Arc<Doorbell>,
+    /// The latest drain that every worker has answered.
+    drained: [u64; MAX_PORTS],
+    merged: VecDeque<Merged>,
+}
+
+struct Member {
+    channel: Arc<Channel>,
+    /// Orders that found the queue full. None is ever dropped.
+    backlog: VecDeque<Order>,
+    readings: VecDeque<Reading>,
+    snapshots: VecDeque<WorkerSnapshot>,
+    drained: [u64; MAX_PORTS],
+    records: Option<Arc<ArrayQueue<TraceRecord>>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Crew {
+    pub(super) fn new(workers: usize) -> io::Result<Self> {
+        let bell = Arc::new(Doorbell::new()?);
+        let member = |_| {
+            Ok(Member {
+                channel: Arc::new(Channel::new(bell.clone())?),
+                backlog: VecDeque::new(),
+                readings: VecDeque::new(),
+                snapshots: VecDeque::new(),
+                drained: [0; MAX_PORTS],
+                records: None,
+                thread: None,
+            })
+        };
+        let members = (0..workers).map(member).collect::<io::Result<_>>()?;
+        Ok(Self { members, bell, drained: [0; MAX_PORTS], merged: VecDeque::new() })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub(super) fn channel(&self, index: usize) -> Arc<Channel> {
+        self.members[index].channel.clone()
+    }
+
+    /// The caller has checked that the process may use `cpu`.
+    pub(super) fn start(
+        &mut self,
+        index: usize,
+        worker: Worker,
+        cpu: Option<usize>,
+    ) -> io::Result<()> {
+        let thread = thread::Builder::new().name(format!("worker {index}")).spawn(move || {
+            if let Some(cpu) = cpu {
+                let mut only = CpuSet::new();
+                only.set(cpu);
+                sched_setaffinity(None, &only).expect("the CPU is one that the process may use");
+            }
+            worker.run();
+        })?;
+        self.members[index].thread = Some(thread);
+        Ok(())
+    }
+
+    pub(super) fn has_lost_a_worker(&self) -> bool {
+        self.members
+            .iter()
+            .any(|member| member.thread.as_ref().is_some_and(JoinHandle::is_finished))
+    }
+
+    pub(super) fn tell(&mut self, index: usize, order: Order) {
+        let Member { channel, backlog, .. } = &mut self.members[index];
+        let refused =
+            if backlog.is_empty() { channel.orders.push(order).err() } else { Some(order) };
+        backlog.extend(refused);
+    }
+
+    pub(super) fn tell_all(&mut self, mut order: impl FnMut() -> Order) {
+        (0..self.len()).for_each(|index| self.tell(index, order()));
+    }
+
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.members.iter().any(|member| !member.backlog.is_empty())
+    }
+
+    /// Retries the orders that found a queue full, and wakes the workers that have any.
+    pub(super) fn flush(&mut self) {
+        for Member { channel, backlog, .. } in &mut self.members {
+            while !channel.orders.is_full()
+                && let Some(order) = backlog.pop_front()
+            {
+                assert!(channel.orders.push(order).is_ok(), "only this thread adds orders");
+            }
+            if !channel.orders.is_empty() {
+                channel.worker_bell.ring();
+            }
+        }
+    }
+
+    /// Whether anything waits to be collected.
+    pub(super) fn has_news(&self) -> bool {
+        self.members.iter().any(|Member { channel, .. }| {
+            !channel.replies.is_empty() || !channel.reports.is_empty()
+        })
+    }
+
+    /// Takes up to `limit` replies and as many reports from each worker.
+    pub(super) fn collect(&mut self, limit: usize) {
+        for index in 0..self.len() {
+            let channel = self.channel(index);
+            std::iter::from_fn(|| channel.replies.pop())
+                .take(limit)
+                .for_each(|reply| self.merge(index, reply));
+            self.merged.extend(
+                std::iter::from_fn(|| channel.reports.pop()).take(limit).map(Merged::Report),
+            );
+        }
+    }
+
+    pub(super) fn next_merged(&mut self) -> Option<Merged> {
+        self.merged.pop_front()
+    }
+
+    /// Each worker follows up to `count` packets; `None` ends the trace.
+    pub(super) fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
+        for index in 0..self.len() {
+            let records = request.map(|_| Arc::new(ArrayQueue::new(trace::CAPACITY)));
+            let tracer = request.zip(records.clone());
+            let tracer = tracer
+                .map(|((filter, count), records)| Box::new(Tracer::new(filter, count, records)));
+            self.members[index].records = records;
+            self.tell(index, Order::Trace(tracer));
+        }
+    }
+
+    pub(super) fn next_record(&self, index: usize) -> Option<TraceRecord> {
+        self.members.get(index)?.records.as_ref()?.pop()
+    }
+
+    /// Waits until the workers have forwarded what is in their rings.
+    pub(super) fn stop(&mut self) {
+        self.tell_all(|| Order::Stop);
+        while self
+            .members
+            .iter()
+            .any(|member| member.thread.as_ref().is_some_and(|t| !t.is_finished()))
+        {
+            self.flush();
+            self.collect(usize::MAX);
+            thread::sleep(std::time::Duration::from_millis(1));
+        }
+    }
+
+    fn merge(&mut self, index: usize, reply: Reply) {
+        let members = &mut self.members;
+        match reply {
+            Reply::Reading(reading) => {
+                members[index].readings.push_back(reading);
+                if members.iter().all(|member| !member.readings.is_empty()) {
+                    let mut sum = Reading::default();
+                    members
+                        .iter_mut()
+                        .filter_map(|member| member.readings.pop_front())
+                        .for_each(|part| sum += part);
+                    self.merged.push_back(Merged::Reading(sum));
+                }
+            }
+            Reply::Snapshot(snapshot) => {
+                members[index].snapshots.push_back(*snapshot);
+                if members.iter().all(|member| !member.snapshots.is_empty()) {
+                    let parts =
+                        members.iter_mut().filter_map(|member| member.snapshots.pop_front());
+                    self.merged.push_back(Merged::Snapshots(parts.collect()));
+                }
+            }
+            Reply::Drained { port, ticket } => {
+                members[index].drained[port.index()] = ticket;
+                let ticket = members
+                    .iter()
+                    .map(|member| member.drained[port.index()])
+                    .min()
+                    .unwrap_or(ticket);
+                if std::mem::replace(&mut self.drained[port.index()], ticket) != ticket {
+                    self.merged.push_back(Merged::Drained { port, ticket });
+                }
+            }
+            Reply::Detached(queues) => {
+                for queue in queues {
+                    let holder = queue.holder;
+                    drop(queue);
+                    self.tell(index, Order::Recover(holder));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! What the control thread holds of one port: its XDP program and its way back to the kernel.
+
+use std::io;
+use std::sync::Arc;
+
+use super::error::Error;
+use super::object::Mode;
+use super::program::{Flag, MAX_QUEUES, Program};
+use crate::sys::{Ethtool, Tap};
+use crate::{Port, PortId};
+
+/// An interface to attach to.
+#[derive(Clone, Debug)]
+pub struct PortSpec {
+    pub id: PortId,
+    pub name: String,
+    pub ifindex: u32,
+    pub mtu: u32,
+}
+
+#[derive(Debug)]
+pub struct Attachment {
+    pub id: PortId,
+    pub name: String,
+    pub ifindex: u32,
+    pub driver: String,
+    pub mode: Mode,
+    /// Why the driver refused native mode.
+    pub native_error: Option<io::Error>,
+    /// As the kernel reports it.
+    pub zero_copy: bool,
+    pub queues: u32,
+    /// Frames written here must be made to arrive on the port.
+    pub tap: Arc<Tap>,
+    pub(super) mtu: u32,
+    pub(super) program: Program,
+    /// As the engines have it.
+    pub(super) state: Port,
+    /// The driver can send frames that an XDP program redirects to it.
+    pub(super) takes_redirects: bool,
+    /// Prefixes that are being marked. Only workers can do that.
+    pub(super) marks: Vec<ipnet::Ipv4Net>,
+}
+
+impl Attachment {
+    /// Attaches a program that passes everything to Linux for now.
+    pub(super) fn new(spec: PortSpec, offload_slots: u32, workers: usize) -> Result<Self, Error> {
+        let PortSpec { id, name, ifindex, mtu } = spec;
+        let mut program = Program::load(offload_slots).map_err(Error::Load)?;
+        let refusal = |cause: io::Error| match cause.raw_os_error() {
+            Some(libc::EBUSY | libc::EEXIST) => Error::Occupied { port: name.clone() },
+            _ => Error::Attach { port: name.clone(), cause },
+        };
+        let native_error = match program.attach(ifindex, Mode::Native).map_err(refusal) {
+            Err(Error::Attach { cause, .. }) => {
+                program.attach(ifindex, Mode::Generic).map_err(refusal)?;
+                Some(cause)
+            }
+            result => result.map(|()| None)?,
+        };
+
+        // Counted only now: some drivers change their queues when a program is attached.
+        let asking =
+            || Error::system("ask the driver about its queues", "check that the port still exists");
+        let ethtool = Ethtool::open().map_err(asking())?;
+        let queues = ethtool.queues(&name).map_err(asking())?;
+        if queues > MAX_QUEUES {
+            return Err(Error::TooManyQueues { port: name, queues, max: MAX_QUEUES });
+        }
+        if (queues as usize) < workers {
+            return Err(Error::TooFewQueues { port: name, queues, workers });
+        }
+        let driver = ethtool.driver(&name).unwrap_or_default();
+        program.set_flag(Flag::Veth, driver == "veth");
+        Ok(Self {
+            id,
+            name,
+            ifindex,
+            driver,
+            mode: if native_error.is_none() { Mode::Native } else { Mode::Generic },
+            native_error,
+            zero_copy: false,
+            queues,
+            tap: Arc::new(Tap::create("cutthru%d").map_err(Error::tap)?),
+            mtu,
+            program,
+            state: Port::default(),
+            takes_redirects: false,
+            marks: Vec::new(),
+        })
+    }
+
+    /// Until this is on, and once it is off again, Linux forwards the port's traffic.
+    pub fn set_active(&self, active: bool) {
+        self.program.set_flag(Flag::Active, active);
+    }
+
+    /// Whether frames with a synonymous flow label go to the workers.
+    pub fn set_sfl(&self, enabled: bool) {
+        self.program.set_flag(Flag::Sfl, enabled);
+    }
+
+    pub fn set_destinations(
+        &mut self,
+        destinations: std::collections::BTreeMap<std::net::Ipv4Addr, super::Destination>,
+    ) -> io::Result<()> {
+        self.program.set_destinations(destinations)
+    }
+}

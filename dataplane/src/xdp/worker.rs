@@ -1,0 +1,229 @@
+//! A worker thread: receive, process, transmit, obey the control thread, and sleep when idle.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::channel::{Channel, Order, Reply, WorkerSnapshot};
+use super::queues::{Queue, Queues, RX_BATCH};
+use super::trace::Tracer;
+use crate::sys::PollSet;
+use crate::{Command, Counter, Engine, Frame, MAX_PORTS, PortId};
+
+/// Orders applied between two batches.
+const ORDER_BATCH: usize = 256;
+/// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
+const SPINS: u32 = 64;
+/// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
+const SHORTEST_NAP: Duration = Duration::from_micros(50);
+const LONGEST_NAP: Duration = Duration::from_millis(50);
+/// How long a stopping worker goes on while frames still come, or wait to leave.
+const LAST_CALL: Duration = Duration::from_millis(200);
+
+pub(super) struct Worker {
+    engine: Engine,
+    queues: Queues,
+    channel: Arc<Channel>,
+    origin: Instant,
+    spin: bool,
+    batch: Vec<Frame>,
+    poll_set: PollSet,
+    drains: [Drain; MAX_PORTS],
+    draining: bool,
+    tracer: Option<Box<Tracer>>,
+    stop_by: Option<Duration>,
+    busy: Duration,
+    batches: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Drain {
+    /// A ticket, and the number of completions that answers it.
+    current: Option<(u64, u64)>,
+    /// The latest ticket since. It waits its turn, or a stream of them would put off every answer.
+    next: Option<u64>,
+}
+
+impl Worker {
+    pub(super) fn new(
+        engine: Engine,
+        queues: Queues,
+        channel: Arc<Channel>,
+        origin: Instant,
+        spin: bool,
+    ) -> Self {
+        Self {
+            engine,
+            queues,
+            poll_set: PollSet::new([channel.worker_bell.as_fd()]),
+            channel,
+            origin,
+            spin,
+            batch: Vec::with_capacity(RX_BATCH as usize),
+            drains: Default::default(),
+            draining: false,
+            tracer: None,
+            stop_by: None,
+            busy: Duration::ZERO,
+            batches: 0,
+        }
+    }
+
+    pub(super) fn run(mut self) {
+        let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
+        loop {
+            let worked =
+                self.obey(now) | self.forward(now) | self.queues.exchange() | self.answer_drains();
+            if std::mem::take(&mut self.queues.reported) {
+                self.channel.control_bell.ring();
+            }
+            let before = std::mem::replace(&mut now, self.origin.elapsed());
+            if self
+                .stop_by
+                .is_some_and(|deadline| now >= deadline || !(worked || self.is_sending()))
+            {
+                return;
+            }
+            if worked {
+                self.busy += now - before;
+                idle_rounds = 0;
+            } else if !self.spin {
+                idle_rounds = idle_rounds.saturating_add(1);
+                if idle_rounds > SPINS || self.is_sending() {
+                    self.sleep(idle_rounds);
+                    now = self.origin.elapsed();
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn forward(&mut self, now: Duration) -> bool {
+        let before = self.batches;
+        for index in 0..self.queues.all.len() {
+            let completed = self.queues.receive(index, &mut self.batch);
+            if self.batch.is_empty() {
+                continue;
+            }
+            self.batches += 1;
+            self.engine.count(Counter::ChecksumsCompleted, completed);
+            let port = self.queues.all[index].port;
+            match &mut self.tracer {
+                None => self.engine.process(port, &mut self.batch, &mut self.queues, now),
+                Some(tracer) => {
+                    tracer.process(&mut self.engine, port, &mut self.batch, &mut self.queues, now)
+                }
+            }
+        }
+        self.batches != before
+    }
+
+    /// Takes no order that it could not answer, so that no reply is ever lost.
+    fn obey(&mut self, now: Duration) -> bool {
+        let mut obeyed = 0;
+        while obeyed < ORDER_BATCH
+            && !self.channel.replies.is_full()
+            && let Some(order) = self.channel.orders.pop()
+        {
+            obeyed += 1;
+            if let Some(reply) = self.carry_out(order, now) {
+                self.reply(reply);
+            }
+        }
+        obeyed > 0
+    }
+
+    fn carry_out(&mut self, order: Order, now: Duration) -> Option<Reply> {
+        match order {
+            Order::Engine(Command::Drain { port, ticket }) => {
+                self.drains[port.index()].next = Some(ticket);
+                self.draining = true;
+            }
+            Order::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
+            Order::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
+            Order::Detach(port) => {
+                let gone = self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
+                if let Some((_, needed)) = &mut self.drains[port.index()].current {
+                    *needed = 0;
+                }
+                return Some(Reply::Detached(gone));
+            }
+            Order::Recover(holder) => self.queues.pool.recover(holder),
+            Order::Snapshot(mut snapshot) => {
+                self.fill_in(&mut snapshot);
+                return Some(Reply::Snapshot(snapshot));
+            }
+            Order::Trace(tracer) => self.tracer = tracer,
+            Order::Stop => self.stop_by = Some(now + LAST_CALL),
+        }
+        None
+    }
+
+    #[inline]
+    fn answer_drains(&mut self) -> bool {
+        if !std::mem::take(&mut self.draining) {
+            return false;
+        }
+        let mut answered = false;
+        for port in (0..MAX_PORTS as u8).map(PortId) {
+            let progress = self.queues.sender(port).map(|queue| (queue.queued, queue.completed));
+            let (queued, completed) = progress.unwrap_or_default();
+            let mut drain = self.drains[port.index()];
+            drain.current = drain.current.or_else(|| Some((drain.next.take()?, queued)));
+            let done = |(_, needed): &mut (u64, u64)| {
+                *needed <= completed && !self.channel.replies.is_full()
+            };
+            if let Some((ticket, _)) = drain.current.take_if(done) {
+                self.reply(Reply::Drained { port, ticket });
+                answered = true;
+            }
+            self.draining |= drain.current.is_some() || drain.next.is_some();
+            self.drains[port.index()] = drain;
+        }
+        answered
+    }
+
+    /// The caller has checked that there is room, and only this thread adds replies.
+    fn reply(&mut self, reply: Reply) {
+        assert!(self.channel.replies.push(reply).is_ok());
+        self.queues.reported = true;
+    }
+
+    fn edit_queues<T>(&mut self, edit: impl FnOnce(&mut Vec<Queue>) -> T) -> T {
+        let result = self.queues.edit(edit);
+        let sockets = self.queues.all.iter().map(|queue| queue.socket.as_fd());
+        self.poll_set = PollSet::new([self.channel.worker_bell.as_fd()].into_iter().chain(sockets));
+        result
+    }
+
+    fn fill_in(&self, snapshot: &mut WorkerSnapshot) {
+        snapshot.counters.clone_from(self.engine.counters());
+        (snapshot.busy, snapshot.batches) = (self.busy, self.batches);
+        (snapshot.frames_total, snapshot.frames_free) =
+            (self.queues.pool.total(), self.queues.pool.free());
+        for queue in &self.queues.all {
+            snapshot.frames_in_rings += (queue.posted + queue.sending()) as usize;
+            let socket = queue.socket.statistics().unwrap_or_default();
+            snapshot.ports[queue.port.index()] +=
+                super::PortTraffic { received: queue.received, sent: queue.sent, socket };
+        }
+    }
+
+    fn is_sending(&self) -> bool {
+        self.queues.all.iter().any(|queue| queue.sending() > 0)
+    }
+
+    fn sleep(&mut self, idle_rounds: u32) {
+        let bell = &self.channel.worker_bell;
+        bell.arm();
+        let blocked = self.channel.replies.is_full();
+        if blocked || self.channel.orders.is_empty() {
+            let nap = LONGEST_NAP.min(SHORTEST_NAP * (1 << idle_rounds.min(16)));
+            self.poll_set.wait((blocked || self.draining || self.is_sending()).then_some(nap));
+            if self.poll_set.is_ready(0) {
+                bell.clear();
+            }
+        }
+        bell.disarm();
+    }
+}
