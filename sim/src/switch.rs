@@ -1,4 +1,5 @@
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use ahash::RandomState;
 use control::config::Config;
@@ -15,6 +16,9 @@ pub struct Switch {
     pub memory: Memory,
     /// Whole frames, from the engine and from the protocols, in the order in which they left.
     pub output: VecDeque<(Exit, Vec<u8>)>,
+    /// How long a command waits in the queue to the engine.
+    pub lag: Duration,
+    commands: VecDeque<(Time, Command)>,
     batch: Vec<Frame>,
 }
 
@@ -26,6 +30,8 @@ impl Switch {
             engine: Engine::new(config.max_flows, hasher),
             memory: Memory::default(),
             output: VecDeque::new(),
+            lag: Duration::ZERO,
+            commands: VecDeque::new(),
             batch: Vec::new(),
         }
     }
@@ -52,7 +58,7 @@ impl Switch {
             for report in self.memory.reports.drain(..) {
                 self.node.handle_report(report, now);
             }
-            while let Some(command) = self.node.poll_command() {
+            while let Some(command) = self.next_command(now) {
                 if let Command::Drain { port, ticket } = command {
                     self.node.handle_drained(port, ticket, now);
                 } else if let Some(reading) = self.engine.apply(command) {
@@ -67,10 +73,23 @@ impl Switch {
         let frames = std::iter::from_fn(|| self.node.poll_transmit());
         self.output.extend(frames.map(|(port, frame)| (Exit::Port(port), frame)));
     }
+
+    /// When [`Self::settle`] next has something to do.
+    pub fn poll_timeout(&self) -> Option<Time> {
+        let command = self.commands.front().map(|&(due, _)| due);
+        self.node.poll_timeout().into_iter().chain(command).min()
+    }
+
+    fn next_command(&mut self, now: Time) -> Option<Command> {
+        while let Some(command) = self.node.poll_command() {
+            self.commands.push_back((now + self.lag, command));
+        }
+        self.commands.pop_front_if(|(due, _)| *due <= now).map(|(_, command)| command)
+    }
 }
 
 /// IFMP, FANP, and whatever MPLS is more than one SFL.
-fn is_for_control(frame: &[u8]) -> bool {
+pub(crate) fn is_for_control(frame: &[u8]) -> bool {
     const GAL: u32 = 13;
     match frame.get(12..).and_then(<[u8]>::first_chunk::<6>) {
         Some(&[high, low, entry @ ..]) if u16::from_be_bytes([high, low]) == ethernet::MPLS => {

@@ -1,0 +1,41 @@
+//! One seed's story, in three parts:
+//!
+//! ```text
+//! | storm: faults, and flows that come and go | calm: a few steady flows | silence |
+//! ```
+//!
+//! Integrity and loss counts are checked throughout, recovery in the calm, and cleanup at the end.
+
+mod calm;
+mod setup;
+mod silence;
+mod storm;
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::{Totals, Violation};
+
+/// From the last fault until every adjacency is up and every active flow is cut through.
+pub const RECOVERY_TIME: Duration = Duration::from_secs(20);
+/// From the last datagram until every label is free again.
+pub const CLEANUP_TIME: Duration = Duration::from_secs(16);
+
+/// A run in which every property held.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub totals: Totals,
+    pub recovered_in: Duration,
+}
+
+/// `label_rest` is [`control::LABEL_REST`], except to show what happens without it.
+pub fn run(seed: u64, label_rest: Duration) -> Result<Run, Violation> {
+    let mut rng = Rng::with_seed(seed);
+    let mut network = setup::network(&mut rng);
+    storm::run(&mut network, &mut rng, label_rest)?;
+    let recovered_in = calm::run(&mut network)?;
+    silence::run(&mut network)?;
+    (0..network.topology.nodes()).for_each(|node| network.kill(node));
+    Ok(Run { totals: network.totals().clone(), recovered_in })
+}
