@@ -12,8 +12,12 @@ pub(crate) struct RateLimit {
 }
 
 impl RateLimit {
-    pub(crate) fn new(per_second: u32, burst: u32) -> Self {
-        Self { interval: Duration::from_secs(1) / per_second, burst, restored: Time::ZERO }
+    pub(crate) const fn new(per_second: u32, burst: u32) -> Self {
+        Self {
+            interval: Duration::from_nanos(1_000_000_000 / per_second as u64),
+            burst,
+            restored: Time::ZERO,
+        }
     }
 
     pub(crate) fn allows(&mut self, now: Time) -> bool {

@@ -10,11 +10,12 @@ use shim_atm::Mac;
 use super::loss_responder::{self, LossResponder};
 use super::measurement::Measurement;
 use super::message::{Code, Message};
-use super::output::{Output, RateLimit};
+use super::output::Output;
 use super::querier::{BATCH, Progress, Querier, Session};
 use super::responder::Responder;
 use super::tlv::Tlv;
 use super::{Action, Counter, Event, Failure, ParseError, Refusal, StartError, ach, loss};
+use crate::rate_limit::RateLimit;
 use crate::{Time, config};
 
 const MAX_MEASUREMENTS: usize = 16;
@@ -24,7 +25,7 @@ const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 const MAX_REMEMBERED: usize = 256;
 /// Bounds the responses that wait for the dataplane.
 const MAX_WAITING: usize = 1024;
-const QUERY_LIMIT: RateLimit = RateLimit::new(Duration::from_millis(1), 500);
+const QUERY_LIMIT: RateLimit = RateLimit::new(1000, 500);
 
 /// The querier and the responder of one port.
 ///

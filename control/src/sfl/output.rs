@@ -1,12 +1,12 @@
 //! The queues that the querier, the responder and the measurements all write to.
 
 use std::collections::VecDeque;
-use std::time::Duration;
 
 use shim_atm::{Mac, ethernet};
 
 use super::{Action, Counter, Event, Problem, Refusal, ach, loss, message};
 use crate::Time;
+use crate::rate_limit::RateLimit;
 
 pub(super) struct Output {
     pub(super) frames: VecDeque<Vec<u8>>,
@@ -30,7 +30,7 @@ impl Output {
             channel_type,
             mtu,
             last_token,
-            log: RateLimit::new(Duration::from_secs(1), 20),
+            log: RateLimit::new(1, 20),
         }
     }
 
@@ -82,27 +82,5 @@ impl Output {
 
     pub(super) fn report_refusal(&mut self, peer: Mac, refusal: Refusal, now: Time) {
         self.report(Problem::Refused { peer, refusal }, now);
-    }
-}
-
-/// Allows `burst` things at once, and then one for each `spacing`.
-#[derive(Clone, Copy)]
-pub(super) struct RateLimit {
-    spacing: Duration,
-    burst: u32,
-    paid_until: Time,
-}
-
-impl RateLimit {
-    pub(super) const fn new(spacing: Duration, burst: u32) -> Self {
-        Self { spacing, burst, paid_until: Time::ZERO }
-    }
-
-    pub(super) fn allows(&mut self, now: Time) -> bool {
-        let allowed = self.paid_until < now + self.spacing * self.burst;
-        if allowed {
-            self.paid_until = self.paid_until.max(now) + self.spacing;
-        }
-        allowed
     }
 }
