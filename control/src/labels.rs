@@ -44,6 +44,10 @@ impl Allocator {
         self.range = range;
     }
 
+    pub(crate) fn allows(&self, label: Label) -> bool {
+        self.range.is_some_and(|range| range.contains(label))
+    }
+
     pub(crate) fn resting(&self) -> usize {
         self.resting.len()
     }

@@ -40,7 +40,8 @@ pub(crate) struct Downstream {
     lifetime: u16,
     rest: Duration,
     reclaiming: usize,
-    released: usize,
+    /// Labels on their way back that can be handed out again: those within the range.
+    returning: usize,
     survey_cursor: Index,
 }
 
@@ -88,7 +89,7 @@ impl Downstream {
             lifetime: 1,
             rest,
             reclaiming: 0,
-            released: 0,
+            returning: 0,
             survey_cursor: 0,
         }
     }
@@ -158,7 +159,7 @@ impl Downstream {
             if matches!(phase, Phase::Installing | Phase::Redirected | Phase::Expired) {
                 self.bindings.disown(index);
                 self.release(index, expires + self.rest, cx);
-                self.bind(flow, redirected_at, cx.now, cx);
+                self.bind_or_wait(flow, redirected_at, cx);
             }
         }
     }
@@ -167,7 +168,7 @@ impl Downstream {
     pub(crate) fn request(&mut self, flow: FlowId, has_room: bool, cx: &mut Context<'_>) {
         let Some(index) = self.find(&flow) else {
             match has_room {
-                true => self.bind(flow, None, cx.now, cx),
+                true => self.bind_or_wait(flow, None, cx),
                 false => cx.out.counters[Counter::FlowsOverLimit] += 1,
             }
             return;
@@ -258,8 +259,8 @@ impl Downstream {
         }
         if let Some(waiting) = self.shortage.take_waiting(cx.now) {
             for (flow, since) in waiting {
-                if self.len() < limit && self.find(&flow).is_none() {
-                    self.bind(flow, None, since, cx);
+                if self.len() < limit && self.find(&flow).is_none() && !self.bind(flow, None, cx) {
+                    self.shortage.wait(flow, since);
                 }
             }
             self.survey(cx);
@@ -280,20 +281,19 @@ impl Downstream {
             out.commands.push_back(Command::UnbindIn { port, label: binding.label });
             self.labels.doubt(binding.label);
         }
-        (self.reclaiming, self.released, self.shortage) = (0, 0, Shortage::default());
+        (self.reclaiming, self.returning, self.shortage) = (0, 0, Shortage::default());
     }
 
-    fn bind(
-        &mut self,
-        flow: FlowId,
-        redirected_at: Option<Millis>,
-        since: Time,
-        cx: &mut Context<'_>,
-    ) {
-        let Some(label) = self.labels.allocate(cx.now) else {
-            cx.out.counters[Counter::LabelsExhausted] += u64::from(since == cx.now);
-            return self.shortage.wait(flow, since);
-        };
+    fn bind_or_wait(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) {
+        if !self.bind(flow, redirected_at, cx) {
+            cx.out.counters[Counter::LabelsExhausted] += 1;
+            self.shortage.wait(flow, cx.now);
+        }
+    }
+
+    /// False if no label is free.
+    fn bind(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) -> bool {
+        let Some(label) = self.labels.allocate(cx.now) else { return false };
         let (phase, expires) = (Phase::Installing, Millis::ceil(cx.now));
         let lease = Lease { phase, redirected_at, expires, packets: 0, cut: Cut::default() };
         let index = self.bindings.insert(flow, label, lease);
@@ -301,6 +301,7 @@ impl Downstream {
         cx.out.changes.push(Change::Labelled(cx.port, index));
         cx.out.counters[Counter::FlowsSetUp] += 1;
         read(Query::Installed(label), Meter::Nothing, cx);
+        true
     }
 
     /// Until `deadline`, a late frame with the label is still popped and routed.
@@ -311,7 +312,7 @@ impl Downstream {
 
     fn unbind(&mut self, index: Index, cx: &mut Context<'_>) {
         let phase = self.phase(index);
-        self.tally(phase, -1);
+        self.tally(index, -1);
         let Some(binding) = self.bindings.remove(index) else { return };
         cx.out.commands.push_back(Command::UnbindIn { port: cx.port, label: binding.label });
         self.labels.release(binding.label, cx.now);
@@ -359,9 +360,7 @@ impl Downstream {
 
     /// Labels to take back, beyond those that are already on their way.
     fn deficit(&self) -> usize {
-        self.shortage
-            .demand()
-            .saturating_sub(self.reclaiming + self.released + self.labels.resting())
+        self.shortage.demand().saturating_sub(self.returning + self.labels.resting())
     }
 
     fn survey(&mut self, cx: &mut Context<'_>) {
@@ -391,8 +390,10 @@ impl Downstream {
             return Vec::new();
         }
         self.labels.set_range(range);
-        let allowed = |label| range.is_some_and(|range| range.contains(label));
-        let outside = |&index: &Index| self.bindings.get(index).is_some_and(|b| !allowed(b.label));
+        (self.reclaiming, self.returning) = (0, 0);
+        (0..self.end()).for_each(|index| self.tally(index, 1));
+        let outside =
+            |&index: &Index| self.bindings.get(index).is_some_and(|b| !self.labels.allows(b.label));
         (0..self.end()).filter(outside).collect()
     }
 
@@ -405,20 +406,26 @@ impl Downstream {
     }
 
     fn enter(&mut self, index: Index, phase: Phase, deadline: Time) {
+        self.tally(index, -1);
         let Some(binding) = self.bindings.get_mut(index) else { return };
-        let old = std::mem::replace(&mut binding.state.phase, phase);
-        self.tally(Some(old), -1);
-        self.tally(Some(phase), 1);
+        binding.state.phase = phase;
+        self.tally(index, 1);
         self.bindings.schedule(index, deadline);
     }
 
-    fn tally(&mut self, phase: Option<Phase>, step: isize) {
-        let count = match phase {
-            Some(Phase::Reclaiming { .. }) => &mut self.reclaiming,
-            Some(Phase::Released { .. }) => &mut self.released,
-            _ => return,
-        };
-        *count = count.saturating_add_signed(step);
+    /// Adds a binding to the counts that it belongs in, or takes it out.
+    fn tally(&mut self, index: Index, step: isize) {
+        let Some(binding) = self.bindings.get(index) else { return };
+        match binding.state.phase {
+            Phase::Reclaiming { .. } => {
+                self.reclaiming = self.reclaiming.saturating_add_signed(step)
+            }
+            Phase::Released { .. } => {}
+            Phase::Installing | Phase::Redirected | Phase::Expired => return,
+        }
+        if self.labels.allows(binding.label) {
+            self.returning = self.returning.saturating_add_signed(step);
+        }
     }
 }
 

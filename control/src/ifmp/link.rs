@@ -418,3 +418,37 @@ impl Link {
 fn precedes(a: u32, b: u32) -> bool {
     b.wrapping_sub(a).cast_signed() > 0
 }
+
+#[cfg(test)]
+mod tests {
+    use shim_atm::LabelRange;
+
+    use super::*;
+
+    /// No script can wait for four thousand million messages, so this one starts near the end.
+    #[test]
+    fn our_sequence_number_wraps_to_zero() {
+        let interface = Interface {
+            mac: Mac([2; 6]),
+            address: Ipv4Addr::new(10, 0, 0, 1),
+            other_addresses: Vec::new(),
+            mtu: 1500,
+            channel: DefaultChannel::Ethernet,
+            only_peer: None,
+        };
+        let address = Ipv4Addr::new(10, 0, 0, 2);
+        let peer = Peer { address, instance: 7, mac: Mac([4; 6]), max_ack_interval: 1 };
+        let mut link = Link::new(interface, 1, Time::ZERO);
+        link.adjacency_queue.clear();
+        (link.state, link.peer, link.next_sequence) = (State::Estab, Some(peer), u32::MAX);
+        for sequence in [u32::MAX, 0] {
+            link.complain(Body::LabelRange(LabelRange::ALL), Time::ZERO, &mut Counters::default());
+            assert_eq!(link.poll_transmit().unwrap()[46..50], sequence.to_be_bytes());
+        }
+        let lost = Some(Notice::Lost(ResetCause::SequenceNumber));
+        for (peer_next_sequence, notice) in [(u32::MAX, None), (1, None), (2, lost)] {
+            let ack = Adjacency { peer_next_sequence, ..link.adjacency(AdjacencyOp::Ack) };
+            assert_eq!(link.accept_ack(&ack, peer, Time::ZERO), notice);
+        }
+    }
+}

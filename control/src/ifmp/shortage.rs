@@ -47,7 +47,7 @@ impl Shortage {
     }
 
     pub(super) fn note_use(&mut self, label: Label, used_at: Tick, now: Time) {
-        if used_at <= Tick::at(now.saturating_sub(MIN_IDLE)) {
+        if used_at < Tick::at(now.saturating_sub(MIN_IDLE)) {
             self.idle.push((used_at, label));
         }
     }

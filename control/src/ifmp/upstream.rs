@@ -110,7 +110,11 @@ impl Upstream {
         cx: &mut Context<'_>,
     ) -> Result<(), Counter> {
         let index = match (self.bindings.find_flow(&flow), self.bindings.find_label(label)) {
-            _ if !range.contains(label) => return Err(Counter::RedirectsOutOfRange),
+            // The peer gives up a label that we refuse, and has given up the flow's earlier one.
+            (by_flow, _) if !range.contains(label) => {
+                by_flow.and_then(|index| self.unbind(index, cx.port, cx.out));
+                return Err(Counter::RedirectsOutOfRange);
+            }
             (Some(by_flow), Some(by_label)) if by_flow == by_label => by_flow,
             (None, None) if !can_match(&flow) => return Err(Counter::RedirectsUnusable),
             (None, None) if self.len() >= limit => return Err(Counter::FlowsOverLimit),

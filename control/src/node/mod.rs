@@ -212,8 +212,8 @@ impl Node {
     /// Reclaims every label, ends every measurement and hands out no more.
     pub fn begin_stop(&mut self, now: Time) {
         self.stopping = true;
-        self.reclaim(None, None, now);
         for id in (0..self.ports.len() as u8).map(PortId) {
+            self.on_port(id, now, Port::update_range);
             self.on_port(id, now, Port::stop_sfl);
         }
     }

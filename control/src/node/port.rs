@@ -311,7 +311,7 @@ impl Port {
         {
             shared.out.events.push_back(Event::PeerLabelRange { port, range });
         }
-        let own_range = self.own_range();
+        let own_range = self.own_range(shared);
         self.with_roles(shared, |downstream, upstream, cx| match body {
             Body::Redirect(elements) => {
                 upstream.handle_redirect(&elements.valid, link_range, room, cx)
@@ -348,9 +348,10 @@ impl Port {
         }
     }
 
-    /// The labels that the configuration, the peer and FANP all let us hand out.
-    fn own_range(&self) -> Option<LabelRange> {
-        let config = &self.settings.as_ref()?.config;
+    /// The labels that the configuration, the peer and FANP all let us hand out: none, once
+    /// the node is stopping.
+    fn own_range(&self, shared: &Shared<'_>) -> Option<LabelRange> {
+        let config = &self.settings.as_ref().filter(|_| !shared.stopping)?.config;
         let share = match self.share {
             fanp::Share::Half(half) => half,
             _ if config.fanp == Fanp::PointToPoint => return None,
@@ -359,8 +360,8 @@ impl Port {
         config.labels.intersection(self.peer_range)?.intersection(share)
     }
 
-    fn update_range(&mut self, shared: &mut Shared<'_>) {
-        let range = self.own_range();
+    pub(super) fn update_range(&mut self, shared: &mut Shared<'_>) {
+        let range = self.own_range(shared);
         self.with_roles(shared, |downstream, _, cx| downstream.set_range(range, cx));
     }
 
