@@ -132,8 +132,10 @@ impl Routing {
                 c.rank < rank
                     || placement == Placement::Last && c.rank == rank && c.edition == edition
             };
-            let at = match placement {
-                Placement::ReplaceFirst if let Some(at) = replaced => at,
+            // A notification can repeat what a reading of the tables has already given.
+            let repeated = old.is_some_and(|old| old.edition == edition);
+            let at = match replaced {
+                Some(at) if repeated || placement == Placement::ReplaceFirst => at,
                 _ => candidates.iter().take_while(before).count(),
             };
             candidates.reserve_exact(1);
