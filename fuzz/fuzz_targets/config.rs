@@ -12,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| match cutthru::config::parse(bytes) {
     }
     Err(fault) => {
         assert!(!fault.message.is_empty());
-        let lines = bytes.split(|&byte| byte == b'\n').count();
+        let lines = bytes.split(|byte| b"\r\n".contains(byte)).count();
         assert!(fault.line.is_some_and(|line| (1..=lines).contains(&line)), "{fault:?}");
     }
 });
