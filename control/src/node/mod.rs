@@ -27,7 +27,8 @@ use crate::{Event, LABEL_REST, Time};
 pub struct Options {
     /// Chooses instance numbers and hash keys. It must differ from one start to the next.
     pub seed: u64,
-    /// A killed process ran here before, and its neighbours may still use its labels.
+    /// An earlier process's labels may still be in use: it was killed, or it stopped less than
+    /// `label_rest` ago and a late frame may be on the link.
     pub after_crash: bool,
     pub label_rest: Duration,
 }
