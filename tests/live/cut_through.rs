@@ -89,7 +89,7 @@ fn an_idle_flows_labels_expire_and_are_used_again(base: &str) -> Result<()> {
     let config =
         format!("{base}[policy]\nlifetime = 2\n{}{}", one_label("eth1"), one_label("eth2"));
     let lab = TestLab::running(Topology::chain(3), &config)?;
-    let open = |port| UdpStream::between_ports(&lab["host1"], 4000, &lab["host2"], port);
+    let open = |port| UdpStream::between_ports(&lab["host1"], port, &lab["host2"], port);
     let (mut first, mut second) = (open(5001)?, open(5002)?);
     first.send(1)?;
     let old = cut_through(&mut first, &lab["core"])?;
@@ -145,7 +145,7 @@ fn a_missing_interface_gets_one_line_and_leaves_the_others_alone() -> Result<()>
     let lab = TestLab::new(Topology::chain(1))?;
     let before = interfaces(&lab["core"])?;
     let outcome = Outcome::of(lab["core"].cutthru().args(["run", "eth1", "eth9"]))?;
-    outcome.assert_refusal(2, &["eth9"]);
+    outcome.assert_refusal(1, &["eth9", "ip link"]);
     assert_eq!(interfaces(&lab["core"])?, before);
     Ok(())
 }
