@@ -5,28 +5,51 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::{config, decode, demo, lab, replay};
+use crate::{
+    api, bench, config, daemon, decode, demo, lab, manual, measure, operate, replay, show, top,
+    trace,
+};
 
 /// An IP switch: routes the first packets of a flow, then swaps labels.
 #[derive(Debug, Parser)]
 #[command(name = "cutthru", version)]
 pub struct Cli {
+    #[command(flatten)]
+    socket: api::Socket,
     #[command(subcommand)]
     command: Command,
 }
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Run a node in the foreground
+    Run(daemon::Args),
     /// Build a small network, watch real traffic get switched, and clean up
     Demo(demo::Args),
     /// Build a lab of network namespaces, use it, or take it down
     Lab(lab::Args),
+    /// Show a running node's ports, neighbours, flows, routes or counters
+    Show(show::Args),
+    /// Watch a node's rates, flows and drops
+    Top(top::Args),
+    /// Follow the next packets through a node
+    Trace(trace::Args),
+    /// Count a link's loss exactly, with synonymous flow labels
+    Measure(measure::Args),
+    /// Take back labels that this node handed out
+    Reclaim(operate::ReclaimArgs),
     /// Validate a configuration file
     Check(config::Args),
+    /// Apply the edited configuration file to the running node
+    Reload,
     /// Run a capture through simulated nodes, and see how much of it is switched
     Replay(replay::Args),
     /// Describe a capture in words, with the flow behind each label
     Decode(decode::Args),
+    /// Measure packets per second, beside the peers that are installed
+    Bench(bench::Args),
+    /// Write the man pages and shell completions
+    Manual(manual::Args),
 }
 
 /// Wrong usage or configuration, which exits with status 2.
@@ -35,12 +58,22 @@ enum Command {
 pub struct UsageError(pub String);
 
 pub fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    let Cli { socket, command } = Cli::parse();
+    let result = match command {
+        Command::Run(args) => daemon::run(args, &socket),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
+        Command::Show(args) => show::run(args, &socket),
+        Command::Top(args) => top::run(args, &socket),
+        Command::Trace(args) => trace::run(args, &socket),
+        Command::Measure(args) => measure::run(args, &socket),
+        Command::Reclaim(args) => operate::reclaim(args, &socket),
         Command::Check(args) => config::run(args),
+        Command::Reload => operate::reload(&socket),
         Command::Replay(args) => replay::run(args),
         Command::Decode(args) => decode::run(args),
+        Command::Bench(args) => bench::run(args),
+        Command::Manual(args) => manual::run(args),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

@@ -197,7 +197,7 @@ fn iptables_legacy_for_other_traffic_is_no_obstacle() {
 }
 
 #[test]
-fn iptables_legacy_that_a_user_may_not_list_is_reported() {
+fn iptables_legacy_rules_are_found_by_a_user_who_may_not_list_the_tables() {
     let found = Namespace::new("iptables-legacy -w -P FORWARD DROP").enter(|| {
         task::set_keep_capabilities(true).unwrap();
         task::set_thread_groups(&[]).unwrap();
@@ -205,7 +205,7 @@ fn iptables_legacy_that_a_user_may_not_list_is_reported() {
         task::set_thread_uid(Uid::from_raw(65534)).unwrap();
         find_with(CapabilitySet::NET_ADMIN).unwrap()
     });
-    assert!(matches!(&found[..], [doubt] if doubt.contains("may have rules")), "{found:?}");
+    assert_eq!(found, ["iptables-legacy -t filter -S FORWARD drops by default"]);
 }
 
 const TUNNEL: &str = "tmpl src 198.18.0.1 dst 198.18.0.2 proto esp mode tunnel";

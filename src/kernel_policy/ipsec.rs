@@ -7,8 +7,8 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
-use super::netlink::{Bytes, Request, none_if};
 use super::{Finding, modules};
+use crate::linux::netlink::{Bytes, Request, none_if};
 
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
 const XFRM_MSG_GETDEFAULT: u16 = 0x28;

@@ -5,8 +5,8 @@ use std::io::{self, ErrorKind};
 
 use dataplane::sys::LegacyTable;
 
-use super::netlink::Bytes;
 use super::{Finding, chain_effect, modules};
+use crate::linux::netlink::Bytes;
 
 /// The tables that exist in this thread's namespace; `/proc/net` is the main thread's.
 const TABLE_NAMES: &str = "/proc/thread-self/net/ip_tables_names";
@@ -27,7 +27,7 @@ const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
 pub(super) fn find() -> io::Result<Vec<Finding>> {
     let names = match fs::read_to_string(TABLE_NAMES) {
         Ok(names) => names,
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => return Ok(unlisted()),
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => possible_tables(),
         // The kernel lacks ip_tables, unless it is /proc that is missing.
         Err(error) if error.kind() == ErrorKind::NotFound => {
             return fs::metadata("/proc/thread-self/net").map(|_| Vec::new());
@@ -36,7 +36,10 @@ pub(super) fn find() -> io::Result<Vec<Finding>> {
     };
     let mut findings = Vec::new();
     for name in names.lines() {
-        let table = read(name)?;
+        let table = match read(name) {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            table => table?,
+        };
         let entries = Bytes(&table.entries);
         for (hook, chain) in TRANSIT_CHAINS {
             let Some((first, policy)) = table.chains[hook] else { continue };
@@ -49,14 +52,11 @@ pub(super) fn find() -> io::Result<Vec<Finding>> {
     Ok(findings)
 }
 
-/// Only user and group root may list the tables, and asking for one by name would create it.
-fn unlisted() -> Vec<Finding> {
-    if TABLE_MODULES.into_iter().all(modules::is_absent) {
-        return Vec::new();
-    }
-    let doubt = "iptables-legacy may have rules (to see them, this user needs group root \
-                 or CAP_DAC_READ_SEARCH)";
-    vec![Finding(doubt.to_owned())]
+/// Only user and group root may list the tables, so others must ask for each by name. That makes
+/// an empty table where there was none, which is better than missing one that has rules.
+fn possible_tables() -> String {
+    let present = TABLE_MODULES.into_iter().filter(|module| !modules::is_absent(module));
+    present.map(|module| module.replace("iptable_", "") + "\n").collect()
 }
 
 fn read(name: &str) -> io::Result<LegacyTable> {

@@ -8,7 +8,6 @@ mod ip_rules;
 mod ipsec;
 mod iptables;
 mod modules;
-mod netlink;
 mod nftables;
 mod tc;
 
@@ -18,7 +17,7 @@ use anyhow::anyhow;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use crate::cli::printable;
-use netlink::Request;
+use crate::linux::netlink::{self, Request};
 
 /// One piece of policy, named as its own tool lists it. It holds no counter or handle, so it stays
 /// equal from one look to the next.

@@ -5,8 +5,8 @@ use std::io;
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::netlink::{Request, none_if};
 use super::{Finding, Port};
+use crate::linux::netlink::{Request, none_if};
 
 // In `struct tcmsg`.
 const INDEX: usize = 4;

@@ -12,7 +12,8 @@ use super::port::Attachment;
 use super::umem::{Area, Layout, Socket, Umem};
 use crate::sys::Tap;
 
-const RING_SIZE: u32 = 2048;
+/// Unless memory is short.
+pub const RING_SIZE: u32 = 2048;
 const MIN_RING_SIZE: u32 = 64;
 /// Room in each UMEM for the queues of ports that are added later.
 const SPARE_QUEUES: u32 = 4;

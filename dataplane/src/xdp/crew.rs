@@ -86,12 +86,6 @@ impl Crew {
         Ok(())
     }
 
-    pub(super) fn has_lost_a_worker(&self) -> bool {
-        self.members
-            .iter()
-            .any(|member| member.thread.as_ref().is_some_and(JoinHandle::is_finished))
-    }
-
     pub(super) fn tell(&mut self, index: usize, order: Order) {
         let Member { channel, backlog, .. } = &mut self.members[index];
         let refused =

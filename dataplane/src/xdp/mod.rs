@@ -25,6 +25,7 @@ use std::time::{Duration, Instant};
 use ahash::RandomState;
 use shim_atm::Label;
 
+pub use buffers::RING_SIZE;
 pub use channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
 pub use error::Error;
 pub use object::Mode;
@@ -225,10 +226,6 @@ impl Dataplane {
     /// Answered with [`Answer::Snapshot`], which also shows that every worker is alive.
     pub fn request_snapshot(&mut self) {
         self.crew.tell_all(|| Order::Snapshot(Box::default()));
-    }
-
-    pub fn has_lost_a_worker(&self) -> bool {
-        self.crew.has_lost_a_worker()
     }
 
     /// Each worker follows up to `count` packets; `None` ends the trace. Offload pauses meanwhile.

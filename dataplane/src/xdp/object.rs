@@ -5,7 +5,7 @@
 use std::ffi::{CStr, c_void};
 use std::io;
 use std::ops::Deref;
-use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
@@ -27,6 +27,12 @@ pub enum Mode {
     Native,
     /// After the kernel has built a socket buffer: works everywhere, slowly.
     Generic,
+}
+
+impl std::fmt::Display for Mode {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if *self == Self::Native { "native" } else { "generic" })
+    }
 }
 
 #[derive(Debug)]
@@ -138,6 +144,17 @@ impl Drop for SharedWords {
         // SAFETY: `share` made this mapping, and no borrow of it is left.
         let _ = unsafe { rustix::mm::munmap(self.0.as_ptr().cast(), self.0.len() * 8) };
     }
+}
+
+/// False once the link's interface is gone, even if another has taken its name and index.
+pub(super) fn is_attached(link: BorrowedFd<'_>) -> bool {
+    // `struct bpf_link_info`, as far as its XDP member's ifindex.
+    let (mut info, mut len) = ([0u32; 6], 24);
+    // SAFETY: the kernel writes at most `len` bytes.
+    let result = unsafe {
+        sys::bpf_obj_get_info_by_fd(link.as_raw_fd(), info.as_mut_ptr().cast(), &mut len)
+    };
+    result != 0 || info[4] != 0
 }
 
 fn check(result: i32) -> io::Result<i32> {

@@ -90,6 +90,11 @@ impl Attachment {
         })
     }
 
+    /// False once the interface has been deleted, or moved to another namespace.
+    pub fn is_attached(&self) -> bool {
+        self.program.is_attached()
+    }
+
     /// Until this is on, and once it is off again, Linux forwards the port's traffic.
     pub fn set_active(&self, active: bool) {
         self.program.set_flag(Flag::Active, active);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::Ipv4Addr;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
 use shim_atm::Mac;
@@ -63,6 +63,10 @@ impl Program {
     pub(super) fn attach(&mut self, ifindex: u32, mode: Mode) -> io::Result<()> {
         self.link = Some(self.object.attach(ifindex, mode)?);
         Ok(())
+    }
+
+    pub(super) fn is_attached(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| super::object::is_attached(link.as_fd()))
     }
 
     pub(super) fn add_socket(&self, queue: u32, socket: BorrowedFd<'_>) -> io::Result<()> {

@@ -1,54 +1,68 @@
-//! Just enough netlink to ask three of its families a question. Only the routing family has typed
-//! messages in a crate that we use, and here an attribute that we do not know must stay visible.
+//! Just enough netlink for the four families that we use. Typed crates cover only the routing
+//! family, and here an attribute that we do not know must stay visible.
 
 use std::{io, iter};
 
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
 use netlink_sys::Socket;
 
+const NLM_F_REQUEST: u16 = libc::NLM_F_REQUEST as u16;
+pub(crate) const NLM_F_DUMP: u16 = libc::NLM_F_DUMP as u16;
+const NLM_F_DUMP_INTR: u16 = libc::NLM_F_DUMP_INTR as u16;
 const HEADER_LEN: usize = 16;
 const ATTRIBUTE_HEADER_LEN: usize = 4;
 /// Twice what the kernel puts in one part of a dump.
-const BUFFER_LEN: usize = 64 << 10;
+pub(crate) const BUFFER_LEN: usize = 64 << 10;
 /// How often to start a dump that changes keep disturbing. The last result stands.
 const ATTEMPTS: usize = 4;
 
-pub(super) struct Request {
+pub(crate) struct Request {
     protocol: isize,
     kind: u16,
     body: Vec<u8>,
 }
 
 impl Request {
-    pub(super) fn new(protocol: isize, kind: u16, header: &[u8]) -> Self {
+    pub(crate) fn new(protocol: isize, kind: u16, header: &[u8]) -> Self {
         Self { protocol, kind, body: header.to_vec() }
     }
 
-    pub(super) fn with_text(self, kind: u16, text: &str) -> Self {
+    pub(crate) fn with_text(self, kind: u16, text: &str) -> Self {
         self.with(kind, Bytes(text.as_bytes()))
     }
 
     /// Adds a string attribute, which need not be UTF-8.
-    pub(super) fn with(mut self, kind: u16, text: Bytes) -> Self {
-        let text = text.until_nul();
-        let len = (ATTRIBUTE_HEADER_LEN + text.len() + 1) as u16;
-        self.body.extend([&len.to_ne_bytes(), &kind.to_ne_bytes(), text, &[0]].concat());
-        self.body.resize(self.body.len().next_multiple_of(4), 0);
+    pub(crate) fn with(self, kind: u16, text: Bytes) -> Self {
+        self.with_value(kind, &[text.until_nul(), &[0]].concat())
+    }
+
+    pub(crate) fn with_value(mut self, kind: u16, value: &[u8]) -> Self {
+        self.body.extend(attribute(kind, value));
         self
     }
 
+    /// Makes a change, and waits for the kernel's verdict.
+    pub(crate) fn execute(&self, flags: i32) -> io::Result<()> {
+        self.ask((libc::NLM_F_ACK | flags) as u16, usize::MAX, |_| None::<()>).map(drop)
+    }
+
+    pub(crate) fn send(&self, socket: &Socket, flags: u16) -> io::Result<()> {
+        let len = ((HEADER_LEN + self.body.len()) as u32).to_ne_bytes();
+        let (kind, flags) = (self.kind.to_ne_bytes(), (NLM_F_REQUEST | flags).to_ne_bytes());
+        socket.send(&[&len[..], &kind, &flags, &[0; 8], &self.body].concat(), 0).map(drop)
+    }
+
     /// Asks for one object.
-    pub(super) fn get<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Option<T>> {
+    pub(crate) fn get<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Option<T>> {
         Ok(self.ask(0, 1, pick)?.0.pop())
     }
 
     /// Lists objects, and keeps what `pick` makes of them.
-    pub(super) fn dump<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Vec<T>> {
+    pub(crate) fn dump<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Vec<T>> {
         self.dump_up_to(usize::MAX, pick)
     }
 
     /// Lists objects only until one passes `test`.
-    pub(super) fn any(&self, test: impl Fn(Bytes) -> bool) -> io::Result<bool> {
+    pub(crate) fn any(&self, test: impl Fn(Bytes) -> bool) -> io::Result<bool> {
         Ok(!self.dump_up_to(1, |object| test(object).then_some(()))?.is_empty())
     }
 
@@ -74,9 +88,7 @@ impl Request {
         mut pick: impl FnMut(Bytes) -> Option<T>,
     ) -> io::Result<(Vec<T>, bool)> {
         let socket = Socket::new(self.protocol)?;
-        let len = ((HEADER_LEN + self.body.len()) as u32).to_ne_bytes();
-        let (kind, all_flags) = (self.kind.to_ne_bytes(), (NLM_F_REQUEST | flags).to_ne_bytes());
-        socket.send(&[&len[..], &kind, &all_flags, &[0; 8], &self.body].concat(), 0)?;
+        self.send(&socket, flags)?;
 
         let (mut picked, mut disturbed) = (Vec::new(), false);
         let mut buffer = Vec::with_capacity(BUFFER_LEN);
@@ -103,8 +115,16 @@ impl Request {
     }
 }
 
+/// One attribute, padded. Its value may be further attributes.
+pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let len = (ATTRIBUTE_HEADER_LEN + value.len()) as u16;
+    let mut bytes = [&len.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}
+
 /// Takes the errors by which a kernel says that it has no such thing for an empty answer.
-pub(super) fn none_if<T: Default>(codes: &[i32], result: io::Result<T>) -> io::Result<T> {
+pub(crate) fn none_if<T: Default>(codes: &[i32], result: io::Result<T>) -> io::Result<T> {
     match result {
         Err(error) if error.raw_os_error().is_some_and(|code| codes.contains(&code)) => {
             Ok(T::default())
@@ -115,34 +135,34 @@ pub(super) fn none_if<T: Default>(codes: &[i32], result: io::Result<T>) -> io::R
 
 /// Part of an answer from the kernel. Reading past its end gives nothing, never a panic.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Bytes<'a>(pub(super) &'a [u8]);
+pub(crate) struct Bytes<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Bytes<'a> {
-    pub(super) fn after(self, offset: usize) -> Self {
+    pub(crate) fn after(self, offset: usize) -> Self {
         Self(self.0.get(offset..).unwrap_or_default())
     }
 
-    pub(super) fn array_at<const N: usize>(self, offset: usize) -> Option<[u8; N]> {
+    pub(crate) fn array_at<const N: usize>(self, offset: usize) -> Option<[u8; N]> {
         self.after(offset).0.first_chunk().copied()
     }
 
-    pub(super) fn u16_at(self, offset: usize) -> Option<u16> {
+    pub(crate) fn u16_at(self, offset: usize) -> Option<u16> {
         self.array_at(offset).map(u16::from_ne_bytes)
     }
 
-    pub(super) fn u32_at(self, offset: usize) -> Option<u32> {
+    pub(crate) fn u32_at(self, offset: usize) -> Option<u32> {
         self.array_at(offset).map(u32::from_ne_bytes)
     }
 
-    pub(super) fn until_nul(self) -> &'a [u8] {
+    pub(crate) fn until_nul(self) -> &'a [u8] {
         self.0.split(|&byte| byte == 0).next().unwrap_or_default()
     }
 
-    pub(super) fn text(self) -> String {
+    pub(crate) fn text(self) -> String {
         String::from_utf8_lossy(self.until_nul()).into_owned()
     }
 
-    pub(super) fn attributes(mut self) -> impl Iterator<Item = (u16, Self)> {
+    pub(crate) fn attributes(mut self) -> impl Iterator<Item = (u16, Self)> {
         iter::from_fn(move || {
             let len = usize::from(self.u16_at(0)?);
             let kind = self.u16_at(2)? & libc::NLA_TYPE_MASK as u16;
@@ -150,18 +170,22 @@ impl<'a> Bytes<'a> {
         })
     }
 
-    pub(super) fn attribute(self, wanted: u16) -> Option<Self> {
+    pub(crate) fn attribute(self, wanted: u16) -> Option<Self> {
         self.attributes().find(|&(kind, _)| kind == wanted).map(|(_, value)| value)
     }
 
+    pub(crate) fn u32_attribute(self, wanted: u16) -> Option<u32> {
+        self.attribute(wanted)?.u32_at(0)
+    }
+
     /// The next message's type, flags and body.
-    fn take_message(&mut self) -> Option<(u16, u16, Self)> {
+    pub(crate) fn take_message(&mut self) -> Option<(u16, u16, Self)> {
         let len = self.u32_at(0)? as usize;
         Some((self.u16_at(4)?, self.u16_at(6)?, self.take(HEADER_LEN, len)?))
     }
 
     /// Steps over a record and its padding, and gives what follows its header.
-    fn take(&mut self, header_len: usize, len: usize) -> Option<Self> {
+    pub(crate) fn take(&mut self, header_len: usize, len: usize) -> Option<Self> {
         let body = self.0.get(header_len..len)?;
         *self = self.after(len.next_multiple_of(4));
         Some(Self(body))
@@ -172,13 +196,13 @@ impl<'a> Bytes<'a> {
 mod tests {
     use super::*;
 
-    fn attribute(len: u16, kind: u16, value: &[u8]) -> Vec<u8> {
+    fn raw(len: u16, kind: u16, value: &[u8]) -> Vec<u8> {
         [&len.to_ne_bytes(), &kind.to_ne_bytes(), value].concat()
     }
 
     #[test]
     fn attributes_skip_padding_and_the_nested_flag() {
-        let bytes = [attribute(7, 1, b"lo\0\xFF"), attribute(8, 0x8002, b"eth1")].concat();
+        let bytes = [raw(7, 1, b"lo\0\xFF"), raw(8, 0x8002, b"eth1")].concat();
         let found = Bytes(&bytes).attributes().map(|(kind, value)| (kind, value.text()));
         assert!(found.eq([(1, "lo".to_owned()), (2, "eth1".to_owned())]));
     }
@@ -186,7 +210,7 @@ mod tests {
     #[test]
     fn an_impossible_length_ends_the_attributes() {
         for len in [0, 3, 9, u16::MAX] {
-            assert_eq!(Bytes(&attribute(len, 1, b"eth1")).attributes().count(), 0, "{len}");
+            assert_eq!(Bytes(&raw(len, 1, b"eth1")).attributes().count(), 0, "{len}");
         }
     }
 }

@@ -1,0 +1,106 @@
+//! The control socket: what a command asks of a running node, and what it hears back.
+//!
+//! A client writes one [`Request`] as a line of JSON. The node answers with any number of rows, a
+//! line each, and then a last line that says how it went. This is private to one version of
+//! cutthru; `--json` is the interface for other programs.
+
+mod client;
+mod rows;
+
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+pub use client::{Answer, Socket};
+pub use rows::*;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    Ports,
+    Neighbors,
+    Flows(Filter),
+    Routes,
+    Counters,
+    Status,
+    /// One row: the number of labels reclaimed.
+    Reclaim {
+        port: Option<String>,
+        label: Option<u32>,
+    },
+    /// A row of text for each key that was not applied.
+    Reload,
+    /// Runs until `count` intervals are over, or the client closes its sending side.
+    Measure {
+        port: String,
+        prefix: Ipv4Net,
+        interval: f64,
+        count: Option<u32>,
+    },
+    Trace {
+        filter: Filter,
+        count: u64,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Line<T> {
+    Row(T),
+    Done,
+    Failed { message: String, usage: bool },
+}
+
+/// Which flows or packets are meant.
+#[derive(Clone, Debug, Default, clap::Args, Serialize, Deserialize)]
+pub struct Filter {
+    /// Only on this port
+    #[arg(long)]
+    pub port: Option<String>,
+    /// Only from or to this address or prefix
+    #[arg(long, value_parser = parse_prefix)]
+    pub address: Option<Ipv4Net>,
+    /// Only with this label
+    #[arg(long, value_name = "VPI/VCI", value_parser = parse_label)]
+    pub label: Option<u32>,
+    /// Only TCP or only UDP
+    #[arg(long, value_name = "tcp|udp", value_parser = parse_protocol)]
+    pub protocol: Option<u8>,
+    /// Only from or to this TCP or UDP port
+    #[arg(long, value_name = "NUMBER")]
+    pub service: Option<u16>,
+}
+
+/// An address alone is a prefix of 32 bits.
+pub fn parse_prefix(text: &str) -> Result<Ipv4Net, &'static str> {
+    let prefix = text.parse().or_else(|_| text.parse::<Ipv4Addr>().map(Ipv4Net::from));
+    prefix.map_err(|_| "write an IPv4 address or prefix, such as 198.18.0.0/24")
+}
+
+pub fn parse_label(text: &str) -> Result<u32, shim_atm::ParseLabelError> {
+    text.parse().map(shim_atm::Label::bits)
+}
+
+fn parse_protocol(text: &str) -> Result<u8, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "tcp" => Ok(shim_atm::ipv4::TCP),
+        "udp" => Ok(shim_atm::ipv4::UDP),
+        _ => Err("write tcp or udp"),
+    }
+}
+
+pub fn no_such_port<'a>(
+    name: &str,
+    ports: impl Iterator<Item = &'a str>,
+) -> crate::cli::UsageError {
+    let ports: Vec<_> = ports.collect();
+    crate::cli::UsageError(format!("the node has no port {name}; name one of {}", ports.join(", ")))
+}
+
+/// A misspelt port is an error, not an empty answer.
+pub fn check_port(name: Option<&str>, ports: &[PortRow]) -> Result<(), crate::cli::UsageError> {
+    let names = ports.iter().map(|port| port.name.as_str());
+    match name {
+        Some(name) if !names.clone().any(|known| known == name) => Err(no_such_port(name, names)),
+        _ => Ok(()),
+    }
+}

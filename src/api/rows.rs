@@ -1,0 +1,179 @@
+//! The rows of each answer. Their field names are the keys of `--json`, and stay.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct PortRow {
+    pub name: String,
+    pub up: bool,
+    /// "native", "generic", or "none" while the port is not attached.
+    pub xdp_mode: String,
+    pub zero_copy: bool,
+    pub queues: u32,
+    pub driver: String,
+    pub mac: Option<String>,
+    pub mtu: u32,
+    pub addresses: Vec<Ipv4Net>,
+    pub forwarding: bool,
+    /// XDP swaps the cut-through frames that leave by this port.
+    pub offload: bool,
+    /// Why the port is not attached.
+    pub problem: Option<String>,
+    pub rx_packets: u64,
+    pub rx_bytes: u64,
+    pub tx_packets: u64,
+    pub tx_bytes: u64,
+    /// The kernel's own counters for the port's AF_XDP sockets.
+    pub kernel: BTreeMap<String, u64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct NeighborRow {
+    pub port: String,
+    /// "ifmp" or "fanp".
+    pub protocol: String,
+    pub address: Option<Ipv4Addr>,
+    pub state: String,
+    /// IFMP's instance numbers, or FANP's IDs.
+    pub local_id: u32,
+    pub peer_id: Option<u32>,
+    /// The labels that this node may hand out.
+    pub labels: Option<[String; 2]>,
+    /// What a FANP neighbour advertises.
+    pub range: Option<[String; 2]>,
+    pub capabilities: Option<Vec<String>>,
+    /// IFMP bindings in each direction.
+    pub labels_in: Option<usize>,
+    pub labels_out: Option<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FlowRow {
+    #[serde(rename = "type")]
+    pub kind: u8,
+    pub src: Option<Ipv4Addr>,
+    pub dst: Option<Ipv4Addr>,
+    pub protocol: Option<u8>,
+    pub src_port: Option<u16>,
+    pub dst_port: Option<u16>,
+    pub tos: Option<u8>,
+    pub ttl: Option<u8>,
+    pub action: Action,
+    pub in_port: Option<String>,
+    pub in_label: Option<String>,
+    pub out_port: Option<String>,
+    pub out_label: Option<String>,
+    pub offloaded: bool,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Action {
+    Push,
+    Swap,
+    Pop,
+}
+
+/// A multipath route has a row for each path.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RouteRow {
+    pub prefix: Ipv4Net,
+    /// "forward", or what Linux does with the packet: "local", "reject" or "kernel".
+    pub action: String,
+    pub port: Option<String>,
+    pub gateway: Option<Ipv4Addr>,
+    pub gateway_mac: Option<String>,
+    pub mtu: Option<u16>,
+    pub weight: Option<u16>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CounterRow {
+    pub name: String,
+    pub description: String,
+    pub value: u64,
+    /// It is a level, and can fall.
+    pub gauge: bool,
+}
+
+/// Everything that `top` and the metrics show, at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    /// In seconds.
+    pub uptime: f64,
+    pub ports: Vec<PortRow>,
+    pub neighbors: Vec<NeighborRow>,
+    pub counters: Vec<CounterRow>,
+    pub workers: Vec<WorkerRow>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WorkerRow {
+    /// Seconds spent on frames and commands.
+    pub busy: f64,
+    pub packets: u64,
+    pub batches: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct IntervalRow {
+    pub sent: u64,
+    pub received: u64,
+    pub lost: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TraceRow {
+    /// Since 1970.
+    pub time: std::time::Duration,
+    pub flow: Option<String>,
+    /// As it arrived, and then as each copy left.
+    pub frames: Vec<TracedFrame>,
+    /// What happened and why, a sentence each.
+    pub steps: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TracedFrame {
+    pub port: String,
+    pub to_kernel: bool,
+    pub len: usize,
+    pub bytes: Vec<u8>,
+}
+
+impl std::fmt::Display for Action {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(match self {
+            Self::Push => "push",
+            Self::Swap => "swap",
+            Self::Pop => "pop",
+        })
+    }
+}
+
+impl FlowRow {
+    /// The source and destination, with their ports if the flow has any.
+    pub fn ends(&self) -> [String; 2] {
+        [(self.src, self.src_port), (self.dst, self.dst_port)].map(|end| match end {
+            (Some(address), Some(port)) => format!("{address}:{port}"),
+            (Some(address), None) => address.to_string(),
+            (None, _) => "any".to_owned(),
+        })
+    }
+
+    /// "tcp" or "udp" for Type 1, "pair" for Type 2 and "all" for Type 0.
+    pub fn kind_name(&self) -> &'static str {
+        match (self.kind, self.protocol) {
+            (0, _) => "all",
+            (2, _) => "pair",
+            (_, Some(shim_atm::ipv4::TCP)) => "tcp",
+            _ => "udp",
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! The control socket, and its connections.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, bail};
+use control::LABEL_REST;
+use mio::net::{UnixListener, UnixStream};
+use rustix::fs::Mode;
+use serde::Serialize;
+
+use super::connection::Connection;
+use super::requests::Job;
+use super::wake_on;
+use crate::api::{Line, Socket};
+use crate::cli::UsageError;
+
+const MAX_CLIENTS: usize = 64;
+/// For a request to arrive.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A job makes no more rows while this much waits for its client.
+const BACKLOG: usize = 256 << 10;
+
+pub(super) type ClientId = u64;
+
+pub(super) struct Clients {
+    listener: UnixListener,
+    path: PathBuf,
+    /// The socket's file outlives a node that did not stop in good order, and so tells the next.
+    found_stale: bool,
+    keep_file: bool,
+    pub(super) all: BTreeMap<ClientId, Client>,
+    last_id: ClientId,
+}
+
+pub(super) struct Client {
+    pub(super) connection: Connection<UnixStream>,
+    pub(super) job: Job,
+    since: Instant,
+}
+
+impl Clients {
+    pub(super) fn listen(socket: &Socket, registry: &mio::Registry) -> Result<Self> {
+        let path = socket.path()?;
+        let found_stale = match std::os::unix::net::UnixStream::connect(&path) {
+            Ok(_) => bail!(
+                "cutthru is already running here ({} answers); stop it, or give it the ports with `cutthru reload`",
+                path.display()
+            ),
+            Err(error) => {
+                error.kind() == ErrorKind::ConnectionRefused
+                    && fs::symlink_metadata(&path).is_ok_and(|file| file.file_type().is_socket())
+                    && fs::remove_file(&path).is_ok()
+            }
+        };
+        if let Some(directory) = path.parent().filter(|_| socket.given.is_none()) {
+            // If this fails, so does `bind`, and says why.
+            let _ = DirBuilder::new().mode(0o700).create(directory);
+        }
+        let mask = rustix::process::umask(Mode::from_raw_mode(0o177));
+        let listener = UnixListener::bind(&path);
+        rustix::process::umask(mask);
+        let listener = listener.map_err(|error| {
+            anyhow!(
+                "cannot create the control socket {} ({error}); choose a place with --socket",
+                path.display()
+            )
+        })?;
+        wake_on(registry, &listener, mio::Interest::READABLE)?;
+        Ok(Self {
+            listener,
+            path,
+            found_stale,
+            keep_file: found_stale,
+            all: BTreeMap::new(),
+            last_id: 0,
+        })
+    }
+
+    /// From here on the node may hand out labels. Returns whether frames with its predecessor's
+    /// labels may still arrive.
+    pub(super) fn take_over(&mut self) -> bool {
+        self.keep_file = true;
+        let stopped = fs::metadata(self.resting_path()).and_then(|file| file.modified());
+        let _ = fs::remove_file(self.resting_path());
+        self.found_stale || stopped.is_ok_and(|at| at.elapsed().is_ok_and(|ago| ago < LABEL_REST))
+    }
+
+    /// For a node that has stopped in good order. If it has just taken labels back, an empty file
+    /// tells a quick successor to let them rest.
+    pub(super) fn close(mut self, labels_are_resting: bool) {
+        self.keep_file = false;
+        if labels_are_resting {
+            let _ = fs::File::create_new(self.resting_path());
+        }
+    }
+
+    fn resting_path(&self) -> PathBuf {
+        self.path.with_added_extension("resting")
+    }
+
+    /// Returns whether more may be waiting.
+    pub(super) fn accept(&mut self, registry: &mio::Registry) -> bool {
+        self.all.retain(|_, client| {
+            !matches!(client.job, Job::Request) || client.since.elapsed() < PATIENCE
+        });
+        (0..MAX_CLIENTS / 4).all(|_| {
+            let Ok((stream, _)) = self.listener.accept() else { return false };
+            if self.all.len() >= MAX_CLIENTS {
+                let silent = self.all.iter().find(|(_, client)| matches!(client.job, Job::Request));
+                let Some((&oldest, _)) = silent else { return true };
+                self.all.remove(&oldest);
+            }
+            if let Ok(connection) = Connection::new(stream, registry) {
+                self.last_id += 1;
+                self.all.insert(
+                    self.last_id,
+                    Client { connection, job: Job::Request, since: Instant::now() },
+                );
+            }
+            true
+        })
+    }
+}
+
+impl Drop for Clients {
+    fn drop(&mut self) {
+        if !self.keep_file {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+impl Client {
+    pub(super) fn has_room(&self) -> bool {
+        self.connection.output.len() < BACKLOG
+    }
+
+    pub(super) fn row(&mut self, row: impl Serialize) {
+        self.line(&Line::Row(row));
+    }
+
+    pub(super) fn finish(&mut self, result: Result<()>) {
+        self.line::<()>(&match result {
+            Ok(()) => Line::Done,
+            Err(error) => {
+                Line::Failed { message: format!("{error:#}"), usage: error.is::<UsageError>() }
+            }
+        });
+        self.job = Job::Finished;
+    }
+
+    fn line<T: Serialize>(&mut self, line: &Line<T>) {
+        self.connection.broken |= serde_json::to_writer(&mut self.connection.output, line).is_err();
+        self.connection.output.push_back(b'\n');
+    }
+}

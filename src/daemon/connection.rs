@@ -1,0 +1,54 @@
+//! A stream that never makes the control thread wait.
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+
+use mio::Interest;
+
+use super::wake_on;
+
+const MAX_REQUEST: usize = 8 << 10;
+
+pub(super) struct Connection<S> {
+    stream: S,
+    /// No more than one byte beyond the limit is kept.
+    pub(super) input: Vec<u8>,
+    pub(super) output: VecDeque<u8>,
+    /// The other end will send no more.
+    pub(super) ended: bool,
+    pub(super) broken: bool,
+}
+
+impl<S: Read + Write + AsFd> Connection<S> {
+    /// The stream must not block.
+    pub(super) fn new(stream: S, registry: &mio::Registry) -> io::Result<Self> {
+        wake_on(registry, &stream, Interest::READABLE | Interest::WRITABLE)?;
+        Ok(Self { stream, input: Vec::new(), output: VecDeque::new(), ended: false, broken: false })
+    }
+
+    pub(super) fn is_oversized(&self) -> bool {
+        self.input.len() > MAX_REQUEST
+    }
+
+    pub(super) fn receive(&mut self) {
+        if self.ended || self.is_oversized() {
+            return;
+        }
+        let room = MAX_REQUEST + 1 - self.input.len();
+        match Read::by_ref(&mut self.stream).take(room as u64).read_to_end(&mut self.input) {
+            Ok(_) => self.ended = !self.is_oversized(),
+            Err(error) => self.broken |= error.kind() != ErrorKind::WouldBlock,
+        }
+    }
+
+    pub(super) fn send(&mut self) {
+        while !self.output.is_empty() && !self.broken {
+            match self.stream.write(self.output.as_slices().0) {
+                Ok(len) => drop(self.output.drain(..len)),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(error) => self.broken = error.kind() != ErrorKind::Interrupted,
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Says in words what happened to a traced packet, and why it was not switched.
+//!
+//! What happened is the worker's record. The reasons are the node's state a moment later.
+
+use dataplane::memory::Exit;
+use dataplane::xdp::{Stage, TraceRecord};
+use dataplane::{Counter, PortId};
+use shim_atm::{FlowId, FlowType, Label, Mac, ethernet};
+
+use super::Daemon;
+
+impl Daemon {
+    /// `moved` has a bit for each counter that the packet moved.
+    pub(super) fn explain(&self, records: &[TraceRecord], moved: u64) -> Vec<String> {
+        let [arrived, left @ ..] = records else { return Vec::new() };
+        let Stage::Arrived { port, flow } = arrived.stage else { return Vec::new() };
+        let counters = || {
+            Counter::ALL.iter().copied().filter(move |&counter| moved >> counter as u64 & 1 == 1)
+        };
+        let did = |wanted| counters().any(|counter| counter == wanted);
+
+        let mut steps = vec![format!("arrived on {} {}", self.ports.name(port), wrapping(arrived))];
+        // Popping comes first, though it is listed last.
+        for counter in counters()
+            .filter(|&c| c == Counter::Popped)
+            .chain(counters().filter(|&c| c != Counter::Popped))
+        {
+            let (name, meaning) = (counter.name(), counter.description());
+            steps.push(match name {
+                _ if name.starts_with("drop_") => format!("dropped: {meaning} ({name})"),
+                _ if name.starts_with("to_kernel_") => {
+                    format!("handed to Linux: {meaning} ({name})")
+                }
+                _ => format!("{name}: {meaning}"),
+            });
+        }
+        for record in left {
+            let Stage::Left(Exit::Port(out)) = record.stage else { continue };
+            steps.push(format!(
+                "left by {} for {} {}",
+                self.ports.name(out),
+                mac(record, 0),
+                wrapping(record)
+            ));
+            if let Some(flow) = flow.filter(|_| !did(Counter::Swapped)) {
+                let incoming = (!did(Counter::Popped))
+                    .then(|| self.why_no_label_in(port, &flow, mac(arrived, 6)));
+                let outgoing =
+                    (!did(Counter::Pushed)).then(|| self.why_no_label_out(out, mac(record, 0)));
+                let mut reasons: Vec<_> = incoming.into_iter().chain(outgoing).collect();
+                if reasons.is_empty() {
+                    reasons.push(
+                        "its labels are of different flow types, or of one too wide to swap"
+                            .to_owned(),
+                    );
+                }
+                steps.extend(reasons.into_iter().map(|reason| format!("not switched: {reason}")));
+            }
+        }
+        steps
+    }
+
+    fn why_no_label_in(&self, port: PortId, flow: &FlowId, from: Mac) -> String {
+        let (name, policy) = (self.ports.name(port), &self.config.policy);
+        let listed = |port: &&u16| {
+            flow.kind() == FlowType::Type1
+                && [flow.source_port(), flow.destination_port()].contains(port)
+        };
+        let asked =
+            [*flow, flow.host_pair()].iter().find_map(|flow| self.node.incoming_label(port, flow));
+        match self.node.routing().router().port(port).peer {
+            None => format!("{name} has no IFMP peer to put a label on it"),
+            Some(peer) if peer != from => {
+                format!("it came from {from}, which is not the IFMP peer on {name}")
+            }
+            _ if let Some(port) = policy.never_ports.iter().find(listed) => {
+                format!("port {port} is in never-ports")
+            }
+            _ if let Some(label) = asked => format!(
+                "the peer on {name} has been asked for label {label}, and did not use it yet"
+            ),
+            _ if self.labels_handed_out() >= self.config.max_flows => {
+                "the node has reached max-flows".to_owned()
+            }
+            _ => format!(
+                "a flow needs {} packets within {} s, and a free label",
+                policy.packets, policy.window
+            ),
+        }
+    }
+
+    fn why_no_label_out(&self, port: PortId, to: Mac) -> String {
+        let name = self.ports.name(port);
+        match self.node.routing().router().port(port).peer {
+            None => format!("{name} has no IFMP peer to ask for a label"),
+            Some(peer) if peer != to && !to.is_multicast() => {
+                format!("the next hop is not the IFMP peer on {name}")
+            }
+            Some(_) => format!("the peer on {name} has not asked for a label for this flow"),
+        }
+    }
+}
+
+fn mac(record: &TraceRecord, at: usize) -> Mac {
+    record.bytes().get(at..).and_then(<[u8]>::first_chunk).copied().map(Mac).unwrap_or_default()
+}
+
+/// What stands between the MAC addresses and the flow.
+fn wrapping(record: &TraceRecord) -> String {
+    let word = |at: usize| {
+        record
+            .bytes()
+            .get(at..)
+            .and_then(<[u8]>::first_chunk)
+            .map_or(0, |word| u32::from_be_bytes(*word))
+    };
+    let label = |at: usize| match Label::from_bits(word(at)) {
+        Label::DEFAULT_CHANNEL => "on the default channel 0/15".to_owned(),
+        label => format!("with label {label}"),
+    };
+    let wrapping = match (word(12) >> 16) as u16 {
+        ethernet::LABELLED => label(14),
+        ethernet::MPLS if word(18) >> 28 == 0 => {
+            format!("{} under SFL {}", label(18), word(14) >> 12)
+        }
+        ethernet::MPLS => format!("under SFL {}", word(14) >> 12),
+        _ => "without a label".to_owned(),
+    };
+    format!("{wrapping}, {} bytes", record.len)
+}

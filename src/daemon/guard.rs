@@ -1,0 +1,85 @@
+//! Keeps the node from switching off a firewall unasked.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use control::config::Config;
+use tracing::warn;
+
+use crate::kernel_policy::{self, Finding};
+
+const PERIOD: Duration = Duration::from_secs(2);
+const NAMED: usize = 6;
+
+pub(super) struct Guard {
+    ports: Arc<Mutex<Vec<String>>>,
+    known: Vec<Finding>,
+    bypass: bool,
+}
+
+impl Guard {
+    pub(super) fn check(config: &Config, bypass: bool) -> Result<Self> {
+        let known = kernel_policy::find(&port_names(config))?;
+        if !known.is_empty() && !bypass {
+            return refuse(&known);
+        }
+        Ok(Self { ports: Arc::new(Mutex::new(port_names(config))), known, bypass })
+    }
+
+    /// Refuses new ports that have policy of their own.
+    pub(super) fn check_ports(&self, old: &Config, new: &Config) -> Result<()> {
+        let before: BTreeSet<_> = kernel_policy::find(&port_names(old))?.into_iter().collect();
+        let mut added = kernel_policy::find(&port_names(new))?;
+        added.retain(|finding| !before.contains(finding));
+        if added.is_empty() || self.bypass { Ok(()) } else { refuse(&added) }
+    }
+
+    pub(super) fn set_ports(&self, config: &Config) {
+        self.ports.lock().into_iter().for_each(|mut ports| *ports = port_names(config));
+    }
+
+    /// Warns of rules that are added later. A large rule set is slow to read, so a thread does it.
+    pub(super) fn watch(&mut self) -> std::io::Result<()> {
+        if !self.known.is_empty() {
+            warn!("forwarded traffic bypasses {}", list(&self.known));
+        }
+        let (ports, mut known) = (self.ports.clone(), std::mem::take(&mut self.known));
+        let watch = move || {
+            loop {
+                std::thread::sleep(PERIOD);
+                let ports = ports.lock().map(|ports| ports.clone()).unwrap_or_default();
+                let Ok(found) = kernel_policy::find(&ports) else { continue };
+                let new: Vec<_> =
+                    found.iter().filter(|new| known.binary_search(new).is_err()).cloned().collect();
+                if !new.is_empty() {
+                    warn!(
+                        "forwarded traffic bypasses new kernel policy: {}; stop cutthru to have it applied",
+                        list(&new)
+                    );
+                }
+                known = found;
+            }
+        };
+        std::thread::Builder::new().name("policy watch".into()).spawn(watch).map(drop)
+    }
+}
+
+fn refuse<T>(findings: &[Finding]) -> Result<T> {
+    bail!(
+        "forwarded traffic would bypass {}; remove that, or run with --bypass-kernel-policy",
+        list(findings)
+    )
+}
+
+fn list(findings: &[Finding]) -> String {
+    let mut names: Vec<_> =
+        findings.iter().take(NAMED).map(|finding| format!("[{finding}]")).collect();
+    names.extend((findings.len() > NAMED).then(|| format!("and {} more", findings.len() - NAMED)));
+    names.join(", ")
+}
+
+fn port_names(config: &Config) -> Vec<String> {
+    config.ports.iter().map(|port| port.name.clone()).collect()
+}

@@ -1,0 +1,145 @@
+//! Streams the two tables that can have a million rows.
+
+use control::routing::Routing;
+use control::{FlowCursor, FlowEntry};
+use dataplane::xdp::TraceFilter;
+use dataplane::{Path, Route, Usage};
+use ipnet::Ipv4Net;
+use shim_atm::FlowType;
+
+use super::clients::{Client, ClientId};
+use super::requests::Job;
+use super::{Daemon, Reader};
+use crate::api::{Action, FlowRow, RouteRow};
+
+/// Rows in one turn. The workers read that many meters between batches of packets.
+const STEP: usize = 512;
+
+pub(super) struct FlowListing {
+    filter: TraceFilter,
+    /// None at the end of the table.
+    cursor: Option<FlowCursor>,
+    /// Rows that wait for the workers' counts.
+    unread: usize,
+}
+
+pub(super) struct RouteListing(std::vec::IntoIter<Ipv4Net>);
+
+impl FlowListing {
+    pub(super) fn new(filter: TraceFilter) -> Self {
+        Self { filter, cursor: Some(FlowCursor::default()), unread: 0 }
+    }
+
+    pub(super) fn can_go_on(&self) -> bool {
+        self.unread == 0
+    }
+
+    fn wants(&self, entry: &FlowEntry) -> bool {
+        let sides = || entry.incoming.iter().chain(&entry.outgoing);
+        self.filter.port.is_none_or(|only| sides().any(|&(port, _)| port == only))
+            && self.filter.label.is_none_or(|only| sides().any(|&(_, label)| label == only))
+            && self
+                .filter
+                .matches_flow(Some(entry.flow).filter(|flow| flow.kind() != FlowType::Type0))
+    }
+}
+
+impl RouteListing {
+    pub(super) fn new(routing: &Routing) -> Self {
+        let mut prefixes: Vec<_> = routing.prefixes().collect();
+        prefixes.sort_unstable_by_key(|prefix| (prefix.addr().to_bits(), prefix.prefix_len()));
+        Self(prefixes.into_iter())
+    }
+}
+
+impl Daemon {
+    /// Returns whether the last row is out.
+    pub(super) fn list_flows(&mut self, client: ClientId, listing: &mut FlowListing) -> bool {
+        if let (0, Some(mut cursor)) = (listing.unread, listing.cursor) {
+            let mut entries = Vec::new();
+            listing.cursor =
+                self.node.list_flows(&mut cursor, STEP, &mut entries).then_some(cursor);
+            entries.retain(|entry| listing.wants(entry));
+            listing.unread = entries.len();
+            entries
+                .into_iter()
+                .for_each(|entry| self.read(entry.meter, Reader::Flow(client, entry)));
+        }
+        listing.unread == 0 && listing.cursor.is_none()
+    }
+
+    pub(super) fn send_flow(&mut self, client: ClientId, entry: &FlowEntry, usage: Usage) {
+        let row = self.flow_row(entry, usage);
+        if let Some(client) = self.clients.all.get_mut(&client)
+            && let Job::Flows(listing) = &mut client.job
+        {
+            listing.unread -= 1;
+            client.row(row);
+        }
+    }
+
+    /// Returns whether the last row is out.
+    pub(super) fn list_routes(&self, listing: &mut RouteListing, client: &mut Client) -> bool {
+        for prefix in listing.0.by_ref().take(STEP) {
+            let Some(route) = self.node.routing().route(prefix) else { continue };
+            match route.paths() {
+                [] => client.row(self.route_row(prefix, route, None)),
+                paths => paths
+                    .iter()
+                    .for_each(|path| client.row(self.route_row(prefix, route, Some(path)))),
+            }
+        }
+        listing.0.len() == 0
+    }
+
+    fn flow_row(
+        &self,
+        &FlowEntry { flow, incoming, outgoing, .. }: &FlowEntry,
+        usage: Usage,
+    ) -> FlowRow {
+        let (hosts, narrow) = (flow.kind() != FlowType::Type0, flow.kind() == FlowType::Type1);
+        FlowRow {
+            kind: flow.kind() as u8,
+            src: hosts.then(|| flow.source()),
+            dst: hosts.then(|| flow.destination()),
+            protocol: narrow.then(|| flow.protocol()),
+            src_port: narrow.then(|| flow.source_port()),
+            dst_port: narrow.then(|| flow.destination_port()),
+            tos: narrow.then(|| flow.tos()),
+            ttl: hosts.then(|| flow.ttl()),
+            action: match (incoming, outgoing) {
+                (Some(_), Some(_)) => Action::Swap,
+                (Some(_), None) => Action::Pop,
+                (None, _) => Action::Push,
+            },
+            in_port: incoming.map(|(port, _)| self.ports.name(port).to_owned()),
+            in_label: incoming.map(|(_, label)| label.to_string()),
+            out_port: outgoing.map(|(port, _)| self.ports.name(port).to_owned()),
+            out_label: outgoing.map(|(_, label)| label.to_string()),
+            offloaded: incoming.zip(outgoing).is_some_and(|((from, label), (to, _))| {
+                self.dataplane.is_offloaded(from, label, to)
+            }),
+            packets: usage.packets,
+            bytes: usage.bytes,
+        }
+    }
+
+    fn route_row(&self, prefix: Ipv4Net, route: &Route, path: Option<&Path>) -> RouteRow {
+        let gateway = path.and_then(|path| self.node.routing().router().neighbour(path.gateway?));
+        let action = match route {
+            Route::Path(_) | Route::Multipath(_) => "forward",
+            Route::Local => "local",
+            Route::Reject => "reject",
+            Route::Other => "kernel",
+        };
+        RouteRow {
+            prefix,
+            action: action.to_owned(),
+            port: path.map(|path| self.ports.name(path.port).to_owned()),
+            gateway: gateway.map(|gateway| gateway.address),
+            gateway_mac: gateway.and_then(|gateway| gateway.mac).map(|mac| mac.to_string()),
+            mtu: path.map(|path| path.mtu).filter(|&mtu| mtu != u16::MAX),
+            weight: path.map(|path| path.weight).filter(|_| route.paths().len() > 1),
+        }
+    }
+}

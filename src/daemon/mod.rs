@@ -1,0 +1,312 @@
+//! `cutthru run`: the control thread.
+//!
+//! It owns the [`Node`], and carries what the node reads and writes: netlink, each port's packet
+//! socket, the workers' queues, and the control socket. Every source is read a bounded amount in
+//! each turn of one loop, so none can starve the others.
+
+mod clients;
+mod connection;
+mod events;
+mod explain;
+mod guard;
+mod listing;
+mod metrics;
+mod ports;
+mod protocol_socket;
+mod reload;
+mod requests;
+mod startup;
+mod status;
+mod tracing_job;
+
+use std::collections::VecDeque;
+use std::io::Read;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use control::config::Config;
+use control::{FlowEntry, Node, Time};
+use dataplane::xdp::{Answer, Dataplane, Snapshot};
+use dataplane::{Meter, PortId};
+use sd_notify::NotifyState;
+use tracing::{info, warn};
+
+use self::clients::{ClientId, Clients};
+use self::guard::Guard;
+use self::metrics::Metrics;
+use self::ports::Ports;
+use crate::api::Socket;
+use crate::linux::mirror::Mirror;
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// Heartbeats that a worker may leave unanswered. Counting them, and not the time, forgives a
+/// process that was stopped as a whole.
+const MISSED_HEARTBEATS: u32 = 3;
+/// Replies, and reports, taken from each worker in one turn.
+const ANSWER_LIMIT: usize = 4096;
+/// After the last Reclaim Ack, frames that it overtook are still on their way.
+const LAST_FRAMES: Duration = Duration::from_millis(50);
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Interfaces to switch between, besides those in the file
+    #[arg(value_name = "PORT")]
+    ports: Vec<String>,
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
+    #[arg(long)]
+    bypass_kernel_policy: bool,
+}
+
+struct Daemon {
+    args: Args,
+    config: Config,
+    origin: Instant,
+    phase: Phase,
+    node: Node,
+    dataplane: Dataplane,
+    mirror: Mirror,
+    ports: Ports,
+    clients: Clients,
+    metrics: Option<Metrics>,
+    guard: Guard,
+    signals: Signals,
+    poll: mio::Poll,
+    /// Who waits for each reading that we asked the node for.
+    readers: VecDeque<Reader>,
+    snapshots: Snapshots,
+    next_heartbeat: Time,
+    /// Log lines that neighbours may still cause before the next heartbeat.
+    log_budget: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// Linux forwards until the workers have its tables.
+    Loading,
+    Activating,
+    Forwarding,
+    Reclaiming,
+    StoppingAt(Time),
+}
+
+enum Reader {
+    Flow(ClientId, FlowEntry),
+    /// The workers have everything that they need for the port.
+    Activate(PortId),
+    /// The workers have given up the port's sockets.
+    Detached(PortId),
+}
+
+#[derive(Default)]
+struct Snapshots {
+    latest: Snapshot,
+    requested: u64,
+    answered: u64,
+    missed: u32,
+}
+
+struct Signals {
+    stop: Arc<AtomicBool>,
+    reload: Arc<AtomicBool>,
+    /// Gets a byte for each signal, which ends the sleep.
+    wake: UnixStream,
+}
+
+pub fn run(args: Args, socket: &Socket) -> Result<()> {
+    let mut daemon = startup::start(args, socket)?;
+    daemon.serve()?;
+    let labels_are_resting = daemon.labels_handed_out() > 0;
+    let Daemon { dataplane, clients, .. } = daemon;
+    dataplane.stop();
+    clients.close(labels_are_resting);
+    info!("stopped; Linux forwards again");
+    Ok(())
+}
+
+impl Daemon {
+    fn serve(&mut self) -> Result<()> {
+        let mut events = mio::Events::with_capacity(256);
+        loop {
+            let busy = self.turn()?;
+            let now = self.now();
+            if matches!(self.phase, Phase::StoppingAt(end) if end <= now) {
+                return Ok(());
+            }
+            let retirement = self.ports.next_retirement(now);
+            let stop = if let Phase::StoppingAt(end) = self.phase { Some(end) } else { None };
+            let deadlines = [
+                Some(self.next_heartbeat),
+                self.node.poll_timeout(),
+                stop,
+                retirement,
+                busy.then_some(now),
+            ];
+            let timeout = deadlines.into_iter().flatten().map(|at| at.saturating_sub(now));
+            match self.poll.poll(&mut events, timeout.chain(self.dataplane.before_sleep()).min()) {
+                Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                result => result.context("cannot wait for events")?,
+            }
+        }
+    }
+
+    /// Returns whether work is left over.
+    fn turn(&mut self) -> Result<bool> {
+        self.hear_workers();
+        let mut busy = self.ports.receive(&mut self.node, self.origin);
+        busy |= self.follow_linux()?;
+        self.node.handle_timeout(self.now());
+        if self.next_heartbeat <= self.now() {
+            self.heartbeat()?;
+        }
+        self.handle_signals();
+        self.handle_events();
+        busy |= self.advance_phase();
+        if !matches!(self.phase, Phase::Loading | Phase::Activating) {
+            busy |= self.serve_clients();
+            busy |= self.serve_metrics();
+        }
+        // Requests cause events too, and those may have answers to send.
+        busy |= self.handle_events();
+        while !self.dataplane.is_backed_up()
+            && let Some(command) = self.node.poll_command()
+        {
+            self.dataplane.send(command);
+        }
+        while let Some((port, frame)) = self.node.poll_transmit() {
+            self.ports.send(port, &frame);
+        }
+        Ok(busy)
+    }
+
+    fn hear_workers(&mut self) {
+        self.dataplane.after_sleep(ANSWER_LIMIT);
+        let now = self.now();
+        while let Some(answer) = self.dataplane.poll() {
+            match answer {
+                Answer::Report(report) => self.node.handle_report(report, now),
+                Answer::Reading(reading) => self.node.handle_reading(reading, now),
+                Answer::Drained { port, ticket } => self.node.handle_drained(port, ticket, now),
+                Answer::Snapshot(snapshot) => {
+                    self.snapshots.latest = *snapshot;
+                    self.snapshots.answered += 1;
+                    self.snapshots.missed = 0;
+                }
+            }
+        }
+    }
+
+    fn follow_linux(&mut self) -> Result<bool> {
+        let more =
+            self.mirror.read(self.node.routing_mut(), |ifindex| self.ports.with_ifindex(ifindex));
+        if std::mem::take(&mut self.mirror.interfaces_changed) {
+            self.update_ports();
+        }
+        Ok(more.context("cannot follow Linux's routes")? || self.mirror.is_refreshing())
+    }
+
+    fn heartbeat(&mut self) -> Result<()> {
+        self.next_heartbeat = self.now() + HEARTBEAT;
+        let _ = self.signals.wake.read(&mut [0; 256]);
+        self.log_budget = events::LOG_LINES_PER_HEARTBEAT;
+        if self.snapshots.answered == self.snapshots.requested {
+            self.request_snapshot();
+        } else if self.snapshots.missed + 1 < MISSED_HEARTBEATS {
+            self.snapshots.missed += 1;
+        } else {
+            bail!("a worker has stalled; exiting, so that Linux forwards again");
+        }
+        // Some sysctls, queue counts and driver features change without a netlink message.
+        self.update_ports();
+        notify(NotifyState::Watchdog);
+        Ok(())
+    }
+
+    fn handle_signals(&mut self) {
+        if self.signals.stop.swap(false, Ordering::Relaxed) {
+            notify(NotifyState::Stopping);
+            self.phase = match self.phase {
+                Phase::Reclaiming | Phase::StoppingAt(_) => Phase::StoppingAt(Time::ZERO),
+                _ => {
+                    info!("stopping: reclaiming every label");
+                    self.node.begin_stop(self.now());
+                    Phase::Reclaiming
+                }
+            };
+        }
+        if self.phase == Phase::Forwarding
+            && self.signals.reload.swap(false, Ordering::Relaxed)
+            && let Err(error) = self.reload()
+        {
+            warn!("not reloaded: {}", crate::cli::printable(&format!("{error:#}")));
+        }
+    }
+
+    /// Returns whether the phase changed.
+    fn advance_phase(&mut self) -> bool {
+        if !self.mirror.is_refreshing() {
+            self.activate_ports();
+        }
+        self.retire_ports();
+        let next = match self.phase {
+            Phase::Loading if !self.mirror.is_refreshing() => Phase::Activating,
+            Phase::Activating if self.ports.are_settled() => {
+                info!("forwarding, with {} routes", self.node.routing().prefixes().len());
+                notify(NotifyState::Ready);
+                Phase::Forwarding
+            }
+            Phase::Reclaiming if !self.node.is_reclaiming() => {
+                Phase::StoppingAt(self.now() + LAST_FRAMES)
+            }
+            _ => return false,
+        };
+        self.phase = next;
+        true
+    }
+
+    fn read(&mut self, meter: Meter, reader: Reader) {
+        self.node.read(meter);
+        self.readers.push_back(reader);
+    }
+
+    /// Returns the number that `snapshots.answered` will have reached when it is in.
+    fn request_snapshot(&mut self) -> u64 {
+        self.dataplane.request_snapshot();
+        self.snapshots.requested += 1;
+        self.snapshots.requested
+    }
+
+    fn labels_handed_out(&self) -> usize {
+        let links = self.ports.all.iter().filter_map(|port| self.node.ifmp_status(port.id));
+        links.map(|link| link.labels_in).sum()
+    }
+
+    fn now(&self) -> Time {
+        self.origin.elapsed()
+    }
+}
+
+/// Does nothing unless systemd started us.
+fn notify(state: NotifyState<'_>) {
+    let _ = sd_notify::notify(&[state]);
+}
+
+/// Every source is tried in every turn, so an event only has to end the sleep.
+fn wake_on(
+    registry: &mio::Registry,
+    source: impl std::os::fd::AsFd,
+    interest: mio::Interest,
+) -> std::io::Result<()> {
+    use std::os::fd::AsRawFd;
+    registry.register(
+        &mut mio::unix::SourceFd(&source.as_fd().as_raw_fd()),
+        mio::Token(0),
+        interest,
+    )
+}

@@ -1,0 +1,90 @@
+//! Applies an edited configuration file: all of it that can change, or none.
+
+use anyhow::{Context, Result, bail};
+use control::config::Config;
+use tracing::{info, warn};
+
+use super::{Daemon, Phase, ports, startup};
+use crate::cli::{UsageError, printable};
+
+impl Daemon {
+    /// Returns a warning for each key that was left as it was.
+    pub(super) fn reload(&mut self) -> Result<Vec<String>> {
+        if self.args.config.is_none() {
+            bail!(UsageError(
+                "the node was started without a file; restart it with `-c FILE`".into()
+            ));
+        }
+        if self.phase != Phase::Forwarding || !self.ports.are_settled() {
+            bail!("the node is stopping, or a port is changing; try again in a moment");
+        }
+        let mut new = startup::load_config(&self.args)?;
+        let warnings = keep_fixed_keys(&self.config, &mut new);
+        self.guard.check_ports(&self.config, &new)?;
+        self.add_ports(&new)?;
+
+        let now = self.now();
+        for port in &mut self.ports.all {
+            match new.ports.iter().find(|kept| kept.name == port.config.name) {
+                Some(kept) => port.config.clone_from(kept),
+                None => port.leaving = Some(now),
+            }
+        }
+        self.node.configure(&new);
+        self.guard.set_ports(&new);
+        self.config = new;
+        self.update_ports();
+        info!("reloaded the configuration");
+        warnings.iter().for_each(|warning| warn!("{}", printable(warning)));
+        Ok(warnings)
+    }
+
+    fn add_ports(&mut self, config: &Config) -> Result<()> {
+        let added = config.ports.iter().filter(|port| self.ports.named(&port.name).is_err());
+        let added =
+            added.map(|port| Ok((port, ports::find(&port.name)?))).collect::<Result<Vec<_>>>()?;
+        let first = self.ports.all.len();
+        let attached = added.into_iter().try_for_each(|(port, interface)| {
+            if port.zero_copy == control::config::ZeroCopy::Require
+                && !self.dataplane.layout().zero_copy
+            {
+                bail!(
+                    "{} requires zero-copy, and the node runs in copy mode; restart it",
+                    port.name
+                );
+            }
+            let id =
+                self.ports.free_id().context("a node has 32 ports at most; remove some first")?;
+            self.ports.insert(id, port.clone());
+            self.attach(self.ports.all.len() - 1, interface)
+        });
+        if attached.is_err() {
+            for index in first..self.ports.all.len() {
+                self.ports.all[index].leaving = Some(self.now());
+                self.detach(index);
+            }
+        }
+        attached
+    }
+}
+
+/// Puts back the values that only a restart can change.
+fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<String> {
+    fn keep<T: Clone + PartialEq>(key: &str, old: &T, new: &mut T) -> Option<String> {
+        (std::mem::replace(new, old.clone()) != *old)
+            .then(|| format!("`{key}` needs a restart, and was left as it was"))
+    }
+    let mut warnings = vec![
+        keep("cpus", &old.cpus, &mut new.cpus),
+        keep("poll", &old.poll, &mut new.poll),
+        keep("offload", &old.offload, &mut new.offload),
+        keep("max-flows", &old.max_flows, &mut new.max_flows),
+        keep("metrics", &old.metrics, &mut new.metrics),
+    ];
+    for port in &mut new.ports {
+        if let Some(before) = old.ports.iter().find(|before| before.name == port.name) {
+            warnings.push(keep("zero-copy", &before.zero_copy, &mut port.zero_copy));
+        }
+    }
+    warnings.into_iter().flatten().collect()
+}

@@ -1,0 +1,213 @@
+//! Answers the control socket's requests, a little in each turn.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use control::sfl::Outcome;
+use dataplane::PortId;
+use dataplane::xdp::TraceFilter;
+use shim_atm::Label;
+use tracing::warn;
+
+use super::Daemon;
+use super::clients::{Client, ClientId};
+use super::listing::{FlowListing, RouteListing};
+use super::tracing_job::Trace;
+use crate::api::{Filter, IntervalRow, Request};
+use crate::cli::UsageError;
+
+/// What a client is waiting for.
+pub(super) enum Job {
+    /// It has yet to say.
+    Request,
+    /// The workers' counts, as of the snapshot with this number.
+    Snapshot(u64, Request),
+    Flows(FlowListing),
+    Routes(RouteListing),
+    /// The peers' Reclaim Acks.
+    Reclaim,
+    /// Ports to come and go.
+    Reload,
+    Measure {
+        port: PortId,
+        stopping: bool,
+    },
+    Trace(Trace),
+    Finished,
+}
+
+impl Daemon {
+    /// Returns whether work is left over.
+    pub(super) fn serve_clients(&mut self) -> bool {
+        let mut busy = self.clients.accept(self.poll.registry());
+        for id in self.clients.all.keys().copied().collect::<Vec<_>>() {
+            let Some(mut client) = self.clients.all.remove(&id) else { continue };
+            client.connection.receive();
+            client.connection.send();
+            match self.advance(id, &mut client) {
+                Ok(more) => busy |= more,
+                Err(error) => client.finish(Err(error)),
+            }
+            client.connection.send();
+            // What waited for room may go on, with no event to say so.
+            busy |= client.has_room()
+                && match &client.job {
+                    Job::Flows(listing) => listing.can_go_on(),
+                    Job::Trace(trace) => trace.has_more,
+                    job => matches!(job, Job::Routes(_)),
+                };
+            match client.job {
+                Job::Finished if client.connection.output.is_empty() => {}
+                _ if !client.connection.broken => drop(self.clients.all.insert(id, client)),
+                Job::Measure { port, .. } => self.node.stop_measurement(id, port, self.now()),
+                Job::Trace(_) => self.dataplane.trace(None),
+                _ => {}
+            }
+        }
+        busy
+    }
+
+    pub(super) fn handle_outcome(&mut self, id: ClientId, outcome: Outcome) {
+        if let Outcome::Failed(failure) = &outcome {
+            warn!("a loss measurement failed: {failure}");
+        }
+        let Some(client) = self.clients.all.get_mut(&id) else { return };
+        match outcome {
+            _ if !client.has_room() => client.connection.broken = true,
+            Outcome::Interval(counts) => {
+                client.row(IntervalRow {
+                    sent: counts.sent,
+                    received: counts.received,
+                    lost: counts.lost,
+                });
+            }
+            Outcome::Unread => client.row(()),
+            Outcome::Ended => client.finish(Ok(())),
+            Outcome::Failed(failure) => client.finish(Err(failure.into())),
+        }
+    }
+
+    /// Returns whether a job has just begun.
+    fn advance(&mut self, id: ClientId, client: &mut Client) -> Result<bool> {
+        let (has_room, ended) = (client.has_room(), client.connection.ended);
+        let mut job = std::mem::replace(&mut client.job, Job::Finished);
+        let done = match &mut job {
+            Job::Request => {
+                let Some(request) = parse(client)? else {
+                    client.job = job;
+                    return Ok(false);
+                };
+                client.job = self.begin(id, request, client)?;
+                return Ok(true);
+            }
+            Job::Snapshot(number, request) if *number <= self.snapshots.answered => {
+                match request {
+                    Request::Ports => self.port_rows().into_iter().for_each(|row| client.row(row)),
+                    Request::Counters => {
+                        self.counter_rows().into_iter().for_each(|row| client.row(row))
+                    }
+                    _ => client.row(self.status()),
+                }
+                true
+            }
+            Job::Flows(listing) => has_room && self.list_flows(id, listing),
+            Job::Routes(listing) => has_room && self.list_routes(listing, client),
+            Job::Trace(trace) => self.follow_trace(trace, client),
+            Job::Reclaim => !self.node.is_reclaiming(),
+            Job::Reload => self.ports.are_settled(),
+            Job::Measure { port, stopping } if ended && !*stopping => {
+                *stopping = true;
+                self.node.stop_measurement(id, *port, self.now());
+                false
+            }
+            Job::Snapshot(..) | Job::Measure { .. } | Job::Finished => false,
+        };
+        match done {
+            true => client.finish(Ok(())),
+            false => client.job = job,
+        }
+        Ok(false)
+    }
+
+    fn begin(&mut self, id: ClientId, request: Request, client: &mut Client) -> Result<Job> {
+        let now = self.now();
+        Ok(match request {
+            Request::Ports | Request::Counters | Request::Status => {
+                Job::Snapshot(self.request_snapshot(), request)
+            }
+            Request::Neighbors => {
+                self.neighbor_rows().into_iter().for_each(|row| client.row(row));
+                client.finish(Ok(()));
+                Job::Finished
+            }
+            Request::Flows(filter) => Job::Flows(FlowListing::new(self.resolve(&filter)?)),
+            Request::Routes => Job::Routes(RouteListing::new(self.node.routing())),
+            Request::Reclaim { port, label } => {
+                let port = port.map(|name| self.ports.named(&name)).transpose()?;
+                let label = label.map(Label::from_bits);
+                let count = self.node.reclaim(port, label, now);
+                if let (Some(label), 0) = (label, count) {
+                    bail!(
+                        "label {label} is not handed out; see the IN column of `cutthru show flows`"
+                    );
+                }
+                client.row(count);
+                Job::Reclaim
+            }
+            Request::Reload => {
+                self.reload()?.into_iter().for_each(|warning| client.row(warning));
+                Job::Reload
+            }
+            Request::Measure { port, prefix, interval, count } => {
+                let port = self.ports.named(&port)?;
+                let interval = Duration::try_from_secs_f64(interval).unwrap_or(Duration::MAX);
+                self.node.start_measurement(id, port, prefix, (interval, count), now).map_err(
+                    |error| {
+                        use control::sfl::StartError::{Count, Disabled, Interval};
+                        match error {
+                            control::MeasureError::Start(Count | Disabled | Interval { .. }) => {
+                                anyhow!(UsageError(error.to_string()))
+                            }
+                            _ => anyhow!(error),
+                        }
+                    },
+                )?;
+                Job::Measure { port, stopping: false }
+            }
+            Request::Trace { filter, count } => {
+                if self.clients.all.values().any(|other| matches!(other.job, Job::Trace(_))) {
+                    bail!("another trace is running; end it first");
+                }
+                self.dataplane.trace(Some((self.resolve(&filter)?, count)));
+                Job::Trace(Trace::new(count, self.dataplane.workers()))
+            }
+        })
+    }
+
+    fn resolve(&self, filter: &Filter) -> Result<TraceFilter> {
+        Ok(TraceFilter {
+            port: filter.port.as_ref().map(|name| self.ports.named(name)).transpose()?,
+            address: filter.address,
+            protocol: filter.protocol,
+            service: filter.service,
+            label: filter.label.map(Label::from_bits),
+        })
+    }
+}
+
+/// `None` until the whole line is there.
+fn parse(client: &Client) -> Result<Option<Request>> {
+    let connection = &client.connection;
+    match connection.input.iter().position(|&byte| byte == b'\n') {
+        Some(end) => match serde_json::from_slice(&connection.input[..end]) {
+            Ok(request) => Ok(Some(request)),
+            Err(_) => {
+                bail!("the node does not understand the request; use the cutthru that started it")
+            }
+        },
+        None if connection.is_oversized() || connection.ended => {
+            bail!("the request is too long, or was cut short")
+        }
+        None => Ok(None),
+    }
+}

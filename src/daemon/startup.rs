@@ -1,0 +1,158 @@
+//! Everything before the first turn of the loop. A failure here leaves the host as it was.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use control::config::{Config, Poll, ZeroCopy};
+use control::{Node, Options, Time};
+use dataplane::PortId;
+use dataplane::xdp::{Dataplane, Settings};
+use mio::Interest;
+use shim_atm::ipv4;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tracing::warn;
+
+use super::clients::Clients;
+use super::guard::Guard;
+use super::metrics::Metrics;
+use super::ports::{self, Ports};
+use super::{Args, Daemon, Phase, Signals, Snapshots, wake_on};
+use crate::api::Socket;
+use crate::cli::UsageError;
+use crate::config;
+use crate::linux::mirror::Mirror;
+use crate::linux::privileges;
+
+pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
+    let config = load_config(&args)?;
+    let interfaces = config.ports.iter().map(|port| ports::find(&port.name));
+    let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
+    check_cpus(&config)?;
+    privileges::require()?;
+    let mut guard = Guard::check(&config, args.bypass_kernel_policy)?;
+    start_logging();
+
+    let poll = mio::Poll::new()?;
+    let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
+    let mut clients = Clients::listen(socket, poll.registry())?;
+    let metrics =
+        config.metrics.map(|address| Metrics::listen(address, poll.registry())).transpose()?;
+    let mirror = Mirror::open().context("cannot listen to netlink")?;
+    wake_on(poll.registry(), &mirror, Interest::READABLE)?;
+
+    let origin = Instant::now();
+    let specs = (0..).zip(&interfaces).map(|(id, interface)| ports::spec(PortId(id), interface));
+    let mut dataplane = Dataplane::open(settings(&config, origin), specs.collect())?;
+    wake_on(poll.registry(), &dataplane, Interest::READABLE)?;
+    let claims = [ipv4::IFMP, ipv4::FANP].map(dataplane::sys::claim_ip_protocol);
+    let claims =
+        claims.into_iter().collect::<Result<_, _>>().context("cannot open a raw socket")?;
+    let mut ports = Ports::new(claims);
+    for ((id, port), interface) in (0..).map(PortId).zip(&config.ports).zip(interfaces) {
+        ports.insert(id, port.clone()).connect(interface, &dataplane, poll.registry())?;
+    }
+    let layout = dataplane.layout();
+    if layout.ring_size < dataplane::xdp::RING_SIZE {
+        warn!(
+            "locked memory is short, so rings hold {} frames and bursts may be dropped; raise `ulimit -l`, or grant CAP_IPC_LOCK",
+            layout.ring_size
+        );
+    }
+
+    privileges::drop_the_rest(args.config.as_deref()).context("cannot drop capabilities")?;
+    dataplane.start()?;
+    guard.watch().context("cannot start a thread")?;
+    let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
+    Ok(Daemon {
+        node: Node::new(&config, options),
+        args,
+        config,
+        origin,
+        phase: Phase::Loading,
+        dataplane,
+        mirror,
+        ports,
+        clients,
+        metrics,
+        guard,
+        signals,
+        poll,
+        readers: VecDeque::new(),
+        snapshots: Snapshots::default(),
+        next_heartbeat: Time::ZERO,
+        log_budget: 0,
+    })
+}
+
+pub(super) fn load_config(args: &Args) -> Result<Config, UsageError> {
+    let config = config::load(args.config.as_deref(), &args.ports)?;
+    if config.ports.is_empty() {
+        return Err(UsageError(
+            "no ports; name them, as in `cutthru run eth1 eth2`, or list them in the file".into(),
+        ));
+    }
+    Ok(config)
+}
+
+fn check_cpus(config: &Config) -> Result<()> {
+    use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+    // Our own mask may be narrower than what we are allowed, so try each.
+    let own = sched_getaffinity(None)?;
+    for &cpu in &config.cpus {
+        let mut only = CpuSet::new();
+        only.set(cpu);
+        if sched_setaffinity(None, &only).is_err() {
+            bail!(UsageError(format!(
+                "CPU {cpu} is not available here; change `cpus` (see `lscpu`)"
+            )));
+        }
+    }
+    Ok(sched_setaffinity(None, &own)?)
+}
+
+fn settings(config: &Config, origin: Instant) -> Settings {
+    let required = config.ports.iter().find(|port| port.zero_copy == ZeroCopy::Require);
+    Settings {
+        cpus: config.cpus.clone(),
+        spin: config.poll == Poll::Spin,
+        offload: config.offload,
+        max_flows: config.max_flows,
+        try_zero_copy: config.ports.iter().all(|port| port.zero_copy != ZeroCopy::Off),
+        zero_copy_required_by: required.map(|port| port.name.clone()),
+        origin,
+    }
+}
+
+fn start_logging() {
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    // A node without a worker would swallow traffic; one that is gone leaves it to Linux.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(1);
+    }));
+}
+
+fn catch_signals(registry: &mio::Registry) -> std::io::Result<Signals> {
+    let (wake, ring) = std::os::unix::net::UnixStream::pair()?;
+    wake.set_nonblocking(true)?;
+    let signals = Signals { stop: Default::default(), reload: Default::default(), wake };
+    for (signal, flag) in
+        [(SIGINT, &signals.stop), (SIGTERM, &signals.stop), (SIGHUP, &signals.reload)]
+    {
+        signal_hook::flag::register(signal, flag.clone())?;
+        signal_hook::low_level::pipe::register(signal, ring.try_clone()?)?;
+    }
+    wake_on(registry, &signals.wake, Interest::READABLE)?;
+    Ok(signals)
+}
+
+/// ahash draws its keys from the operating system.
+fn random_seed() -> u64 {
+    ahash::RandomState::new().hash_one(())
+}

@@ -1,0 +1,78 @@
+//! Gathers the workers' trace records into packets, for one client.
+
+use std::time::SystemTime;
+
+use dataplane::memory::Exit;
+use dataplane::xdp::{Stage, TraceRecord};
+
+use super::Daemon;
+use super::clients::Client;
+use crate::api::{TraceRow, TracedFrame};
+
+pub(super) struct Trace {
+    remaining: u64,
+    /// The client's backlog held records up.
+    pub(super) has_more: bool,
+    /// For each worker, the records of a packet that is not done yet.
+    partial: Vec<Vec<TraceRecord>>,
+}
+
+impl Trace {
+    pub(super) fn new(count: u64, workers: usize) -> Self {
+        Self {
+            remaining: count,
+            has_more: false,
+            partial: (0..workers).map(|_| Vec::new()).collect(),
+        }
+    }
+}
+
+impl Daemon {
+    /// Returns whether the trace is over.
+    pub(super) fn follow_trace(&mut self, trace: &mut Trace, client: &mut Client) -> bool {
+        for (worker, records) in trace.partial.iter_mut().enumerate() {
+            while trace.remaining > 0
+                && client.has_room()
+                && let Some(record) = self.dataplane.next_record(worker)
+            {
+                if let Stage::Done(moved) = record.stage {
+                    client.row(self.trace_row(&std::mem::take(records), moved));
+                    trace.remaining -= 1;
+                } else {
+                    records.push(record);
+                }
+            }
+        }
+        trace.has_more = !client.has_room();
+        let over = trace.remaining == 0 || client.connection.ended;
+        if over {
+            self.dataplane.trace(None);
+        }
+        over
+    }
+
+    fn trace_row(&self, records: &[TraceRecord], moved: u64) -> TraceRow {
+        let frame = |record: &TraceRecord| {
+            let (port, to_kernel) = match record.stage {
+                Stage::Arrived { port, .. } | Stage::Left(Exit::Port(port)) => (port, false),
+                Stage::Left(Exit::Kernel(port)) => (port, true),
+                Stage::Done(_) => return None,
+            };
+            let port = self.ports.name(port).to_owned();
+            Some(TracedFrame { port, to_kernel, len: record.len, bytes: record.bytes().to_vec() })
+        };
+        let age = self
+            .now()
+            .saturating_sub(records.first().map(|record| record.time).unwrap_or_default());
+        let flow = records.first().and_then(|first| match first.stage {
+            Stage::Arrived { flow, .. } => flow,
+            _ => None,
+        });
+        TraceRow {
+            time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(age),
+            flow: flow.map(|flow| flow.to_string()),
+            frames: records.iter().filter_map(frame).collect(),
+            steps: self.explain(records, moved),
+        }
+    }
+}

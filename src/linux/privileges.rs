@@ -1,0 +1,68 @@
+//! The capabilities that a node needs, and giving up the rest.
+
+use std::io;
+use std::path::Path;
+
+use anyhow::bail;
+use rustix::thread::{
+    CapabilitySet, CapabilitySets, capabilities, clear_ambient_capability_set,
+    remove_capability_from_bounding_set, set_capabilities, set_no_new_privs,
+};
+
+/// They stay needed after set-up, for ports that are added or come back.
+const NEEDED: [(CapabilitySet, &str); 3] = [
+    (CapabilitySet::NET_ADMIN, "CAP_NET_ADMIN"),
+    (CapabilitySet::NET_RAW, "CAP_NET_RAW"),
+    (CapabilitySet::BPF, "CAP_BPF"),
+];
+
+pub(crate) fn require() -> anyhow::Result<()> {
+    let mut held = capabilities(None)?.effective;
+    held.set(CapabilitySet::BPF, held.intersects(CapabilitySet::BPF | CapabilitySet::SYS_ADMIN));
+    let missing: Vec<_> = NEEDED
+        .iter()
+        .filter(|(needed, _)| !held.contains(*needed))
+        .map(|(_, name)| *name)
+        .collect();
+    if !missing.is_empty() {
+        bail!(
+            "not permitted to run a node without {}; run it as root (sudo), or grant that",
+            missing.join(", ")
+        );
+    }
+    Ok(())
+}
+
+/// Capabilities belong to a thread, so this must come before any other thread starts.
+///
+/// The right to read others' files is kept only if `reload` could not read `config` without it.
+pub(crate) fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
+    let held = capabilities(None)?.permitted;
+    let mut kept = NEEDED.iter().map(|(needed, _)| *needed).collect::<CapabilitySet>();
+    if !held.contains(CapabilitySet::BPF) {
+        kept |= CapabilitySet::SYS_ADMIN;
+    }
+    for unneeded in CapabilitySet::all().difference(kept).iter() {
+        // Only root may, and with no new privileges the bounding set is a second line anyway.
+        let _ = remove_capability_from_bounding_set(unneeded);
+    }
+    let keep = |effective: CapabilitySet, permitted: CapabilitySet| {
+        let (effective, permitted) = (effective & held, permitted & held);
+        set_capabilities(
+            None,
+            CapabilitySets { effective, permitted, inheritable: CapabilitySet::empty() },
+        )
+    };
+    keep(kept, held)?;
+    if config.is_some_and(is_closed_to_us) {
+        kept |= CapabilitySet::DAC_READ_SEARCH;
+    }
+    keep(kept, kept)?;
+    clear_ambient_capability_set()?;
+    Ok(set_no_new_privs(true)?)
+}
+
+fn is_closed_to_us(path: &Path) -> bool {
+    use rustix::fs::{Access, AtFlags, CWD, accessat};
+    accessat(CWD, path, Access::READ_OK, AtFlags::EACCESS) == Err(rustix::io::Errno::ACCESS)
+}

@@ -1,0 +1,124 @@
+//! The columns of each table.
+
+use std::fmt::Display;
+
+use super::table::{Tabular, short};
+use crate::api::{CounterRow, FlowRow, NeighborRow, PortRow, RouteRow};
+
+impl Tabular for PortRow {
+    const HEADINGS: &[&str] = &[
+        "PORT",
+        "STATE",
+        "ADDRESS",
+        ">MTU",
+        "XDP",
+        "AF_XDP",
+        ">QUEUES",
+        "OFFLOAD",
+        ">RX",
+        ">TX",
+        ">KERNEL DROPS",
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let dropped = ["xsk_rx_dropped", "xsk_rx_ring_full", "xsk_tx_invalid_descs"];
+        vec![
+            self.name.clone(),
+            if self.up { "up" } else { "down" }.to_owned(),
+            or_dash(self.addresses.first()),
+            self.mtu.to_string(),
+            self.xdp_mode.clone(),
+            or_dash((self.queues > 0).then_some(if self.zero_copy { "zero-copy" } else { "copy" })),
+            self.queues.to_string(),
+            if self.offload { "yes" } else { "no" }.to_owned(),
+            short(self.rx_packets),
+            short(self.tx_packets),
+            short(dropped.iter().filter_map(|&name| self.kernel.get(name)).sum()),
+        ]
+    }
+
+    fn note(&self) -> Option<String> {
+        let idle = || {
+            "forwards nothing, as IP forwarding is off; run `sysctl net.ipv4.ip_forward=1`"
+                .to_owned()
+        };
+        self.problem.clone().or_else(|| (!self.forwarding).then(idle))
+    }
+}
+
+impl Tabular for NeighborRow {
+    const HEADINGS: &[&str] =
+        &["PORT", "PROTOCOL", "ADDRESS", "STATE", "LOCAL ID", "PEER ID", "OUR LABELS"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.port.clone(),
+            self.protocol.clone(),
+            or_dash(self.address),
+            self.state.clone(),
+            format!("{:08x}", self.local_id),
+            or_dash(self.peer_id.map(|id| format!("{id:08x}"))),
+            or_dash(self.labels.as_ref().map(|range| range.join("-"))),
+        ]
+    }
+
+    fn note(&self) -> Option<String> {
+        let capabilities = self.capabilities.as_ref()?;
+        let capabilities =
+            if capabilities.is_empty() { "none".to_owned() } else { capabilities.join(", ") };
+        let range = or_dash(self.range.as_ref().map(|range| range.join("-")));
+        Some(format!("advertises capabilities: {capabilities}; range: {range}"))
+    }
+}
+
+impl Tabular for FlowRow {
+    const HEADINGS: &[&str] =
+        &["TYPE", "SOURCE", "DESTINATION", "ACTION", "IN", "OUT", ">PACKETS", ">BYTES"];
+
+    fn cells(&self) -> Vec<String> {
+        let side = |port: &Option<String>, label: &Option<String>| {
+            or_dash(
+                port.as_ref().zip(label.as_ref()).map(|(port, label)| format!("{port} {label}")),
+            )
+        };
+        let [source, destination] = self.ends();
+        vec![
+            format!("{} {}", self.kind, self.kind_name()),
+            source,
+            destination,
+            format!("{}{}", self.action, if self.offloaded { "*" } else { "" }),
+            side(&self.in_port, &self.in_label),
+            side(&self.out_port, &self.out_label),
+            short(self.packets),
+            short(self.bytes),
+        ]
+    }
+}
+
+impl Tabular for RouteRow {
+    const HEADINGS: &[&str] = &["PREFIX", "ACTION", "PORT", "GATEWAY", "MAC", ">MTU", ">WEIGHT"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![
+            self.prefix.to_string(),
+            self.action.clone(),
+            or_dash(self.port.as_ref()),
+            or_dash(self.gateway),
+            or_dash(self.gateway_mac.as_ref()),
+            or_dash(self.mtu),
+            or_dash(self.weight),
+        ]
+    }
+}
+
+impl Tabular for CounterRow {
+    const HEADINGS: &[&str] = &["COUNTER", ">COUNT", "MEANING"];
+
+    fn cells(&self) -> Vec<String> {
+        vec![self.name.clone(), self.value.to_string(), self.description.clone()]
+    }
+}
+
+fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
