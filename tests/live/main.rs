@@ -10,4 +10,14 @@ mod demo;
 
 mod lab;
 
+mod bench;
+mod changes;
+mod differential;
+mod kernel_policy;
+mod operations;
+mod overload;
+mod protocols;
+mod real_ports;
+mod stopping;
+mod top;
 mod wire_format;
