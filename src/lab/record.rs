@@ -15,6 +15,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, getpid, kill_process};
 
 use super::namespace::{self, Namespace};
+use crate::api::Socket;
 
 const ROOT: &str = "/run/cutthru-lab";
 const LIST: &str = "namespaces";
@@ -81,6 +82,7 @@ impl Record {
         self.keep = true;
         let namespaces: Vec<_> = namespaces(&self.name)?.into_iter().map(|entry| entry.1).collect();
         end_processes(&namespaces);
+        namespaces.iter().for_each(remove_node_files);
         let delete = |namespace: &Namespace| format!("netns delete {}\n", namespace.name());
         if !namespaces.is_empty() {
             namespace::ip(&["-force"], &namespaces.iter().map(delete).collect::<String>())?;
@@ -149,6 +151,16 @@ fn end_processes(namespaces: &[Namespace]) {
         while !processes_in(&inodes).is_empty() && start.elapsed() < GRACE {
             thread::sleep(Duration::from_millis(10));
         }
+    }
+}
+
+/// What a node leaves for its successor. The files are named after the namespace's inode, which
+/// an unrelated namespace will get next.
+fn remove_node_files(namespace: &Namespace) {
+    if let Ok(socket) = namespace.enter(|| Socket::default().path()) {
+        // Usually there are none.
+        let _ = fs::remove_file(socket.with_added_extension("resting"));
+        let _ = fs::remove_file(socket);
     }
 }
 

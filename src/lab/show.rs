@@ -1,4 +1,6 @@
 //! Asks a node about itself, through `cutthru show --json` as any outside tool would.
+//!
+//! The rows are declared apart from the node's own, so that renaming a JSON key fails a test.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -45,6 +47,7 @@ pub struct Flow {
     pub out_label: Option<String>,
     pub packets: u64,
     pub bytes: u64,
+    pub offloaded: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
