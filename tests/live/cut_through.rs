@@ -30,7 +30,14 @@ fn tcp_arrives_intact_and_is_swapped_at_the_core(base: &str) -> Result<()> {
     assert!(arrived >= LEN / 1500, "only {arrived} frames crossed the core");
     wait_until(&format!("99% of {arrived} frames to be counted as swapped"), || {
         Ok((core.counter("swapped")? - swapped) * 100 >= arrived * 99)
-    })
+    })?;
+    let offloaded = core.counter("offloaded")?;
+    if base.contains("offload = true") {
+        assert!(offloaded * 100 >= arrived * 99, "XDP swapped {offloaded} of {arrived}");
+    } else {
+        assert_eq!(offloaded, 0);
+    }
+    Ok(())
 }
 
 fn udp_is_undisturbed_by_cut_through_and_refresh(base: &str) -> Result<()> {

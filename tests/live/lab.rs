@@ -1,8 +1,10 @@
 //! Labs of every shape, and the `lab` command.
 
+use std::fs::File;
 use std::io::Write;
 use std::process::Command;
 
+use cutthru::api::Socket;
 use cutthru::lab::Member;
 use tempfile::NamedTempFile;
 
@@ -50,6 +52,20 @@ fn linux_routes_on_when_a_node_is_stopped_or_killed() -> Result<()> {
         assert!(core.counters().is_err(), "the node still answers");
         TcpTransfer::open(&lab["host1"], &lab["host2"])?.send(100_000)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_killed_nodes_socket_goes_with_the_lab() -> Result<()> {
+    let lab = TestLab::running(Topology::chain(1), "")?;
+    let namespace = lab["core"].namespace();
+    let socket = namespace.enter(|| Socket::default().path())?;
+    // Held open, so that no other test's namespace gets the same inode meanwhile.
+    let _held = namespace.enter(|| File::open("/proc/thread-self/ns/net"))?;
+    lab["core"].kill()?;
+    assert!(socket.exists());
+    drop(lab);
+    assert!(!socket.exists());
     Ok(())
 }
 

@@ -1,6 +1,6 @@
 //! The frames on the core's links, byte for byte, for each of the five encapsulations.
 
-use cutthru::lab::Port;
+use cutthru::lab::{Flow, Port};
 
 use crate::support::frames::hex;
 use crate::support::*;
@@ -18,8 +18,6 @@ const HEADERS: [&str; 4] = [
     "45 00 0073 0000 4000 3e 11 ba61 c0a80001 c0a800c7",
     "45 00 0073 0000 4000 3d 11 bb61 c0a80001 c0a800c7",
 ];
-/// By hop, as above: 1/100 after edge1 and 2748/57072 after the core.
-const LABELS: [&str; 3] = ["", "00010064", "0abcdef0"];
 /// Ports 4000 and 5000, the length, and no checksum.
 const UDP_HEADER: &str = "0fa0 1388 005f 0000";
 const PAYLOAD: [u8; 87] = [0x5A; 87];
@@ -40,21 +38,21 @@ fn the_atm_default_channel_is_label_15_and_llc_snap() -> Result<()> {
 
 fn type_0_is_the_label_and_the_whole_datagram(base: &str) -> Result<()> {
     let example = Example::with_policy(base, "never-ports = [5000]", "type0 = true")?;
-    example.send_until_labelled(0)?;
-    example.assert_frames(|hop| format!("88b5 {} {} {UDP_HEADER}", LABELS[hop], HEADERS[hop]))
+    let labels = example.send_until_labelled(0)?;
+    example.assert_frames(|hop| format!("88b5 {} {} {UDP_HEADER}", labels[hop - 1], HEADERS[hop]))
 }
 
 fn type_1_keeps_four_fields_and_drops_the_ports(base: &str) -> Result<()> {
     let example = Example::with_policy(base, "flow-type = 1", "")?;
-    example.send_until_labelled(1)?;
-    example.assert_frames(|hop| format!("88b5 {} 0073 0000 4000 f861 005f 0000", LABELS[hop]))
+    let labels = example.send_until_labelled(1)?;
+    example.assert_frames(|hop| format!("88b5 {} 0073 0000 4000 f861 005f 0000", labels[hop - 1]))
 }
 
 fn type_2_keeps_twelve_bytes_of_the_header(base: &str) -> Result<()> {
     let example = Example::with_policy(base, "flow-type = 2", "")?;
-    example.send_until_labelled(2)?;
+    let labels = example.send_until_labelled(2)?;
     example.assert_frames(|hop| {
-        format!("88b5 {} 00 00 0073 0000 4000 00 11 f861 {UDP_HEADER}", LABELS[hop])
+        format!("88b5 {} 00 00 0073 0000 4000 00 11 f861 {UDP_HEADER}", labels[hop - 1])
     })
 }
 
@@ -86,6 +84,7 @@ impl Example {
         let port = |name, label: &str| {
             format!("[[port]]\nname = '{name}'\nlabels = ['{label}', '4095/65535']\n{port}\n")
         };
+        // Labels that differ, so that a swap shows, and that use the VPI's bits.
         let (near, far) = ("1/100", "2748/57072");
         let common = format!("{base}[policy]\n{policy}\n");
         lab["edge1"].start(&format!("{common}{}", port("eth2", near)))?;
@@ -97,15 +96,20 @@ impl Example {
         Ok(Self { lab, host1, host2, taps })
     }
 
-    fn send_until_labelled(&self, flow_type: u8) -> Result<()> {
-        let labels = |node: &str| {
-            let flows = self.lab[node].flows()?;
-            anyhow::Ok(flows.iter().any(|flow| flow.kind == flow_type && flow.out_label.is_some()))
+    /// Returns the labels on the core's two links, in hex: 4 zero bits, VPI 12, VCI 16.
+    fn send_until_labelled(&self, flow_type: u8) -> Result<[String; 2]> {
+        let label = |node: &str| {
+            let mut flows = self.lab[node].flows()?.into_iter();
+            let onward =
+                |flow: &Flow| flow.kind == flow_type && flow.out_port.as_deref() == Some("eth2");
+            anyhow::Ok(flows.find(onward).and_then(|flow| flow.out_label))
         };
-        wait_until("labels on both links", || {
+        let labels = wait_for("labels on both links", || {
             self.send()?;
-            Ok(labels("edge1")? && labels("core")?)
-        })
+            Ok(label("edge1")?.zip(label("core")?))
+        })?;
+        let digits = |number: &str| format!("{:04x}", number.parse::<u16>().expect("a number"));
+        Ok([labels.0, labels.1].map(|label| label.split('/').map(digits).collect()))
     }
 
     /// `expected` gives what comes between the MAC addresses and the payload, after `hop` nodes.
