@@ -29,34 +29,34 @@ pub fn run(Args { count, filter, write }: Args, socket: &Socket) -> Result<()> {
             "a capture would garble the terminal; pipe it, as in `| wireshark -k -i -`".into()
         ));
     }
-    // A request that cannot succeed must not cost the user an older capture.
-    let ports = socket.ask::<crate::api::PortRow>(&Request::Ports)?.collect::<Result<Vec<_>>>()?;
-    crate::api::check_port(filter.port.as_deref(), &ports)?;
-    let mut capture = write.map(|path| open(&path, piped)).transpose()?;
+    let mut answer = socket.ask::<Option<TraceRow>>(&Request::Trace { filter, count })?;
+    // Wait for the node's consent: a request that it refuses must not cost an older capture.
+    answer.next().transpose()?;
+    let unwritable = || format!("cannot write {}", write.clone().unwrap_or_default().display());
+    let capture = write.as_deref().map(|path| open(path, piped));
+    let mut capture = capture.transpose().with_context(unwritable)?;
     let mut words: Box<dyn Write> =
         if piped { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
 
-    let answer = socket.ask::<TraceRow>(&Request::Trace { filter, count })?;
     answer.finish_on_interrupt()?;
-    writeln!(io::stderr(), "waiting for {count} packet(s); Ctrl-C ends the trace")?;
-    for (number, row) in (1u64..).zip(answer) {
+    let plural = if count == 1 { "" } else { "s" };
+    writeln!(io::stderr(), "waiting for {count} packet{plural}; Ctrl-C ends the trace")?;
+    for (number, row) in (1u64..).zip(answer.filter_map(Result::transpose)) {
         let row = row?;
         let steps: Vec<_> = row.steps.iter().map(|step| printable(step)).collect();
-        let flow = row.flow.as_deref().unwrap_or("no flow that is known here");
+        let flow = row.flow.as_deref().unwrap_or("unknown flow");
         writeln!(words, "packet {number}: {flow}\n  {}\n", steps.join("\n  "))?;
         if let Some(capture) = &mut capture {
-            save(capture, &row, &steps.join("; "))?;
+            save(capture, &row, &steps.join("; ")).with_context(unwritable)?;
         }
     }
     Ok(())
 }
 
-fn open(path: &Path, piped: bool) -> Result<PcapngWriter<BufWriter<Box<dyn Write>>>> {
+fn open(path: &Path, piped: bool) -> io::Result<PcapngWriter<BufWriter<Box<dyn Write>>>> {
     let sink: Box<dyn Write> = match piped {
         true => Box::new(io::stdout()),
-        false => Box::new(
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))?,
-        ),
+        false => Box::new(File::create(path)?),
     };
     let mut capture = PcapngWriter::new(BufWriter::new(sink))?;
     capture.flush()?;

@@ -85,7 +85,8 @@ impl<T: DeserializeOwned> Answer<T> {
 
     fn read(&mut self, reader: &mut impl BufRead) -> anyhow::Result<Option<T>> {
         self.line.clear();
-        if reader.read_line(&mut self.line).map_err(lost)? == 0 {
+        reader.read_line(&mut self.line).map_err(lost)?;
+        if !self.line.ends_with('\n') {
             bail!("the node closed the connection; it is stopping, or has too many clients");
         }
         match serde_json::from_str(&self.line)

@@ -37,6 +37,7 @@ pub enum Request {
         interval: f64,
         count: Option<u32>,
     },
+    /// A row of `None` once the workers are watching, and then one for each packet.
     Trace {
         filter: Filter,
         count: u64,

@@ -6,6 +6,9 @@ use std::net::Ipv4Addr;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
+/// Those of the kernel's AF_XDP counters that count lost frames.
+const KERNEL_DROPS: [&str; 3] = ["xsk_rx_dropped", "xsk_rx_ring_full", "xsk_tx_invalid_descs"];
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PortRow {
     pub name: String,
@@ -157,7 +160,41 @@ impl std::fmt::Display for Action {
     }
 }
 
+impl PortRow {
+    /// "up", "down", or "linux" while the port is not attached and Linux has its traffic.
+    pub fn state(&self) -> &'static str {
+        match (self.up, self.queues) {
+            (true, _) => "up",
+            (false, 0) => "linux",
+            (false, _) => "down",
+        }
+    }
+
+    pub fn kernel_drops(&self) -> u64 {
+        KERNEL_DROPS.iter().filter_map(|&name| self.kernel.get(name)).sum()
+    }
+}
+
+impl CounterRow {
+    /// It counts packets or messages that were discarded, by us or by the kernel.
+    pub fn is_drop(&self) -> bool {
+        let name = self.name.as_str();
+        name.contains("drop_") || name.starts_with("fanp_") || KERNEL_DROPS.contains(&name)
+    }
+}
+
+impl Status {
+    pub fn counter(&self, name: &str) -> Option<u64> {
+        self.counters.iter().find(|row| row.name == name).map(|row| row.value)
+    }
+}
+
 impl FlowRow {
+    /// With a star if XDP does it.
+    pub fn action_name(&self) -> String {
+        format!("{}{}", self.action, if self.offloaded { "*" } else { "" })
+    }
+
     /// The source and destination, with their ports if the flow has any.
     pub fn ends(&self) -> [String; 2] {
         [(self.src, self.src_port), (self.dst, self.dst_port)].map(|end| match end {

@@ -34,7 +34,9 @@ impl Daemon {
                 _ => format!("{name}: {meaning}"),
             });
         }
-        for record in left {
+        // A frame is recorded as it is offered to the port, which may yet refuse it.
+        let refused = did(Counter::DropTxFull) && left.len() == 1;
+        for record in left.iter().filter(|_| !refused) {
             let Stage::Left(Exit::Port(out)) = record.stage else { continue };
             steps.push(format!(
                 "left by {} for {} {}",

@@ -12,7 +12,7 @@ use super::connection::Connection;
 use super::{Daemon, wake_on};
 use crate::api::{PortRow, Status};
 
-/// A further connection displaces the oldest, so idle ones cannot lock a scraper out.
+/// A further connection displaces the oldest that has not asked yet, so those cannot lock a scraper out.
 const MAX_SCRAPES: usize = 32;
 /// For a whole exchange.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -51,7 +51,10 @@ impl Metrics {
     fn accept(&mut self, registry: &mio::Registry) -> bool {
         (0..MAX_SCRAPES / 4).all(|_| {
             let Ok((stream, _)) = self.listener.accept() else { return false };
-            self.scrapes.truncate(MAX_SCRAPES - 1);
+            if self.scrapes.len() == MAX_SCRAPES {
+                let idle = self.scrapes.iter().rposition(|scrape| scrape.stage == Stage::Request);
+                self.scrapes.remove(idle.unwrap_or(MAX_SCRAPES - 1));
+            }
             if let Ok(connection) = Connection::new(stream, registry) {
                 self.scrapes.push_front(Scrape {
                     connection,
@@ -143,16 +146,17 @@ fn render(status: &Status) -> String {
         );
     }
     type Column = (&'static str, bool, &'static str, fn(&PortRow) -> u64);
-    const PORT_COLUMNS: [Column; 5] = [
+    const PORT_COLUMNS: [Column; 6] = [
         ("port_up", true, "whether the port is attached and has a carrier", |port| port.up.into()),
         ("port_rx_packets", false, "frames that the workers or offload took", |port| {
             port.rx_packets
         }),
-        ("port_rx_bytes", false, "bytes in those frames", |port| port.rx_bytes),
+        ("port_rx_bytes", false, "bytes in the frames taken", |port| port.rx_bytes),
         ("port_tx_packets", false, "frames that the workers or offload sent", |port| {
             port.tx_packets
         }),
-        ("port_tx_bytes", false, "bytes in those frames", |port| port.tx_bytes),
+        ("port_tx_bytes", false, "bytes in the frames sent", |port| port.tx_bytes),
+        ("port_kernel_drops", false, "frames that its AF_XDP sockets lost", PortRow::kernel_drops),
     ];
     for (name, gauge, help, value) in PORT_COLUMNS {
         let sample = |port: &PortRow| (label("port", &port.name), value(port).to_string());
@@ -168,6 +172,10 @@ fn render(status: &Status) -> String {
         (label("worker", &index.to_string()), worker.busy.to_string())
     });
     family("worker_busy_seconds", false, "time spent on frames and commands", &mut busy);
+    let mut packets = (0..).zip(&status.workers).map(|(index, worker): (u32, _)| {
+        (label("worker", &index.to_string()), worker.packets.to_string())
+    });
+    family("worker_packets", false, "frames that the worker took", &mut packets);
     text
 }
 

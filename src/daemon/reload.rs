@@ -1,7 +1,7 @@
 //! Applies an edited configuration file: all of it that can change, or none.
 
 use anyhow::{Context, Result, bail};
-use control::config::Config;
+use control::config::{Config, ZeroCopy};
 use tracing::{info, warn};
 
 use super::{Daemon, Phase, ports, startup};
@@ -20,8 +20,11 @@ impl Daemon {
         }
         let mut new = startup::load_config(&self.args)?;
         let warnings = keep_fixed_keys(&self.config, &mut new);
-        self.guard.check_ports(&self.config, &new)?;
-        self.add_ports(&new)?;
+        // Reading a large firewall is slow, and only a new port can bring more of it into play.
+        if new.ports.iter().any(|port| self.ports.named(&port.name).is_err()) {
+            self.guard.check_ports(&self.config, &new)?;
+            self.add_ports(&new)?;
+        }
 
         let now = self.now();
         for port in &mut self.ports.all {
@@ -45,13 +48,15 @@ impl Daemon {
             added.map(|port| Ok((port, ports::find(&port.name)?))).collect::<Result<Vec<_>>>()?;
         let first = self.ports.all.len();
         let attached = added.into_iter().try_for_each(|(port, interface)| {
-            if port.zero_copy == control::config::ZeroCopy::Require
-                && !self.dataplane.layout().zero_copy
-            {
-                bail!(
-                    "{} requires zero-copy, and the node runs in copy mode; restart it",
-                    port.name
-                );
+            let name = &port.name;
+            match (port.zero_copy, self.dataplane.layout().zero_copy) {
+                (ZeroCopy::Require, false) => {
+                    bail!("{name} requires zero-copy, and the node runs in copy mode; restart it")
+                }
+                (ZeroCopy::Off, true) => {
+                    bail!("{name} has zero-copy off, and the node runs with it; restart it")
+                }
+                _ => {}
             }
             let id =
                 self.ports.free_id().context("a node has 32 ports at most; remove some first")?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use control::sfl::Outcome;
 use dataplane::PortId;
 use dataplane::xdp::TraceFilter;
@@ -155,7 +155,8 @@ impl Daemon {
                 Job::Reclaim
             }
             Request::Reload => {
-                self.reload()?.into_iter().for_each(|warning| client.row(warning));
+                let warnings = self.reload().context("not reloaded")?;
+                warnings.into_iter().for_each(|warning| client.row(warning));
                 Job::Reload
             }
             Request::Measure { port, prefix, interval, count } => {
@@ -179,7 +180,7 @@ impl Daemon {
                     bail!("another trace is running; end it first");
                 }
                 self.dataplane.trace(Some((self.resolve(&filter)?, count)));
-                Job::Trace(Trace::new(count, self.dataplane.workers()))
+                Job::Trace(Trace::new(count, self.dataplane.workers(), self.request_snapshot()))
             }
         })
     }

@@ -10,6 +10,8 @@ use super::clients::Client;
 use crate::api::{TraceRow, TracedFrame};
 
 pub(super) struct Trace {
+    /// The snapshot that will show that every worker is watching.
+    starting: Option<u64>,
     remaining: u64,
     /// The client's backlog held records up.
     pub(super) has_more: bool,
@@ -18,8 +20,9 @@ pub(super) struct Trace {
 }
 
 impl Trace {
-    pub(super) fn new(count: u64, workers: usize) -> Self {
+    pub(super) fn new(count: u64, workers: usize, snapshot: u64) -> Self {
         Self {
+            starting: Some(snapshot),
             remaining: count,
             has_more: false,
             partial: (0..workers).map(|_| Vec::new()).collect(),
@@ -30,6 +33,13 @@ impl Trace {
 impl Daemon {
     /// Returns whether the trace is over.
     pub(super) fn follow_trace(&mut self, trace: &mut Trace, client: &mut Client) -> bool {
+        if let Some(snapshot) = trace.starting {
+            if snapshot > self.snapshots.answered {
+                return false;
+            }
+            trace.starting = None;
+            client.row(None::<TraceRow>);
+        }
         for (worker, records) in trace.partial.iter_mut().enumerate() {
             while trace.remaining > 0
                 && client.has_room()

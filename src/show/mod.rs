@@ -10,6 +10,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use self::table::Tabular;
+pub(crate) use self::table::short;
 use crate::api::{CounterRow, Filter, FlowRow, NeighborRow, PortRow, Request, RouteRow, Socket};
 
 #[derive(Debug, clap::Args)]

@@ -9,6 +9,8 @@ use crate::cli::printable;
 const MAX_WIDTH: usize = 100;
 /// The columns are sized by this many rows. A later row that is wider widens them from there on.
 const SAMPLE: usize = 1000;
+/// The heading of a last column that is broken between words.
+pub(super) const PROSE: &str = "MEANING";
 
 pub(super) trait Tabular {
     /// A heading that starts with `>` marks a column of numbers.
@@ -62,11 +64,12 @@ impl Layout {
 
     /// What does not fit goes on in the next line; nothing is cut.
     fn line(&self, cells: &[String]) -> String {
-        let needed = self.widths.iter().sum::<usize>() + 2 * (self.widths.len() - 1);
+        let rigid = self.widths.iter().zip(self.headings).filter(|(_, name)| **name != PROSE);
+        let needed = rigid.map(|(width, _)| width).sum::<usize>() + 2 * (self.widths.len() - 1);
         let gap = if needed <= MAX_WIDTH { 2 } else { 1 };
         let (mut line, mut column) = (String::new(), 0);
         for ((cell, &width), heading) in cells.iter().zip(&self.widths).zip(self.headings) {
-            let is_prose = heading.starts_with("MEANING");
+            let is_prose = *heading == PROSE;
             if column + width > MAX_WIDTH && !is_prose {
                 (line, column) = (line.trim_end().to_owned() + "\n    ", 4);
             }
@@ -95,7 +98,7 @@ fn wrap(text: &str, indent: usize) -> String {
 }
 
 /// Up to five digits in full, and beyond them with a suffix.
-pub(super) fn short(count: u64) -> String {
+pub(crate) fn short(count: u64) -> String {
     if count < 100_000 {
         return count.to_string();
     }

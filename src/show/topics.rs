@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::table::{Tabular, short};
+use super::table::{PROSE, Tabular, short};
 use crate::api::{CounterRow, FlowRow, NeighborRow, PortRow, RouteRow};
 
 impl Tabular for PortRow {
@@ -21,10 +21,9 @@ impl Tabular for PortRow {
     ];
 
     fn cells(&self) -> Vec<String> {
-        let dropped = ["xsk_rx_dropped", "xsk_rx_ring_full", "xsk_tx_invalid_descs"];
         vec![
             self.name.clone(),
-            if self.up { "up" } else { "down" }.to_owned(),
+            self.state().to_owned(),
             or_dash(self.addresses.first()),
             self.mtu.to_string(),
             self.xdp_mode.clone(),
@@ -33,7 +32,7 @@ impl Tabular for PortRow {
             if self.offload { "yes" } else { "no" }.to_owned(),
             short(self.rx_packets),
             short(self.tx_packets),
-            short(dropped.iter().filter_map(|&name| self.kernel.get(name)).sum()),
+            short(self.kernel_drops()),
         ]
     }
 
@@ -42,7 +41,7 @@ impl Tabular for PortRow {
             "forwards nothing, as IP forwarding is off; run `sysctl net.ipv4.ip_forward=1`"
                 .to_owned()
         };
-        self.problem.clone().or_else(|| (!self.forwarding).then(idle))
+        self.problem.clone().or_else(|| (self.up && !self.forwarding).then(idle))
     }
 }
 
@@ -73,7 +72,7 @@ impl Tabular for NeighborRow {
 
 impl Tabular for FlowRow {
     const HEADINGS: &[&str] =
-        &["TYPE", "SOURCE", "DESTINATION", "ACTION", "IN", "OUT", ">PACKETS", ">BYTES"];
+        &["TYPE", "SOURCE", "DESTINATION", "ACTION", "IN", "OUT", ">PKTS", ">BYTES"];
 
     fn cells(&self) -> Vec<String> {
         let side = |port: &Option<String>, label: &Option<String>| {
@@ -83,10 +82,10 @@ impl Tabular for FlowRow {
         };
         let [source, destination] = self.ends();
         vec![
-            format!("{} {}", self.kind, self.kind_name()),
+            self.kind_name().to_owned(),
             source,
             destination,
-            format!("{}{}", self.action, if self.offloaded { "*" } else { "" }),
+            self.action_name(),
             side(&self.in_port, &self.in_label),
             side(&self.out_port, &self.out_label),
             short(self.packets),
@@ -112,7 +111,7 @@ impl Tabular for RouteRow {
 }
 
 impl Tabular for CounterRow {
-    const HEADINGS: &[&str] = &["COUNTER", ">COUNT", "MEANING"];
+    const HEADINGS: &[&str] = &["COUNTER", ">COUNT", PROSE];
 
     fn cells(&self) -> Vec<String> {
         vec![self.name.clone(), self.value.to_string(), self.description.clone()]
