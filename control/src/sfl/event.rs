@@ -97,6 +97,11 @@ pub enum StartError {
 /// Why a measurement ended early.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
+    #[error("the neighbour {0} does not answer ARP; check the link and the route")]
+    Unresolved(Ipv4Addr),
+    /// Found only once the neighbour had answered ARP.
+    #[error(transparent)]
+    Start(StartError),
     #[error("no SFL responder answered; set `sfl = true` on the neighbour's port")]
     NoResponder,
     #[error("the neighbour refused the labels (SFL-Unable); check its `sfl-quota` and its log")]

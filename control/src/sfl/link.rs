@@ -81,6 +81,17 @@ impl Link {
         self.peer_mac = mac;
     }
 
+    /// The checks of [`start_measurement`](Self::start_measurement) that need no neighbour.
+    pub fn check_plan(interval: Duration, count: Option<u32>) -> Result<(), StartError> {
+        if !(MIN_INTERVAL..=MAX_INTERVAL).contains(&interval) {
+            return Err(StartError::Interval { min: MIN_INTERVAL, max: MAX_INTERVAL });
+        }
+        if count == Some(0) {
+            return Err(StartError::Count);
+        }
+        Ok(())
+    }
+
     /// Measures `count` intervals, or until stopped. Outcomes come as events that bear `id`.
     pub fn start_measurement(
         &mut self,
@@ -93,12 +104,7 @@ impl Link {
     ) -> Result<(), StartError> {
         let prefix = prefix.trunc();
         self.check_start(id, prefix, neighbour, now)?;
-        if !(MIN_INTERVAL..=MAX_INTERVAL).contains(&interval) {
-            return Err(StartError::Interval { min: MIN_INTERVAL, max: MAX_INTERVAL });
-        }
-        if count == Some(0) {
-            return Err(StartError::Count);
-        }
+        Self::check_plan(interval, count)?;
         let mut addresses = Vec::new();
         if self.port.fanp == config::Fanp::MultiAccess {
             addresses.push(Tlv::ReturnAddress(self.address));

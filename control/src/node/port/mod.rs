@@ -1,12 +1,16 @@
 //! The protocols of one port, and how each affects the others.
+//!
+//! IFMP is here, FANP in `discovery` and SFL in `measuring`.
 
-use std::net::Ipv4Addr;
-use std::time::Duration;
+mod discovery;
+mod measuring;
 
 use ahash::RandomState;
-use dataplane::{Command, Meter, PortId, Reading, RoutingChange, RpFilter};
+use dataplane::{PortId, Reading, RoutingChange, RpFilter};
 use ipnet::Ipv4Net;
 use shim_atm::{FlowId, Label, LabelRange, Mac, ethernet, ipv4};
+
+pub use measuring::MeasureError;
 
 use super::Options;
 use crate::config::{self, DefaultChannel, Fanp};
@@ -14,9 +18,9 @@ use crate::counter::Counter;
 use crate::framing::Datagram;
 use crate::ifmp::message::Body;
 use crate::ifmp::{self, Context, Downstream, Notice, Query, ResetCause, Upstream};
-use crate::outbox::{Outbox, Reader};
+use crate::outbox::Outbox;
 use crate::routing::Routing;
-use crate::{Event, Time, fanp, sfl};
+use crate::{Event, Time, fanp};
 
 /// A port's configuration, and its state in Linux.
 #[derive(Clone, Debug, PartialEq)]
@@ -31,16 +35,6 @@ pub struct PortSettings {
     pub forwarding: bool,
     pub rp_filter: RpFilter,
     pub send_redirects: bool,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MeasureError {
-    #[error("the port is down or has no IPv4 address; bring it up first")]
-    PortDown,
-    #[error("no neighbour on this port is known to lead to {0}; check the route, and ping it once")]
-    NoNeighbour(Ipv4Net),
-    #[error(transparent)]
-    Start(#[from] sfl::StartError),
 }
 
 /// What a port borrows from its node.
@@ -62,7 +56,7 @@ pub(super) struct Port {
     pub(super) downstream: Downstream,
     pub(super) upstream: Upstream,
     pub(super) fanp: Option<fanp::Link>,
-    sfl: Option<sfl::Link>,
+    sfl: Option<measuring::Sfl>,
     /// From the peer's Label Range message.
     peer_range: LabelRange,
     share: fanp::Share,
@@ -111,21 +105,8 @@ impl Port {
             }
         };
         self.handle_notice(notice, shared);
-
-        if old.as_ref().map(fanp_inputs) != new.as_ref().map(fanp_inputs) {
-            self.share = fanp::Share::NoAgreement;
-            self.fanp = new.clone().and_then(|PortSettings { config, mac, addresses, .. }| {
-                fanp::Link::new(&config, mac, addresses, config.labels, shared.rng.u64(..), now)
-            });
-            self.pump_fanp(shared);
-        }
-        if old.as_ref().map(sfl_inputs) != new.as_ref().map(sfl_inputs) {
-            self.stop_sfl(shared);
-            self.sfl = new.filter(|new| new.config.sfl && !shared.stopping).map(|new| {
-                let address = new.addresses[0].addr();
-                sfl::Link::new(&new.config, new.mac, address, new.mtu, shared.rng.u64(..))
-            });
-        }
+        self.update_fanp(old.as_ref(), new.as_ref(), shared);
+        self.update_sfl(old.as_ref(), new.as_ref(), shared);
         self.publish(shared);
         self.update_range(shared);
         self.keep_type0(shared);
@@ -142,11 +123,7 @@ impl Port {
             return;
         }
         if frame.get(12..14) == Some(&ethernet::MPLS.to_be_bytes()) {
-            let peer = settings.config.peer.and_then(|peer| self.mac_of(peer, shared.routing));
-            return self.with_sfl(shared, |sfl| {
-                sfl.set_peer_mac(peer);
-                sfl.handle_frame(frame, now);
-            });
+            return self.handle_sfl_frame(frame, shared);
         }
         match (Datagram::parse(frame), &mut self.link, &mut self.fanp) {
             (Some(datagram @ Datagram { protocol: ipv4::IFMP, .. }), Some(link), _) => {
@@ -182,11 +159,6 @@ impl Port {
         self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(query, reading, cx));
     }
 
-    pub(super) fn handle_count(&mut self, token: u64, reading: Reading, shared: &mut Shared<'_>) {
-        let (usage, now) = (reading.usage, shared.now);
-        self.with_sfl(shared, |sfl| sfl.handle_count(token, usage.packets, usage.bytes, now));
-    }
-
     pub(super) fn handle_drained(&mut self, ticket: u64, shared: &mut Shared<'_>) {
         if self.flushing.take_if(|needed| *needed <= ticket).is_some()
             && let Some(link) = &mut self.link
@@ -209,7 +181,7 @@ impl Port {
         });
         self.fanp.iter_mut().for_each(|fanp| fanp.handle_timeout(now));
         self.pump_fanp(shared);
-        self.with_sfl(shared, |sfl| sfl.handle_timeout(now));
+        self.handle_sfl_timeout(shared);
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
@@ -218,61 +190,13 @@ impl Port {
             self.downstream.poll_timeout(),
             self.upstream.poll_timeout(),
             self.fanp.as_ref().and_then(fanp::Link::poll_timeout),
-            self.sfl.as_ref().and_then(sfl::Link::poll_timeout),
+            self.poll_sfl_timeout(),
         ];
         deadlines.into_iter().flatten().min()
     }
 
-    pub(super) fn measure(
-        &mut self,
-        id: u64,
-        prefix: Ipv4Net,
-        interval: Duration,
-        count: Option<u32>,
-        shared: &mut Shared<'_>,
-    ) -> Result<(), MeasureError> {
-        let settings = self.settings.as_ref().ok_or(MeasureError::PortDown)?;
-        if !settings.config.sfl {
-            return Err(sfl::StartError::Disabled.into());
-        }
-        let paths = shared.routing.router().route(prefix.network()).paths().iter();
-        let gateway = paths
-            .filter(|path| path.port == self.id)
-            .find_map(|path| Some(shared.routing.router().neighbour(path.gateway?)?.address));
-        let address = gateway.or(settings.config.peer).or(self.peer().map(|peer| peer.address));
-        let address = address.unwrap_or(prefix.addr());
-        let mac = self.mac_of(address, shared.routing);
-        let link = self.sfl.as_mut().ok_or(MeasureError::PortDown)?;
-        let Some(mac) = mac else {
-            shared.out.events.push_back(Event::Solicit { port: self.id, address });
-            return Err(MeasureError::NoNeighbour(prefix));
-        };
-        let neighbour = sfl::Neighbour { mac, address: Some(address) };
-        link.start_measurement(id, prefix, interval, count, neighbour, shared.now)?;
-        self.with_sfl(shared, |_| {});
-        Ok(())
-    }
-
-    pub(super) fn stop_measurement(&mut self, id: u64, shared: &mut Shared<'_>) {
-        let now = shared.now;
-        self.with_sfl(shared, |sfl| sfl.stop_measurement(id, now));
-    }
-
-    pub(super) fn stop_sfl(&mut self, shared: &mut Shared<'_>) {
-        let now = shared.now;
-        self.with_sfl(shared, |sfl| sfl.shut_down(now));
-        self.sfl = None;
-    }
-
     pub(super) fn peer(&self) -> Option<ifmp::Peer> {
         self.link.as_ref()?.established_peer()
-    }
-
-    fn mac_of(&self, address: Ipv4Addr, routing: &Routing) -> Option<Mac> {
-        let router = routing.router();
-        let resolved =
-            router.neighbour_id(self.id, address).and_then(|id| router.neighbour(id)?.mac);
-        resolved.or(self.peer().filter(|peer| peer.address == address).map(|peer| peer.mac))
     }
 
     fn handle_notice(&mut self, notice: Option<Notice>, shared: &mut Shared<'_>) {
@@ -386,73 +310,6 @@ impl Port {
         let mut cx = Context { port: self.id, link, out: shared.out, now: shared.now };
         Some(act(&mut self.downstream, &mut self.upstream, &mut cx))
     }
-
-    fn pump_fanp(&mut self, shared: &mut Shared<'_>) {
-        let port = self.id;
-        while let Some(frame) = self.fanp.as_mut().and_then(fanp::Link::poll_transmit) {
-            shared.out.frames.push_back((port, frame));
-        }
-        while let Some(event) = self.fanp.as_mut().and_then(fanp::Link::poll_event) {
-            match event {
-                fanp::Event::Dropped(reason) => {
-                    shared.out.counters.fanp[reason as usize] += 1;
-                    continue;
-                }
-                fanp::Event::Labels(share) => {
-                    self.share = share;
-                    self.update_range(shared);
-                }
-                // Resetting the IFMP link makes both ends forget their bindings.
-                fanp::Event::ResetPeer { address } => {
-                    let is_peer = self.peer().is_some_and(|peer| peer.address == address);
-                    let link = self.link.as_mut().filter(|_| is_peer);
-                    let notice = link.and_then(|link| link.reset(ResetCause::Fanp, shared.now));
-                    self.handle_notice(notice, shared);
-                }
-                fanp::Event::StateChanged { .. } => {}
-            }
-            shared.out.events.push_back(Event::Fanp { port, event });
-        }
-    }
-
-    fn with_sfl(&mut self, shared: &mut Shared<'_>, act: impl FnOnce(&mut sfl::Link)) {
-        let (Some(link), port, out) = (&mut self.sfl, self.id, &mut *shared.out) else { return };
-        act(link);
-        while let Some(action) = link.poll_action() {
-            order_sfl(action, port, out);
-        }
-        out.frames.extend(std::iter::from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
-        while let Some(event) = link.poll_event() {
-            match event {
-                sfl::Event::Count(counter) => out.counters.sfl[counter as usize] += 1,
-                sfl::Event::Problem(problem) => {
-                    out.events.push_back(Event::SflProblem { port, problem })
-                }
-                sfl::Event::Measurement { id, outcome } => {
-                    out.events.push_back(Event::Measurement { id, outcome });
-                }
-            }
-        }
-    }
-}
-
-fn order_sfl(action: sfl::Action, port: PortId, out: &mut Outbox) {
-    let command = match action {
-        sfl::Action::Mark { prefix, neighbour, sfl } => {
-            Command::Mark { port, prefix, with: Some((neighbour, sfl)) }
-        }
-        sfl::Action::Unmark { prefix } => Command::Mark { port, prefix, with: None },
-        sfl::Action::ForgetSent { sfl } => Command::ForgetSfl { port, sfl },
-        sfl::Action::Accept { sfl } => Command::AcceptSfl { port, sfl },
-        sfl::Action::Refuse { sfl } => Command::RefuseSfl { port, sfl },
-        sfl::Action::ReadSent { sfl, token } => {
-            return out.read(Meter::SflSent(port, sfl), Reader::Sfl(port, token));
-        }
-        sfl::Action::ReadReceived { sfl, token } => {
-            return out.read(Meter::SflReceived(port, sfl), Reader::Sfl(port, token));
-        }
-    };
-    out.commands.push_back(command);
 }
 
 fn ifmp_interface(settings: &PortSettings) -> Option<ifmp::Interface> {
@@ -465,24 +322,4 @@ fn ifmp_interface(settings: &PortSettings) -> Option<ifmp::Interface> {
         channel: settings.config.default_channel,
         only_peer: settings.config.peer,
     })
-}
-
-fn fanp_inputs(PortSettings { config: c, mac, addresses, .. }: &PortSettings) -> impl PartialEq {
-    (
-        c.fanp,
-        c.fanp_role,
-        c.fanp_resend,
-        c.labels,
-        c.peer,
-        c.default_channel,
-        *mac,
-        addresses.clone(),
-    )
-}
-
-fn sfl_inputs(
-    PortSettings { config: c, mac, mtu, addresses, .. }: &PortSettings,
-) -> impl PartialEq {
-    let keys = (c.sfl, c.sfl_channel_type, c.sfl_quota, c.sfl_retry_wait, c.peer, c.fanp);
-    (keys, *mac, *mtu, addresses.first().copied())
 }

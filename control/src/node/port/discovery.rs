@@ -1,0 +1,66 @@
+//! FANP on a port, and its two effects on IFMP: a share of the labels, and resetting the peer.
+
+use super::{Port, PortSettings, Shared};
+use crate::ifmp::ResetCause;
+use crate::{Event, fanp};
+
+impl Port {
+    /// Starts FANP afresh if the difference concerns it.
+    pub(super) fn update_fanp(
+        &mut self,
+        old: Option<&PortSettings>,
+        new: Option<&PortSettings>,
+        shared: &mut Shared<'_>,
+    ) {
+        if old.map(fanp_inputs) == new.map(fanp_inputs) {
+            return;
+        }
+        self.share = fanp::Share::NoAgreement;
+        self.fanp = new.and_then(|PortSettings { config, mac, addresses, .. }| {
+            let seed = shared.rng.u64(..);
+            fanp::Link::new(config, *mac, addresses.clone(), config.labels, seed, shared.now)
+        });
+        self.pump_fanp(shared);
+    }
+
+    pub(super) fn pump_fanp(&mut self, shared: &mut Shared<'_>) {
+        let port = self.id;
+        while let Some(frame) = self.fanp.as_mut().and_then(fanp::Link::poll_transmit) {
+            shared.out.frames.push_back((port, frame));
+        }
+        while let Some(event) = self.fanp.as_mut().and_then(fanp::Link::poll_event) {
+            match event {
+                fanp::Event::Dropped(reason) => {
+                    shared.out.counters.fanp[reason as usize] += 1;
+                    continue;
+                }
+                fanp::Event::Labels(share) => {
+                    self.share = share;
+                    self.update_range(shared);
+                }
+                // Resetting the IFMP link makes both ends forget their bindings.
+                fanp::Event::ResetPeer { address } => {
+                    let is_peer = self.peer().is_some_and(|peer| peer.address == address);
+                    let link = self.link.as_mut().filter(|_| is_peer);
+                    let notice = link.and_then(|link| link.reset(ResetCause::Fanp, shared.now));
+                    self.handle_notice(notice, shared);
+                }
+                fanp::Event::StateChanged { .. } => {}
+            }
+            shared.out.events.push_back(Event::Fanp { port, event });
+        }
+    }
+}
+
+fn fanp_inputs(PortSettings { config: c, mac, addresses, .. }: &PortSettings) -> impl PartialEq {
+    (
+        c.fanp,
+        c.fanp_role,
+        c.fanp_resend,
+        c.labels,
+        c.peer,
+        c.default_channel,
+        *mac,
+        addresses.clone(),
+    )
+}

@@ -1,0 +1,275 @@
+//! SFL on a port: finding the neighbour to measure toward, and carrying orders to the engines.
+//!
+//! SFL frames have no IP header, so it is here that IP addresses become MAC addresses.
+
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use dataplane::{Command, Meter, PortId, Reading};
+use ipnet::Ipv4Net;
+use shim_atm::Mac;
+
+use super::{Port, PortSettings, Shared};
+use crate::outbox::{Outbox, Reader};
+use crate::rate_limit::RateLimit;
+use crate::routing::Routing;
+use crate::sfl::{self, Failure, Outcome};
+use crate::{Event, Time};
+
+/// As long as Linux tries.
+const ARP_PATIENCE: Duration = Duration::from_secs(3);
+const ARP_POLL: Duration = Duration::from_millis(50);
+/// A wider subnet is not searched for its only neighbour.
+const WIDEST_SEARCH: u8 = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum MeasureError {
+    #[error("the port is down or has no IPv4 address; bring it up first")]
+    PortDown,
+    #[error(
+        "no route to {0} has a gateway on this port, and the port has no single neighbour; \
+         measure one host, or set the port's `peer`"
+    )]
+    NoNeighbour(Ipv4Net),
+    #[error(transparent)]
+    Start(#[from] sfl::StartError),
+}
+
+pub(super) struct Sfl {
+    link: sfl::Link,
+    unresolved: Vec<Unresolved>,
+    /// Bounds the ARP requests that received frames can cause.
+    peer_solicits: RateLimit,
+}
+
+/// A measurement that waits for its neighbour's MAC address.
+#[derive(Clone, Copy)]
+struct Unresolved {
+    id: u64,
+    prefix: Ipv4Net,
+    interval: Duration,
+    count: Option<u32>,
+    address: Ipv4Addr,
+    look_at: Time,
+    give_up_at: Time,
+}
+
+impl Port {
+    pub(in crate::node) fn measure(
+        &mut self,
+        id: u64,
+        prefix: Ipv4Net,
+        interval: Duration,
+        count: Option<u32>,
+        shared: &mut Shared<'_>,
+    ) -> Result<(), MeasureError> {
+        if self.settings.as_ref().is_some_and(|settings| !settings.config.sfl) {
+            return Err(sfl::StartError::Disabled.into());
+        }
+        sfl::Link::check_plan(interval, count)?;
+        let address = self.neighbour_toward(prefix, shared.routing);
+        let mac = address.and_then(|address| self.mac_of(address, shared.routing));
+        let (sfl, now) = (self.sfl.as_mut().ok_or(MeasureError::PortDown)?, shared.now);
+        let address = address.ok_or(MeasureError::NoNeighbour(prefix))?;
+        let (look_at, give_up_at) = (now + ARP_POLL, now + ARP_PATIENCE);
+        let wanted = Unresolved { id, prefix, interval, count, address, look_at, give_up_at };
+        match mac {
+            Some(mac) => self.start(&wanted, mac, shared)?,
+            None => {
+                sfl.unresolved.push(wanted);
+                shared.out.events.push_back(Event::Solicit { port: self.id, address });
+            }
+        }
+        Ok(())
+    }
+
+    pub(in crate::node) fn stop_measurement(&mut self, id: u64, shared: &mut Shared<'_>) {
+        for _ in self.take_unresolved(|each| each.id == id) {
+            shared.out.events.push_back(Event::Measurement { id, outcome: Outcome::Ended });
+        }
+        let now = shared.now;
+        self.with_sfl(shared, |sfl| sfl.stop_measurement(id, now));
+    }
+
+    pub(in crate::node) fn stop_sfl(&mut self, shared: &mut Shared<'_>) {
+        for wanted in self.take_unresolved(|_| true) {
+            wanted.fail(Failure::ShutDown, shared.out);
+        }
+        let now = shared.now;
+        self.with_sfl(shared, |sfl| sfl.shut_down(now));
+        self.sfl = None;
+    }
+
+    pub(in crate::node) fn handle_count(
+        &mut self,
+        token: u64,
+        reading: Reading,
+        shared: &mut Shared<'_>,
+    ) {
+        let (usage, now) = (reading.usage, shared.now);
+        self.with_sfl(shared, |sfl| sfl.handle_count(token, usage.packets, usage.bytes, now));
+    }
+
+    /// Starts SFL afresh if the difference concerns it.
+    pub(super) fn update_sfl(
+        &mut self,
+        old: Option<&PortSettings>,
+        new: Option<&PortSettings>,
+        shared: &mut Shared<'_>,
+    ) {
+        if old.map(sfl_inputs) == new.map(sfl_inputs) {
+            return;
+        }
+        self.stop_sfl(shared);
+        self.sfl = new.filter(|new| new.config.sfl && !shared.stopping).map(|new| {
+            let (address, seed) = (new.addresses[0].addr(), shared.rng.u64(..));
+            Sfl {
+                link: sfl::Link::new(&new.config, new.mac, address, new.mtu, seed),
+                unresolved: Vec::new(),
+                peer_solicits: RateLimit::new(1, 1),
+            }
+        });
+    }
+
+    pub(super) fn handle_sfl_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
+        let peer = self.settings.as_ref().and_then(|settings| settings.config.peer);
+        let (mac, now) = (peer.and_then(|peer| self.mac_of(peer, shared.routing)), shared.now);
+        // This query cannot be told from a stranger's, but its repetition can.
+        if let (Some(address), None, Some(sfl)) = (peer, mac, &mut self.sfl)
+            && sfl.peer_solicits.allows(now)
+        {
+            shared.out.events.push_back(Event::Solicit { port: self.id, address });
+        }
+        self.with_sfl(shared, |sfl| {
+            sfl.set_peer_mac(mac);
+            sfl.handle_frame(frame, now);
+        });
+    }
+
+    pub(super) fn handle_sfl_timeout(&mut self, shared: &mut Shared<'_>) {
+        let now = shared.now;
+        for wanted in self.take_unresolved(|each| each.look_at <= now) {
+            match (self.mac_of(wanted.address, shared.routing), &mut self.sfl) {
+                (Some(mac), _) => {
+                    if let Err(error) = self.start(&wanted, mac, shared) {
+                        wanted.fail(Failure::Start(error), shared.out);
+                    }
+                }
+                (None, Some(sfl)) if now < wanted.give_up_at => {
+                    sfl.unresolved.push(Unresolved { look_at: now + ARP_POLL, ..wanted });
+                }
+                (None, _) => wanted.fail(Failure::Unresolved(wanted.address), shared.out),
+            }
+        }
+        self.with_sfl(shared, |sfl| sfl.handle_timeout(now));
+    }
+
+    pub(super) fn poll_sfl_timeout(&self) -> Option<Time> {
+        let sfl = self.sfl.as_ref()?;
+        sfl.unresolved.iter().map(|each| each.look_at).chain(sfl.link.poll_timeout()).min()
+    }
+
+    /// The next hop for `prefix` if the routes name one, and otherwise the port's one neighbour.
+    fn neighbour_toward(&self, prefix: Ipv4Net, routing: &Routing) -> Option<Ipv4Addr> {
+        let (settings, router) = (self.settings.as_ref()?, routing.router());
+        let path = router.route(prefix.network()).paths().iter().find(|path| path.port == self.id);
+        let next_hop = path.and_then(|path| match path.gateway {
+            Some(gateway) => Some(router.neighbour(gateway)?.address),
+            None => (prefix.prefix_len() == 32).then_some(prefix.addr()),
+        });
+        let discovered = self.fanp.iter().flat_map(|fanp| fanp.neighbors());
+        let subnets = settings.addresses.iter().filter(|net| net.prefix_len() >= WIDEST_SEARCH);
+        let hosts = subnets.flat_map(Ipv4Net::hosts);
+        next_hop
+            .or(settings.config.peer)
+            .or(self.peer().map(|peer| peer.address))
+            .or_else(|| only(discovered.map(|neighbor| neighbor.address)))
+            .or_else(|| only(hosts.filter(|&host| self.mac_of(host, routing).is_some())))
+    }
+
+    fn mac_of(&self, address: Ipv4Addr, routing: &Routing) -> Option<Mac> {
+        let router = routing.router();
+        let resolved =
+            router.neighbour_id(self.id, address).and_then(|id| router.neighbour(id)?.mac);
+        resolved.or(self.peer().filter(|peer| peer.address == address).map(|peer| peer.mac))
+    }
+
+    fn start(
+        &mut self,
+        &Unresolved { id, prefix, interval, count, address, .. }: &Unresolved,
+        mac: Mac,
+        shared: &mut Shared<'_>,
+    ) -> Result<(), sfl::StartError> {
+        let (neighbour, now) = (sfl::Neighbour { mac, address: Some(address) }, shared.now);
+        let mut result = Err(sfl::StartError::Disabled);
+        self.with_sfl(shared, |sfl| {
+            result = sfl.start_measurement(id, prefix, interval, count, neighbour, now);
+        });
+        result
+    }
+
+    fn take_unresolved(&mut self, chosen: impl Fn(&Unresolved) -> bool) -> Vec<Unresolved> {
+        let Some(sfl) = &mut self.sfl else { return Vec::new() };
+        sfl.unresolved.extract_if(.., |each| chosen(each)).collect()
+    }
+
+    fn with_sfl(&mut self, shared: &mut Shared<'_>, act: impl FnOnce(&mut sfl::Link)) {
+        let (Some(Sfl { link, .. }), port, out) = (&mut self.sfl, self.id, &mut *shared.out) else {
+            return;
+        };
+        act(link);
+        while let Some(action) = link.poll_action() {
+            order_sfl(action, port, out);
+        }
+        out.frames.extend(std::iter::from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
+        while let Some(event) = link.poll_event() {
+            match event {
+                sfl::Event::Count(counter) => out.counters.sfl[counter as usize] += 1,
+                sfl::Event::Problem(problem) => {
+                    out.events.push_back(Event::SflProblem { port, problem })
+                }
+                sfl::Event::Measurement { id, outcome } => {
+                    out.events.push_back(Event::Measurement { id, outcome });
+                }
+            }
+        }
+    }
+}
+
+impl Unresolved {
+    fn fail(&self, failure: Failure, out: &mut Outbox) {
+        out.counters.sfl[sfl::Counter::MeasurementFailed as usize] += 1;
+        out.events.push_back(Event::Measurement { id: self.id, outcome: Outcome::Failed(failure) });
+    }
+}
+
+/// The one address, however often it comes, unless there is another.
+fn only(mut addresses: impl Iterator<Item = Ipv4Addr>) -> Option<Ipv4Addr> {
+    addresses.next().filter(|&first| addresses.all(|other| other == first))
+}
+
+fn order_sfl(action: sfl::Action, port: PortId, out: &mut Outbox) {
+    let command = match action {
+        sfl::Action::Mark { prefix, neighbour, sfl } => {
+            Command::Mark { port, prefix, with: Some((neighbour, sfl)) }
+        }
+        sfl::Action::Unmark { prefix } => Command::Mark { port, prefix, with: None },
+        sfl::Action::ForgetSent { sfl } => Command::ForgetSfl { port, sfl },
+        sfl::Action::Accept { sfl } => Command::AcceptSfl { port, sfl },
+        sfl::Action::Refuse { sfl } => Command::RefuseSfl { port, sfl },
+        sfl::Action::ReadSent { sfl, token } => {
+            return out.read(Meter::SflSent(port, sfl), Reader::Sfl(port, token));
+        }
+        sfl::Action::ReadReceived { sfl, token } => {
+            return out.read(Meter::SflReceived(port, sfl), Reader::Sfl(port, token));
+        }
+    };
+    out.commands.push_back(command);
+}
+
+fn sfl_inputs(
+    PortSettings { config: c, mac, mtu, addresses, .. }: &PortSettings,
+) -> impl PartialEq {
+    let keys = (c.sfl, c.sfl_channel_type, c.sfl_quota, c.sfl_retry_wait, c.peer, c.fanp);
+    (keys, *mac, *mtu, addresses.first().copied())
+}
