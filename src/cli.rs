@@ -48,6 +48,10 @@ enum Command {
     Decode(decode::Args),
     /// Measure packets per second, beside the peers that are installed
     Bench(bench::Args),
+    /// Send a bounded stream of test traffic
+    Generate(bench::generate::Args),
+    /// Count test traffic as it arrives
+    Sink(bench::sink::Args),
     /// Write the man pages and shell completions
     Manual(manual::Args),
 }
@@ -73,6 +77,8 @@ pub fn main() -> ExitCode {
         Command::Replay(args) => replay::run(args),
         Command::Decode(args) => decode::run(args),
         Command::Bench(args) => bench::run(args),
+        Command::Generate(args) => bench::generate::run(args),
+        Command::Sink(args) => bench::sink::run(args),
         Command::Manual(args) => manual::run(args),
     };
     match result {

@@ -10,6 +10,8 @@ mod engine;
 mod frame;
 pub mod memory;
 mod prefetch;
+#[cfg(feature = "af-xdp")]
+pub mod rig;
 mod router;
 #[cfg(feature = "af-xdp")]
 pub mod sys;

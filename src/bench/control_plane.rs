@@ -1,0 +1,194 @@
+//! What flows cost: their coming and going, their set-up, their memory, and their absence.
+
+use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use dataplane::sys::PacketSocket;
+use serde::Serialize;
+
+use super::contender::Job;
+use super::node::{Counters, LONG_LIFETIME, Node, announce, in_windows};
+use super::report::median;
+use super::rig::{Loop, Rig, ifindex};
+use super::traffic::{Size, Stream, Workload};
+use super::{Cores, pin};
+use crate::lab::{Lab, Member, Topology};
+
+const CHURN_PER_SECOND: usize = 10_000;
+/// In seconds: the shortest with which a busy flow's label never lapses.
+const SHORT_LIFETIME: u16 = 2;
+/// For the first flows to have expired, rested and gone; and then for the last.
+const SETTLE: Duration = Duration::from_millis(4200);
+const SETUP_FLOWS: usize = 300_000;
+const MILLION: usize = 1_000_000;
+const IDLE_TIME: Duration = Duration::from_secs(3);
+
+#[derive(Debug, Serialize)]
+pub(super) struct Churn {
+    pub(super) flows_per_second: f64,
+    pub(super) quiet_pps: f64,
+    pub(super) churning_pps: f64,
+    pub(super) lost: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Setup {
+    pub(super) flows: usize,
+    pub(super) flows_per_second: f64,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Idle {
+    pub(super) percent_of_a_core: f64,
+}
+
+#[derive(Debug, Serialize)]
+pub(super) struct Memory {
+    pub(super) flows: usize,
+    pub(super) bytes_per_flow: u64,
+    pub(super) empty_node_bytes: u64,
+    /// For `show flows --json`, while the loop runs.
+    pub(super) listing_seconds: f64,
+    pub(super) lost_while_listing: u64,
+}
+
+/// Swaps 1,000 flows before, while and after others are bound on both links, joined and expired.
+pub(super) fn churn(cores: Cores) -> Result<Churn> {
+    let workload = Workload { size: Size::Small, flows: 1000 };
+    let rig = Rig::new(cores, workload.flows)?;
+    let node = Node::start(&rig, "", SHORT_LIFETIME)?;
+    let running = rig.start(&node.prepare(&rig, Job::Swap, workload.flows)?, workload)?;
+    node.set_peer_lifetime(SHORT_LIFETIME);
+    let sample = |running: &Loop<'_>, count| {
+        (0..count).map(|_| running.measure(Duration::from_millis(200))).collect::<Result<Vec<_>>>()
+    };
+
+    let mut quiet = sample(&running, 5)?;
+    let (injector, stream, enough) = (&rig.injector, rig.stream(100, true), AtomicBool::new(false));
+    let (mut churning, flows_per_second) = thread::scope(|scope| {
+        let maker = scope.spawn(|| make_flows(injector, &node, &stream, &enough));
+        let measured = (|| {
+            running.measure(SETTLE)?;
+            let (before, start) = (node.counters.get("flows_set_up")?, Instant::now());
+            let rates = sample(&running, 10)?;
+            anyhow::Ok((
+                rates,
+                (node.counters.get("flows_set_up")? - before) as f64
+                    / start.elapsed().as_secs_f64(),
+            ))
+        })();
+        enough.store(true, Ordering::Relaxed);
+        maker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(measured)
+    })?;
+    running.measure(SETTLE)?;
+    quiet.extend(sample(&running, 5)?);
+    Ok(Churn {
+        flows_per_second,
+        quiet_pps: median(&mut quiet),
+        churning_pps: median(&mut churning),
+        lost: running.finish(),
+    })
+}
+
+/// From the first packet of each flow at one node until the node before it holds the label. The
+/// sender and both nodes share the two cores.
+pub(super) fn setup(cores: Cores) -> Result<Setup> {
+    pin(&[cores.other, cores.forwarding])?;
+    let lab = Lab::build(Topology::chain(2), &std::env::current_exe()?)?;
+    lab.start("[policy]\npackets = 1")?;
+    lab.wait_for_adjacencies()?;
+    let (host, first, last, far) = (&lab["host1"], &lab["edge1"], &lab["edge2"], &lab["host2"]);
+    for (from, to) in [(first, last), (last, far)] {
+        let (own, next) = (from.port_to(to.name()), to.port_to(from.name()));
+        from.namespace().ip(&format!(
+            "neighbour replace {} lladdr {} dev {}",
+            next.address, next.mac, own.name
+        ))?;
+    }
+    let (near_port, far_port) = (ifindex(host, "eth1")?, ifindex(far, "eth1")?);
+    let socket = host.namespace().enter(|| PacketSocket::open(near_port, &[]))?;
+    let _sink = far.namespace().enter(|| dataplane::rig::Sink::attach(far_port))?;
+    let (source_mac, destination_mac) = (host.ports()[0].mac, first.ports()[0].mac);
+    let stream =
+        Stream { source_mac, destination_mac, source: host.address(), destination: far.address() };
+
+    let (counters, start) = (Counters::of(first)?, Instant::now());
+    in_windows(
+        SETUP_FLOWS,
+        |flows| announce(&socket, &stream, flows),
+        || counters.get("labels_out"),
+    )?;
+    let flows_per_second = SETUP_FLOWS as f64 / start.elapsed().as_secs_f64();
+    pin(&[cores.other])?;
+    Ok(Setup { flows: SETUP_FLOWS, flows_per_second })
+}
+
+/// A node with two adjacencies and no traffic.
+pub(super) fn idle(cores: Cores) -> Result<Idle> {
+    let rig = Rig::new(cores, 1)?;
+    let _node = Node::start(&rig, "", LONG_LIFETIME)?;
+    let (before, start) = (cpu_time(rig.dut())?, Instant::now());
+    thread::sleep(IDLE_TIME);
+    Ok(Idle {
+        percent_of_a_core: 100.0
+            * (cpu_time(rig.dut())? - before).div_duration_f64(start.elapsed()),
+    })
+}
+
+/// The growth of the whole process, control thread and one worker.
+pub(super) fn memory(cores: Cores) -> Result<Memory> {
+    let workload = Workload { size: Size::Small, flows: MILLION };
+    let rig = Rig::new(cores, MILLION)?;
+    let node = Node::start(&rig, "", LONG_LIFETIME)?;
+    let empty_node_bytes = resident_bytes(rig.dut())?;
+    let frames = node.prepare(&rig, Job::Swap, MILLION)?;
+    let bytes_per_flow = (resident_bytes(rig.dut())? - empty_node_bytes) / MILLION as u64;
+
+    let (running, start) = (rig.start(&frames, workload)?, Instant::now());
+    let listing = rig.dut().cutthru().args(["show", "flows", "--json"]).output()?;
+    let (listing_seconds, lost_while_listing) = (start.elapsed().as_secs_f64(), running.finish());
+    let swaps = String::from_utf8_lossy(&listing.stdout).matches("\"swap\"").count();
+    ensure!(swaps == MILLION, "only {swaps} of {MILLION} flows are cut through");
+    Ok(Memory {
+        flows: MILLION,
+        bytes_per_flow,
+        empty_node_bytes,
+        listing_seconds,
+        lost_while_listing,
+    })
+}
+
+fn make_flows(
+    injector: &PacketSocket,
+    node: &Node,
+    stream: &Stream,
+    enough: &AtomicBool,
+) -> Result<()> {
+    let (start, mut made) = (Instant::now(), 0);
+    while !enough.load(Ordering::Relaxed) {
+        let due = (start.elapsed().as_secs_f64() * CHURN_PER_SECOND as f64) as usize;
+        node.ask_for_labels(stream, made..due);
+        announce(injector, stream, made..due)?;
+        made = due;
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
+}
+
+fn cpu_time(node: &Member) -> Result<Duration> {
+    let threads = fs::read_dir(format!("/proc/{}/task", node.pid()?))?;
+    let on_cpu = |thread: std::io::Result<fs::DirEntry>| {
+        let text = fs::read_to_string(thread?.path().join("schedstat"))?;
+        Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
+    };
+    threads.map(on_cpu).sum()
+}
+
+fn resident_bytes(node: &Member) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{}/statm", node.pid()?))?;
+    let pages: u64 = text.split(' ').nth(1).context("statm is cut short")?.parse()?;
+    Ok(pages * rustix::param::page_size() as u64)
+}

@@ -1,0 +1,221 @@
+//! The closed loop that every forwarder is measured in.
+//!
+//! ```text
+//! tester eth1 ──► eth1 forwarder eth2 ──► eth2 tester
+//!         ▲                                 │ XDP: count, rewrite
+//!         └─────────────────────────────────┘
+//! ```
+
+use std::net::Ipv4Addr;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use dataplane::rig::Reflector;
+use dataplane::sys::PacketSocket;
+use hdrhistogram::Histogram;
+use rustix::time::{ClockId, clock_gettime};
+use shim_atm::{Label, Mac};
+
+use super::traffic::{Size, Stream, Workload};
+use super::{Cores, pin};
+use crate::lab::{Lab, Member, Topology, check_interrupt};
+use crate::linux::interface::Interface;
+
+/// Frames in the loop: enough to fill batches, and fewer than the 256 that a veth can queue.
+const IN_FLIGHT: usize = 192;
+const WARM_UP: Duration = Duration::from_millis(40);
+/// A frame that has not come by then is lost.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// Between two frames of the latency test.
+const LIGHT_LOAD: Duration = Duration::from_micros(200);
+/// A host behind the tester. It is no IFMP peer, so its flows are never labelled on the way in.
+const HOST_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
+
+pub(super) struct Rig {
+    pub(super) cores: Cores,
+    pub(super) injector: PacketSocket,
+    reflector: Reflector,
+    offer_to: u32,
+    pub(super) lab: Lab,
+}
+
+/// What to offer a forwarder, and what it must make of it.
+#[derive(Clone, Debug)]
+pub(super) struct Frames {
+    pub(super) stream: Stream,
+    /// By flow; empty if the frames are plain.
+    pub(super) labels: Vec<Label>,
+    pub(super) leave_labelled: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Run {
+    pub(super) packets_per_second: f64,
+    /// Of the frames in the loop.
+    pub(super) lost: u64,
+}
+
+/// The loop while it turns. Dropping it ends the frames.
+pub(super) struct Loop<'a> {
+    rig: &'a Rig,
+    leave_labelled: bool,
+    ended_before: u64,
+}
+
+impl Rig {
+    pub(super) fn new(cores: Cores, flows: usize) -> Result<Self> {
+        let link: &[&str] = &["tester", "dut"];
+        let lab = Lab::build(
+            Topology::new(&["tester"], &["dut"], &[link, link]),
+            &std::env::current_exe()?,
+        )?;
+        let next_hop = &lab["tester"].ports()[1];
+        lab["dut"].namespace().ip(&format!(
+            "neighbour add {0} lladdr {1} dev eth2\nroute add 198.19.128.0/24 via {0}",
+            next_hop.address, next_hop.mac
+        ))?;
+        let (offer_to, arrive_on) =
+            (ifindex(&lab["tester"], "eth1")?, ifindex(&lab["tester"], "eth2")?);
+        let (injector, reflector) = lab["tester"].namespace().enter(|| {
+            let reflector = Reflector::attach(arrive_on, Reflector::MAX_SIZES * flows)?;
+            std::io::Result::Ok((PacketSocket::open(offer_to, &[])?, reflector))
+        })?;
+        Ok(Self { cores, injector, reflector, offer_to, lab })
+    }
+
+    pub(super) fn dut(&self) -> &Member {
+        &self.lab["dut"]
+    }
+
+    /// Streams with different numbers have no flow in common.
+    pub(super) fn stream(&self, number: u8, from_peer: bool) -> Stream {
+        Stream {
+            source_mac: if from_peer { self.lab["tester"].ports()[0].mac } else { HOST_MAC },
+            destination_mac: self.dut().ports()[0].mac,
+            source: Ipv4Addr::new(198, 19, 0, 1),
+            destination: Ipv4Addr::new(198, 19, 128, 1 + number),
+        }
+    }
+
+    pub(super) fn plain_frames(&self) -> Frames {
+        Frames { stream: self.stream(0, false), labels: Vec::new(), leave_labelled: false }
+    }
+
+    pub(super) fn rate(&self, frames: &Frames, workload: Workload, time: Duration) -> Result<Run> {
+        let running = self.start(frames, workload)?;
+        let packets_per_second = running.measure(time)?;
+        Ok(Run { packets_per_second, lost: running.finish() })
+    }
+
+    pub(super) fn start(&self, frames: &Frames, workload: Workload) -> Result<Loop<'_>> {
+        self.load(frames, workload);
+        let ended_before = self.reflector.arrivals().ended;
+        let running = Loop { rig: self, leave_labelled: frames.leave_labelled, ended_before };
+        self.reflector.offer_to(Some(self.offer_to));
+        // Softirq work stays on the core that causes it, so the loop starts where it is to run.
+        let (injector, core) = (&self.injector, self.cores.forwarding);
+        let inject = || {
+            pin(&[core])?;
+            let frame =
+                |number| frames.frame(number % workload.flows, workload.size.length(number));
+            (0..IN_FLIGHT).try_for_each(|number| injector.send(&frame(number)))
+        };
+        let injected = thread::scope(|scope| scope.spawn(inject).join());
+        injected
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            .context("cannot send a frame")?;
+        thread::sleep(WARM_UP);
+        Ok(running)
+    }
+
+    /// One frame at a time, in nanoseconds from the tester's `send` to its XDP program.
+    pub(super) fn latency(&self, frames: &Frames, time: Duration) -> Result<Histogram<u64>> {
+        self.load(frames, Workload { size: Size::Small, flows: 1 });
+        let frame = frames.frame(0, Size::Small.length(0));
+        let (mut delays, start) = (Histogram::new(3)?, Instant::now());
+        let now = || Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+        while start.elapsed() < WARM_UP + time || delays.is_empty() {
+            check_interrupt()?;
+            let (before, sent_at) = (self.reflector.arrivals().ended, now());
+            self.injector.send(&frame)?;
+            while self.reflector.arrivals().ended == before {
+                ensure!(now() < sent_at + 10 * PATIENCE, "a frame did not arrive");
+            }
+            if start.elapsed() > WARM_UP {
+                delays.record(
+                    self.reflector.arrivals().ended_at.saturating_sub(sent_at).as_nanos() as u64,
+                )?;
+            }
+            while now() < sent_at + LIGHT_LOAD {}
+        }
+        Ok(delays)
+    }
+
+    fn load(&self, frames: &Frames, Workload { size, flows }: Workload) {
+        let mut order: Vec<usize> = (0..flows).collect();
+        fastrand::Rng::with_seed(1).shuffle(&mut order);
+        let lengths: Vec<_> =
+            size.lengths().iter().map(|&len| frames.frame(0, len).len()).collect();
+        let headers = size.lengths().iter().flat_map(|&len| {
+            order.iter().map(move |&flow| {
+                *frames.frame(flow, len).first_chunk().expect("no frame is shorter")
+            })
+        });
+        self.reflector.load(&lengths, flows, headers);
+    }
+}
+
+impl Frames {
+    fn frame(&self, flow: usize, datagram_len: usize) -> Vec<u8> {
+        self.stream.frame(flow, datagram_len, self.labels.get(flow).copied())
+    }
+}
+
+impl Loop<'_> {
+    /// Packets a second, counted where they arrive. Fails unless they arrive as they should.
+    pub(super) fn measure(&self, time: Duration) -> Result<f64> {
+        let (before, start) = (self.rig.reflector.arrivals(), Instant::now());
+        while let Some(left) = time.checked_sub(start.elapsed()) {
+            check_interrupt()?;
+            thread::sleep(left.min(Duration::from_millis(250)));
+        }
+        let (after, elapsed) = (self.rig.reflector.arrivals(), start.elapsed());
+        let (plain, labelled) = (after.plain - before.plain, after.labelled - before.labelled);
+        let (right, wrong) =
+            if self.leave_labelled { (labelled, plain) } else { (plain, labelled) };
+        ensure!(
+            wrong == 0,
+            "{wrong} frames arrived in the wrong encapsulation, and {right} in the right one"
+        );
+        Ok(right as f64 / elapsed.as_secs_f64())
+    }
+
+    /// Returns how many of the frames never came back.
+    pub(super) fn finish(self) -> u64 {
+        self.rig.reflector.offer_to(None);
+        let missing = || {
+            (IN_FLIGHT as u64)
+                .saturating_sub(self.rig.reflector.arrivals().ended - self.ended_before)
+        };
+        let start = Instant::now();
+        while missing() > 0 && start.elapsed() < PATIENCE {
+            thread::sleep(Duration::from_millis(1));
+        }
+        missing()
+    }
+}
+
+impl Drop for Loop<'_> {
+    fn drop(&mut self) {
+        self.rig.reflector.offer_to(None);
+    }
+}
+
+pub(super) fn ifindex(member: &Member, port: &str) -> Result<u32> {
+    Ok(member
+        .namespace()
+        .enter(|| Interface::named(port))?
+        .context("the rig has lost a port")?
+        .index)
+}

@@ -1,0 +1,114 @@
+//! The test traffic: numbered UDP flows, in three mixes of sizes.
+
+use std::fmt;
+use std::net::Ipv4Addr;
+
+use dataplane::rig::TEST_PORTS;
+use shim_atm::{FlowId, FlowType, Label, Mac, encapsulation, ethernet, ipv4};
+
+const SOURCE_PORTS: std::ops::Range<u16> = 1024..61024;
+pub const MAX_FLOWS: u32 = 60_000 * (TEST_PORTS.end - TEST_PORTS.start) as u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Size {
+    /// Ethernet's smallest frame
+    #[value(name = "64")]
+    Small,
+    /// Datagrams of 46, 576 and 1500 bytes, as 7 to 4 to 1
+    Imix,
+    /// Datagrams of 1500 bytes
+    #[value(name = "1500")]
+    Large,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Workload {
+    pub(super) size: Size,
+    pub(super) flows: usize,
+}
+
+/// Flows between two hosts, which differ in their ports.
+#[derive(Clone, Copy, Debug)]
+pub struct Stream {
+    pub source_mac: Mac,
+    pub destination_mac: Mac,
+    pub source: Ipv4Addr,
+    pub destination: Ipv4Addr,
+}
+
+impl Size {
+    /// The lengths of its datagrams, ascending.
+    pub fn lengths(self) -> &'static [usize] {
+        match self {
+            Self::Small => &[46],
+            Self::Imix => &[46, 576, 1500],
+            Self::Large => &[1500],
+        }
+    }
+
+    /// The length of the datagram with this number.
+    pub fn length(self, number: usize) -> usize {
+        const IMIX: [usize; 12] = [0, 1, 0, 0, 1, 0, 2, 0, 1, 0, 0, 1];
+        self.lengths()[if self == Self::Imix { IMIX[number % IMIX.len()] } else { 0 }]
+    }
+}
+
+impl Stream {
+    /// What comes before the payload, which is zeroes.
+    pub const HEADERS: usize = ethernet::HEADER_LEN + ipv4::HEADER_LEN + 8;
+
+    /// The UDP checksum is zero: there is none.
+    pub fn headers(&self, flow: usize, datagram_len: usize) -> [u8; Self::HEADERS] {
+        let source_port = SOURCE_PORTS.start + (flow % SOURCE_PORTS.len()) as u16;
+        let destination_port = TEST_PORTS.start + (flow / SOURCE_PORTS.len()) as u16;
+        let udp = [source_port, destination_port, (datagram_len - ipv4::HEADER_LEN) as u16, 0];
+        let mut headers = [0; Self::HEADERS];
+        headers[..14].copy_from_slice(&ethernet::header(
+            self.destination_mac,
+            self.source_mac,
+            ethernet::IPV4,
+        ));
+        headers[14..34].copy_from_slice(&ipv4::header(
+            self.source,
+            self.destination,
+            ipv4::UDP,
+            64,
+            datagram_len as u16,
+        ));
+        headers[34..].copy_from_slice(udp.map(u16::to_be_bytes).as_flattened());
+        headers
+    }
+
+    pub fn flow_id(&self, flow: usize) -> FlowId {
+        let headers = self.headers(flow, 46);
+        FlowId::narrowest(&headers[ethernet::HEADER_LEN..]).expect("the headers are whole")
+    }
+
+    /// The whole frame: plain, or as Flow Type 1 if there is a label.
+    pub fn frame(&self, flow: usize, datagram_len: usize, label: Option<Label>) -> Vec<u8> {
+        let mut frame = self.headers(flow, datagram_len).to_vec();
+        frame.resize(ethernet::HEADER_LEN + datagram_len, 0);
+        let Some(label) = label else { return frame };
+        let datagram = &mut frame[ethernet::HEADER_LEN..];
+        encapsulation::compress(FlowType::Type1, datagram).expect("the headers are whole");
+        let link = ethernet::header(self.destination_mac, self.source_mac, ethernet::LABELLED);
+        [&link, &label.to_bytes()[..], &datagram[encapsulation::bytes_saved(FlowType::Type1)..]]
+            .concat()
+    }
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Small => "64 B",
+            Self::Imix => "IMIX",
+            Self::Large => "1500 B",
+        })
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}, {} flow{}", self.size, self.flows, if self.flows == 1 { "" } else { "s" })
+    }
+}
