@@ -47,10 +47,16 @@ impl Guard {
         }
         let (ports, mut known) = (self.ports.clone(), std::mem::take(&mut self.known));
         let watch = move || {
+            let mut blind = false;
             loop {
                 std::thread::sleep(PERIOD);
                 let ports = ports.lock().map(|ports| ports.clone()).unwrap_or_default();
-                let Ok(found) = kernel_policy::find(&ports) else { continue };
+                let found = kernel_policy::find(&ports);
+                if let (false, Err(error)) = (std::mem::replace(&mut blind, found.is_err()), &found)
+                {
+                    warn!("new kernel policy may go unnoticed: {error}");
+                }
+                let Ok(found) = found else { continue };
                 let new: Vec<_> =
                     found.iter().filter(|new| known.binary_search(new).is_err()).cloned().collect();
                 if !new.is_empty() {

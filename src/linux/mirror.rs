@@ -15,6 +15,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use shim_atm::Mac;
 
+use super::interface::IFINFOMSG_LEN;
 use super::netlink::{BUFFER_LEN, Bytes, NLM_F_DUMP, Request};
 use super::route::{self, RTMSG_LEN};
 
@@ -90,13 +91,19 @@ impl Mirror {
         let mut buffer = std::mem::take(&mut self.buffer);
         let mut handled = 0;
         while handled < MESSAGE_LIMIT {
-            if self.dump.is_none() && std::mem::take(&mut self.refresh_wanted) {
-                routing.begin_refresh();
-                self.request(Table::Neighbours)?;
-            }
             buffer.clear();
             match self.socket.recv(&mut buffer, 0) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                // Only an empty socket may start a refresh. An older message could bring back a
+                // route that has gone, and after an overrun Linux drops every change, unreported,
+                // until the socket has been emptied.
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    if self.dump.is_some() || !std::mem::take(&mut self.refresh_wanted) {
+                        break;
+                    }
+                    wait_for_change_in_progress();
+                    routing.begin_refresh();
+                    self.request(Table::Neighbours)?;
+                }
                 Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
                     self.overruns += 1;
                     (self.refresh_wanted, self.interfaces_changed) = (true, true);
@@ -203,6 +210,16 @@ pub(crate) fn solicit(ifindex: u32, address: Ipv4Addr) -> io::Result<()> {
     Request::new(NETLINK_ROUTE, libc::RTM_NEWNEIGH, &header)
         .with_value(libc::NDA_DST, &address.octets())
         .execute(libc::NLM_F_CREATE)
+}
+
+/// Linux announces the loss of a link, an address or a nexthop before it removes their routes, and
+/// recent kernels list routes without waiting for that. A change to a link does wait, even an empty one.
+fn wait_for_change_in_progress() {
+    const LOOPBACK: u32 = 1;
+    let mut header = [0; IFINFOMSG_LEN];
+    header[4..8].copy_from_slice(&LOOPBACK.to_ne_bytes());
+    // The answer does not matter, only that it has come.
+    let _ = Request::new(NETLINK_ROUTE, libc::RTM_SETLINK, &header).execute(0);
 }
 
 fn placement(flags: i32) -> Placement {
