@@ -232,7 +232,7 @@ impl Router {
     ) -> Result<Hop, Counter> {
         let path = match self.route(destination) {
             Route::Path(path) => path,
-            Route::Multipath(paths) => choose(paths, source, destination)?,
+            Route::Multipath(paths) => choose(paths, self.salt(paths), source, destination)?,
             Route::Local => return Err(Counter::ToKernelLocal),
             Route::Reject => return Err(Counter::ToKernelNoRoute),
             Route::Other => return Err(Counter::ToKernelOtherRoute),
@@ -282,6 +282,11 @@ impl Router {
         }
     }
 
+    /// The first gateway's address. Without it, routers in a row would all split traffic alike.
+    fn salt(&self, paths: &[Path]) -> Option<Ipv4Addr> {
+        Some(self.neighbour(paths.first()?.gateway?)?.address)
+    }
+
     #[inline(always)]
     fn check_source(&self, from: PortId, source: Ipv4Addr) -> Result<(), Counter> {
         let port = self.port(from);
@@ -307,9 +312,12 @@ fn is_martian(address: Ipv4Addr) -> bool {
 }
 
 /// Picks a path by the addresses alone, so that a Type 2 flow and all within it agree.
-fn choose(paths: &[Path], source: Ipv4Addr, destination: Ipv4Addr) -> Result<&Path, Counter> {
-    // Salted with the first gateway, or routers in a row would all split traffic alike.
-    let salt = paths.first().map(|path| (path.port, path.gateway));
+fn choose(
+    paths: &[Path],
+    salt: Option<Ipv4Addr>,
+    source: Ipv4Addr,
+    destination: Ipv4Addr,
+) -> Result<&Path, Counter> {
     let hash = RandomState::with_seeds(1, 2, 3, 4).hash_one((source, destination, salt));
     let total: u64 = paths.iter().map(|path| u64::from(path.weight)).sum();
     let mut point = hash % total.max(1);

@@ -153,8 +153,14 @@ impl Mirror {
                 self.refresh_wanted |=
                     self.link_changes_routes(kind == libc::RTM_DELLINK, body) == Some(true);
             }
-            libc::RTM_NEWADDR | libc::RTM_NEWNETCONF => self.interfaces_changed = true,
-            libc::RTM_DELADDR => (self.interfaces_changed, self.refresh_wanted) = (true, true),
+            libc::RTM_NEWNETCONF => {
+                self.interfaces_changed = true;
+                self.refresh_wanted |= sysctl_changes_routes(body);
+            }
+            // A new address revives the paths of multipath routes through its interface.
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => {
+                (self.interfaces_changed, self.refresh_wanted) = (true, true);
+            }
             RTM_NEWNEXTHOP if flags & libc::NLM_F_REPLACE == 0 => {}
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => self.refresh_wanted = true,
             _ if matches!(kind.into(), libc::NLMSG_DONE | libc::NLMSG_ERROR) => {
@@ -220,6 +226,15 @@ fn wait_for_change_in_progress() {
     header[4..8].copy_from_slice(&LOOPBACK.to_ne_bytes());
     // The answer does not matter, only that it has come.
     let _ = Request::new(NETLINK_ROUTE, libc::RTM_SETLINK, &header).execute(0);
+}
+
+/// A message about one sysctl names only that; one about a new interface lists them all.
+fn sysctl_changes_routes(message: Bytes) -> bool {
+    const NETCONFMSG_LEN: usize = 4;
+    const FORWARDING: u16 = 2;
+    const IGNORE_ROUTES_WITH_LINKDOWN: u16 = 6;
+    let names = |sysctl| message.after(NETCONFMSG_LEN).attribute(sysctl).is_some();
+    names(IGNORE_ROUTES_WITH_LINKDOWN) && !names(FORWARDING)
 }
 
 fn placement(flags: i32) -> Placement {

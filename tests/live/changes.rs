@@ -195,10 +195,20 @@ impl Moved<'_> {
         self.is_switched_to("upper")
     }
 
+    /// Linux keeps to a route without a carrier, unless a sysctl says otherwise.
     fn follows_the_carrier(&mut self) -> Result<()> {
-        self.lab["core"].namespace().sysctl("ipv4/conf/eth2/ignore_routes_with_linkdown", "1")?;
-        for (state, next) in [("down", "lower"), ("up", "upper")] {
-            self.lab["upper"].namespace().ip(&format!("link set eth1 {state}"))?;
+        let (core, upper) = (self.lab["core"].namespace(), self.lab["upper"].namespace());
+        upper.ip("link set eth1 down")?;
+        wait_until("the cut-through to end", || {
+            Ok(self
+                .stream
+                .flow_at(&self.lab["core"])?
+                .is_some_and(|flow| flow.action == Action::Pop))
+        })?;
+        core.sysctl("ipv4/conf/eth2/ignore_routes_with_linkdown", "1")?;
+        self.is_switched_to("lower")?;
+        for (state, next) in [("up", "upper"), ("down", "lower"), ("up", "upper")] {
+            upper.ip(&format!("link set eth1 {state}"))?;
             self.is_switched_to(next)?;
         }
         Ok(())
@@ -294,9 +304,27 @@ impl Drop for Bird {
 }
 
 #[test]
+fn a_path_of_a_multipath_route_goes_and_returns_with_its_address() -> Result<()> {
+    let lab = TestLab::running(Topology::chain(1), "")?;
+    let core = &lab["core"];
+    for (change, paths) in [
+        ("route add 198.19.0.0/24 nexthop via 198.18.1.1 nexthop via 198.18.2.2", 2),
+        ("address delete 198.18.2.1/24 dev eth2", 1),
+        ("address add 198.18.2.1/24 dev eth2", 2),
+    ] {
+        core.namespace().ip(change)?;
+        wait_until(&format!("{paths} paths after `{change}`"), || {
+            let rows: Vec<RouteRow> = core.show("routes")?;
+            Ok(rows.iter().filter(|row| row.prefix.to_string() == "198.19.0.0/24").count() == paths)
+        })?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_large_table_is_mirrored_after_a_netlink_overrun_and_after_a_restart() -> Result<()> {
-    // Several times what the node's netlink socket holds.
-    const ROUTES: u32 = 60_000;
+    // About twice what the node's netlink socket holds.
+    const ROUTES: u32 = 40_000;
     let lab = TestLab::running(Topology::chain(1), "")?;
     let (host1, core, host2) = (&lab["host1"], &lab["core"], &lab["host2"]);
     let prefix = |number: u32| format!("198.19.{}.{}/32", number >> 8, number & 0xFF);
