@@ -223,10 +223,12 @@ fn routes() -> Vec<Case> {
 
 /// Frames that are not simply IPv4 for the router.
 fn strangers() -> Vec<Case> {
+    let in_vlan_7 = |frame: &mut Vec<u8>| drop(frame.splice(12..12, hex("8100 0007")));
     vec![
         Case::edited("for another MAC", "", |frame| frame[5] ^= 0x80),
         Case::edited("for the broadcast MAC", "", |f| f[..6].copy_from_slice(&Mac::BROADCAST.0)),
-        Case::edited("tagged", "", |frame| drop(frame.splice(12..12, hex("8100 0007")))),
+        Case::edited("tagged", "", in_vlan_7),
+        Case::edited("tagged, through a bridge", "", in_vlan_7).sent_by_carol("edge2"),
         Case::edited("tagged with a priority", "bob", |f| drop(f.splice(12..12, hex("8100 a000")))),
         Case::edited("an unknown EtherType", "", |frame| frame[13] = 0x01),
         Case::edited("IPv6", "erin", |frame| {

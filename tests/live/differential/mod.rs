@@ -171,6 +171,8 @@ impl Network {
                 .namespace()
                 .sysctl(&format!("ipv4/conf/{interface}/send_redirects"), "0")?;
         }
+        // Otherwise the bridge hands over a VLAN tag beside its frame, where XDP does not see it.
+        lab.bridge(2).context("the LAN has no bridge")?.run("ethtool -K port2 txvlan off")?;
         let open = |&(host, router)| Ok((host, lab.wire(host, router)?));
         Ok(Self { wires: HOSTS.iter().map(open).collect::<Result<_>>()?, lab })
     }
