@@ -115,6 +115,7 @@ struct Snapshots {
 struct Signals {
     stop: Arc<AtomicBool>,
     reload: Arc<AtomicBool>,
+    suspend: Arc<AtomicBool>,
     /// Gets a byte for each signal, which ends the sleep.
     wake: UnixStream,
 }
@@ -229,6 +230,9 @@ impl Daemon {
     }
 
     fn handle_signals(&mut self) {
+        if self.signals.suspend.swap(false, Ordering::Relaxed) {
+            warn!("not suspended, since that would swallow traffic; stop it with Ctrl-C");
+        }
         if self.signals.stop.swap(false, Ordering::Relaxed) {
             notify(NotifyState::Stopping);
             self.phase = match self.phase {
@@ -240,7 +244,9 @@ impl Daemon {
                 }
             };
         }
+        // A reload stays pending while a port is on its way in or out.
         if self.phase == Phase::Forwarding
+            && self.ports.are_settled()
             && self.signals.reload.swap(false, Ordering::Relaxed)
             && let Err(error) = self.reload()
         {

@@ -1,28 +1,26 @@
 //! The life of a port: attached when its interface is there and usable, left to Linux when not.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use control::config::{self, Fanp};
 use control::{Node, PortSettings, Time};
-use dataplane::sys::{Ethtool, PacketSocket};
+use dataplane::sys::Ethtool;
 use dataplane::xdp::{Attachment, Dataplane, Destination, PortSpec};
 use dataplane::{MAX_PORTS, Meter, PortId};
 use ipnet::Ipv4Net;
 use shim_atm::{Label, LabelRange};
 use tracing::{info, warn};
 
-use super::{Daemon, LAST_FRAMES, Reader, protocol_socket, wake_on};
+use super::protocol_socket::ProtocolSocket;
+use super::{Daemon, LAST_FRAMES, Reader, wake_on};
 use crate::api::no_such_port;
 use crate::cli::{UsageError, printable};
 use crate::linux::exceptions;
 use crate::linux::interface::{self, Interface};
 
-/// Messages read from one port in one turn.
-const MESSAGE_LIMIT: usize = 64;
 const RETRY: Duration = Duration::from_secs(5);
 
 pub(super) struct Ports {
@@ -47,7 +45,7 @@ pub(super) struct Port {
 
 struct Attached {
     interface: Interface,
-    socket: PacketSocket,
+    socket: ProtocolSocket,
     all_multicast: bool,
 }
 
@@ -149,16 +147,11 @@ impl Ports {
     /// Gives the node the messages that have come. Returns whether there may be more.
     pub(super) fn receive(&mut self, node: &mut Node, origin: Instant) -> bool {
         let mut more = false;
-        for port in &self.all {
-            let Some(Attached { socket, .. }) = &port.attached else { continue };
-            more |= (0..MESSAGE_LIMIT).all(|_| match socket.try_receive(&mut self.buffer) {
-                Ok(len) => {
-                    node.handle_frame(port.id, &self.buffer[..len], origin.elapsed());
-                    true
-                }
-                // A link that went down is reported once, and messages may wait behind that.
-                Err(error) => error.kind() != ErrorKind::WouldBlock,
-            });
+        for port in &mut self.all {
+            let Some(Attached { socket, .. }) = &mut port.attached else { continue };
+            let handle = |frame: &[u8]| node.handle_frame(port.id, frame, origin.elapsed());
+            more |= socket.receive(&mut self.buffer, handle);
+            socket.set_instance(node.ifmp_status(port.id).map_or(0, |link| link.instance));
         }
         more
     }
@@ -167,7 +160,7 @@ impl Ports {
     pub(super) fn send(&mut self, id: PortId, frame: &[u8]) {
         let attached = self.get(id).and_then(|port| port.attached.as_ref());
         self.unsent +=
-            u64::from(attached.is_none_or(|attached| attached.socket.send(frame).is_err()));
+            u64::from(attached.is_none_or(|attached| attached.socket.main.send(frame).is_err()));
     }
 
     pub(super) fn handle_activated(&mut self, id: PortId, dataplane: &Dataplane) {
@@ -206,9 +199,9 @@ impl Port {
             .map_err(|error| {
                 anyhow!("cannot connect {tap} to {name} ({error}); the kernel needs sch_ingress, cls_u32 and act_mirred")
             })?;
-        let socket = protocol_socket::open(interface.index)
+        let socket = ProtocolSocket::open(interface.index)
             .with_context(|| format!("cannot listen on {name}"))?;
-        wake_on(registry, &socket, mio::Interest::READABLE)?;
+        wake_on(registry, &socket.main, mio::Interest::READABLE)?;
         self.attached = Some(Attached { interface, socket, all_multicast: false });
         (self.state, self.problem) = (State::Loading, None);
         Ok(())
@@ -315,7 +308,7 @@ impl Daemon {
             .context("cannot tell the XDP program this host's addresses")?;
         attachment.set_sfl(port.config.sfl);
         if !attached.all_multicast && (groups.count() > 0 || port.config.fanp != Fanp::Off) {
-            attached.socket.receive_all_multicast()?;
+            attached.socket.main.receive_all_multicast()?;
             attached.all_multicast = true;
         }
         if self.config.offload {

@@ -1,7 +1,9 @@
 //! Everything before the first turn of the loop. A failure here leaves the host as it was.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use control::config::{Config, Poll, ZeroCopy};
@@ -10,7 +12,7 @@ use dataplane::PortId;
 use dataplane::xdp::{Dataplane, Settings};
 use mio::Interest;
 use shim_atm::ipv4;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use tracing::warn;
 
 use super::clients::Clients;
@@ -18,7 +20,7 @@ use super::guard::Guard;
 use super::metrics::Metrics;
 use super::ports::{self, Ports};
 use super::{Args, Daemon, Phase, Signals, Snapshots, wake_on};
-use crate::api::Socket;
+use crate::api::{Request, Socket};
 use crate::cli::UsageError;
 use crate::config;
 use crate::linux::mirror::Mirror;
@@ -30,11 +32,13 @@ pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
     let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
     check_cpus(&config)?;
     privileges::require()?;
+    privileges::raise_limits();
     let mut guard = Guard::check(&config, args.bypass_kernel_policy)?;
     start_logging();
 
     let poll = mio::Poll::new()?;
     let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
+    outwait_a_dying_node(socket)?;
     let mut clients = Clients::listen(socket, poll.registry())?;
     let metrics =
         config.metrics.map(|address| Metrics::listen(address, poll.registry())).transpose()?;
@@ -111,6 +115,16 @@ fn check_cpus(config: &Config) -> Result<()> {
     Ok(sched_setaffinity(None, &own)?)
 }
 
+/// A node that has just been killed still takes connections. A live one answers; that one hangs up.
+fn outwait_a_dying_node(socket: &Socket) -> Result<()> {
+    if let Ok(mut stream) = UnixStream::connect(socket.path()?) {
+        stream.set_read_timeout(Some(Duration::from_secs(5)))?;
+        let request = serde_json::to_string(&Request::Neighbors)? + "\n";
+        let _ = stream.write_all(request.as_bytes()).and_then(|()| stream.read(&mut [0]));
+    }
+    Ok(())
+}
+
 fn settings(config: &Config, origin: Instant) -> Settings {
     let required = config.ports.iter().find(|port| port.zero_copy == ZeroCopy::Require);
     Settings {
@@ -139,12 +153,16 @@ fn start_logging() {
 }
 
 fn catch_signals(registry: &mio::Registry) -> std::io::Result<Signals> {
-    let (wake, ring) = std::os::unix::net::UnixStream::pair()?;
+    let (wake, ring) = UnixStream::pair()?;
     wake.set_nonblocking(true)?;
-    let signals = Signals { stop: Default::default(), reload: Default::default(), wake };
-    for (signal, flag) in
-        [(SIGINT, &signals.stop), (SIGTERM, &signals.stop), (SIGHUP, &signals.reload)]
-    {
+    let [stop, reload, suspend] = Default::default();
+    let signals = Signals { stop, reload, suspend, wake };
+    for (signal, flag) in [
+        (SIGINT, &signals.stop),
+        (SIGTERM, &signals.stop),
+        (SIGHUP, &signals.reload),
+        (SIGTSTP, &signals.suspend),
+    ] {
         signal_hook::flag::register(signal, flag.clone())?;
         signal_hook::low_level::pipe::register(signal, ring.try_clone()?)?;
     }

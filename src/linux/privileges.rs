@@ -4,6 +4,7 @@ use std::io;
 use std::path::Path;
 
 use anyhow::bail;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{
     CapabilitySet, CapabilitySets, capabilities, clear_ambient_capability_set,
     remove_capability_from_bounding_set, set_capabilities, set_no_new_privs,
@@ -31,6 +32,15 @@ pub(crate) fn require() -> anyhow::Result<()> {
         );
     }
     Ok(())
+}
+
+/// Takes all the locked memory and descriptors that the hard limits allow. Whether that is enough
+/// shows when they are used.
+pub(crate) fn raise_limits() {
+    for resource in [Resource::Memlock, Resource::Nofile] {
+        let maximum = getrlimit(resource).maximum;
+        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    }
 }
 
 /// Capabilities belong to a thread, so this must come before any other thread starts.

@@ -45,6 +45,10 @@ impl PacketSocket {
         Ok(Self { fd, ifindex })
     }
 
+    pub fn set_filter(&self, filter: &[Instruction]) -> io::Result<()> {
+        attach_filter(&self.fd, filter)
+    }
+
     /// Opens the NIC's filter to every group, until this socket is closed.
     pub fn receive_all_multicast(&self) -> io::Result<()> {
         let request = libc::packet_mreq {

@@ -19,6 +19,9 @@ const MIN_RING_SIZE: u32 = 64;
 const SPARE_QUEUES: u32 = 4;
 /// The kernel frees a queue some time after its last socket has closed.
 const REBIND_PATIENCE: Duration = Duration::from_secs(2);
+/// Likewise it counts a closed UMEM against the limit on locked memory for a while.
+const UNLOCK_PATIENCE: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(5);
 /// What a frame may have beyond its MTU: the Ethernet header, and room for one tag.
 pub(super) const FRAME_OVERHEAD: usize = ethernet::HEADER_LEN + 4;
 
@@ -112,7 +115,7 @@ impl Buffers {
                 Err(_) if Instant::now() > deadline => {
                     return Err(Error::QueueBusy { port: name, queue });
                 }
-                Err(_) => std::thread::sleep(Duration::from_millis(5)),
+                Err(_) => std::thread::sleep(RETRY),
                 Ok(socket) => return Ok(socket),
             }
         };
@@ -125,8 +128,11 @@ impl Buffers {
         ports: &[Attachment],
         workers: usize,
     ) -> Result<Opened, Error> {
+        let allowed = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX);
+        let deadline = Instant::now() + UNLOCK_PATIENCE;
         let (umems, areas): (Vec<_>, Vec<_>) = loop {
             let bytes = u64::from(layout.chunks) * u64::from(layout.chunk_size);
+            let needed = bytes * workers as u64;
             let made = (bytes <= u32::MAX.into())
                 .then(|| (0..workers).map(|_| Umem::new(layout)).collect());
             match made {
@@ -135,14 +141,16 @@ impl Buffers {
                     let remedy = "it needs AF_XDP in the kernel, CAP_NET_RAW and free memory";
                     return Err(Error::system("register packet buffers", remedy)(cause));
                 }
+                Some(Err(_)) if needed <= allowed && Instant::now() < deadline => {
+                    std::thread::sleep(10 * RETRY);
+                }
                 _ if layout.ring_size > MIN_RING_SIZE => {
                     (layout.ring_size, layout.chunks) = (layout.ring_size / 2, layout.chunks / 2);
                 }
                 _ => {
-                    let allowed = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX) / 1024;
                     return Err(Error::LockedMemory {
-                        needed: bytes * workers as u64 / 1024,
-                        allowed,
+                        needed: needed / 1024,
+                        allowed: allowed / 1024,
                     });
                 }
             }

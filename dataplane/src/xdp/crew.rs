@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use crossbeam::queue::ArrayQueue;
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -12,6 +13,9 @@ use super::channel::{Channel, Doorbell, Order, Reply, WorkerSnapshot};
 use super::trace::{self, TraceFilter, TraceRecord, Tracer};
 use super::worker::Worker;
 use crate::{MAX_PORTS, PortId, Reading, Report};
+
+/// How long a stop waits for a worker, which may have stalled.
+const STOP_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What the workers have said, merged.
 #[derive(Debug)]
@@ -38,7 +42,8 @@ struct Member {
     snapshots: VecDeque<WorkerSnapshot>,
     drained: [u64; MAX_PORTS],
     records: Option<Arc<ArrayQueue<TraceRecord>>>,
-    thread: Option<JoinHandle<()>>,
+    /// A worker that has ended stays in here, so that its sockets outlast the XDP programs.
+    thread: Option<JoinHandle<Worker>>,
 }
 
 impl Crew {
@@ -80,7 +85,7 @@ impl Crew {
                 only.set(cpu);
                 sched_setaffinity(None, &only).expect("the CPU is one that the process may use");
             }
-            worker.run();
+            worker.run()
         })?;
         self.members[index].thread = Some(thread);
         Ok(())
@@ -158,14 +163,12 @@ impl Crew {
     /// Waits until the workers have forwarded what is in their rings.
     pub(super) fn stop(&mut self) {
         self.tell_all(|| Order::Stop);
-        while self
-            .members
-            .iter()
-            .any(|member| member.thread.as_ref().is_some_and(|t| !t.is_finished()))
-        {
+        let runs = |member: &Member| member.thread.as_ref().is_some_and(|t| !t.is_finished());
+        let deadline = Instant::now() + STOP_PATIENCE;
+        while self.members.iter().any(runs) && Instant::now() < deadline {
             self.flush();
             self.collect(usize::MAX);
-            thread::sleep(std::time::Duration::from_millis(1));
+            thread::sleep(Duration::from_millis(1));
         }
     }
 

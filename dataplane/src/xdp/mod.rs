@@ -46,8 +46,8 @@ use crate::{
     Tick,
 };
 
-/// No ring shows when a frame that XDP swapped has left, so a drain waits this much longer.
-const OFFLOAD_DRAIN: Duration = Duration::from_millis(10);
+/// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
+const IN_XDP: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -155,6 +155,7 @@ impl Dataplane {
     /// Hands the traffic back to Linux, once the workers have forwarded what they hold.
     pub fn stop(mut self) {
         self.ports.iter().for_each(|port| port.set_active(false));
+        std::thread::sleep(IN_XDP);
         self.crew.stop();
     }
 
@@ -274,7 +275,7 @@ impl Dataplane {
                     Answer::Reading(reading)
                 }
                 Merged::Drained { port, ticket } if self.settings.offload => {
-                    self.held_drains.push_back((Instant::now() + OFFLOAD_DRAIN, port, ticket));
+                    self.held_drains.push_back((Instant::now() + IN_XDP, port, ticket));
                     continue;
                 }
                 Merged::Drained { port, ticket } => Answer::Drained { port, ticket },

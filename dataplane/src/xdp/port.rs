@@ -2,12 +2,16 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::error::Error;
 use super::object::Mode;
 use super::program::{Flag, MAX_QUEUES, Program};
 use crate::sys::{Ethtool, Tap};
 use crate::{Port, PortId};
+
+/// The program of a process that has just been killed goes a moment later.
+const PREDECESSOR_PATIENCE: Duration = Duration::from_secs(1);
 
 /// An interface to attach to.
 #[derive(Clone, Debug)]
@@ -47,13 +51,20 @@ impl Attachment {
     pub(super) fn new(spec: PortSpec, offload_slots: u32, workers: usize) -> Result<Self, Error> {
         let PortSpec { id, name, ifindex, mtu } = spec;
         let mut program = Program::load(offload_slots).map_err(Error::Load)?;
-        let refusal = |cause: io::Error| match cause.raw_os_error() {
-            Some(libc::EBUSY | libc::EEXIST) => Error::Occupied { port: name.clone() },
-            _ => Error::Attach { port: name.clone(), cause },
+        let deadline = Instant::now() + PREDECESSOR_PATIENCE;
+        let mut attach = |mode| loop {
+            let Err(cause) = program.attach(ifindex, mode) else { return Ok(()) };
+            if !matches!(cause.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
+                return Err(Error::Attach { port: name.clone(), cause });
+            }
+            if Instant::now() > deadline {
+                return Err(Error::Occupied { port: name.clone() });
+            }
+            std::thread::sleep(Duration::from_millis(10));
         };
-        let native_error = match program.attach(ifindex, Mode::Native).map_err(refusal) {
+        let native_error = match attach(Mode::Native) {
             Err(Error::Attach { cause, .. }) => {
-                program.attach(ifindex, Mode::Generic).map_err(refusal)?;
+                attach(Mode::Generic)?;
                 Some(cause)
             }
             result => result.map(|()| None)?,

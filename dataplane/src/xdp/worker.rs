@@ -69,7 +69,7 @@ impl Worker {
         }
     }
 
-    pub(super) fn run(mut self) {
+    pub(super) fn run(mut self) -> Self {
         let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
         loop {
             let worked =
@@ -82,7 +82,7 @@ impl Worker {
                 .stop_by
                 .is_some_and(|deadline| now >= deadline || !(worked || self.is_sending()))
             {
-                return;
+                return self;
             }
             if worked {
                 self.busy += now - before;
