@@ -8,10 +8,12 @@ use super::channel::{Channel, Order, Reply, WorkerSnapshot};
 use super::queues::{Queue, Queues, RX_BATCH};
 use super::trace::Tracer;
 use crate::sys::PollSet;
-use crate::{Command, Counter, Engine, Frame, MAX_PORTS, PortId};
+use crate::{Command, Counter, Engine, Frame, MAX_PORTS, Meter, PortId};
 
 /// Orders applied between two batches.
 const ORDER_BATCH: usize = 256;
+/// Enough batches to empty a full RX ring.
+const CATCH_UP_BATCHES: u32 = super::RING_SIZE / RX_BATCH;
 /// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
 const SPINS: u32 = 64;
 /// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
@@ -30,6 +32,8 @@ pub(super) struct Worker {
     poll_set: PollSet,
     drains: [Drain; MAX_PORTS],
     draining: bool,
+    /// How many of the next orders were already waiting at the last `catch_up`.
+    caught_up: usize,
     tracer: Option<Box<Tracer>>,
     stop_by: Option<Duration>,
     busy: Duration,
@@ -62,6 +66,7 @@ impl Worker {
             batch: Vec::with_capacity(RX_BATCH as usize),
             drains: Default::default(),
             draining: false,
+            caught_up: 0,
             tracer: None,
             stop_by: None,
             busy: Duration::ZERO,
@@ -126,11 +131,28 @@ impl Worker {
             && let Some(order) = self.channel.orders.pop()
         {
             obeyed += 1;
+            match (&order, self.caught_up) {
+                (Order::Engine(Command::Read(Meter::SflReceived(..))), 0) => self.catch_up(now),
+                _ => self.caught_up = self.caught_up.saturating_sub(1),
+            }
             if let Some(reply) = self.carry_out(order, now) {
                 self.reply(reply);
             }
         }
         obeyed > 0
+    }
+
+    /// A loss query bypasses the rings, and so overtakes frames that its answer must count.
+    /// One pass serves all the orders that wait, or a flood of queries could hold them up.
+    #[cold]
+    fn catch_up(&mut self, now: Duration) {
+        self.caught_up = self.channel.orders.len();
+        for _ in 0..CATCH_UP_BATCHES {
+            if !self.forward(now) {
+                break;
+            }
+            self.queues.exchange();
+        }
     }
 
     fn carry_out(&mut self, order: Order, now: Duration) -> Option<Reply> {

@@ -1,4 +1,4 @@
-//! SFL against a neighbour that is only literal bytes on a packet socket.
+//! SFL against a neighbour that is only literal bytes on a packet socket, in both roles.
 
 use cutthru::lab::Port;
 
@@ -8,10 +8,41 @@ use crate::support::*;
 
 const CONTROL: &str = "8847 0000d101 10007ff8";
 const LOSS: &str = "8847 0000d101 1000000a";
+/// 198.18.2.0/24, which is host2's link.
+const FEC: &str = "0100 0007 02 0001 18 c61202";
 /// Where a message starts that has only the GAL and the ACH before it.
 const MESSAGE: usize = 22;
 const REQUEST: u8 = 0;
 const WITHDRAW: u8 = 2;
+
+#[test]
+fn a_query_right_behind_a_burst_counts_all_of_it() -> Result<()> {
+    const BURST: u64 = 500;
+    let lab = TestLab::new(Topology::chain(1))?;
+    lab["core"].start("[[port]]\nname = 'eth1'\nsfl = true")?;
+    let peer = Peer::on(&lab, "host1")?;
+    // A Request for label 1000 in particular.
+    peer.send(&hex(&format!("{CONTROL} 0000 001b 00000040 00003c01 003e8c00 {FEC}")))?;
+    let grant = peer.next_message()?;
+    assert_eq!(grant[MESSAGE..], hex(&format!("0801 001b 00000040 00003c01 003e8e00 {FEC}")));
+
+    let datagram = "4500 001c 0000 4000 4011 aba9 c6120101 c6120202 0fa0 1388 0008 0000";
+    let marked = hex(&format!("8847 003e81ff {datagram}"));
+    for round in 1..=20 {
+        let sent = round * BURST;
+        let query = format!(
+            "8847 003e80ff 0000d101 1000000a 0000 0034 81000000 00000040 {round:016x} {sent:016x} {}",
+            "00".repeat(24)
+        );
+        let query = hex(&query);
+        (0..BURST).try_for_each(|_| peer.send(&marked))?;
+        peer.send(&query)?;
+        let response = peer.next_message()?;
+        assert_eq!(response[MESSAGE..][..2], [0x08, 0x01]);
+        assert_eq!(response[MESSAGE + 36..], hex(&format!("{sent:016x} {sent:016x}")));
+    }
+    Ok(())
+}
 
 #[test]
 fn measure_believes_a_responder_that_speaks_nothing_else() -> Result<()> {
@@ -81,5 +112,9 @@ impl<'a> Peer<'a> {
     /// `bytes` start with the EtherType.
     fn send(&self, bytes: &[u8]) -> Result<()> {
         self.wire.send(&frames::between(self.own, self.core, &[bytes]))
+    }
+
+    fn next_message(&self) -> Result<Vec<u8>> {
+        self.wire.expect("an SFL message", |frame| frames::ether_type(frame) == 0x8847)
     }
 }
