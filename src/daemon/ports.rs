@@ -365,10 +365,17 @@ fn announce(port: &Attachment, interface: &Interface) {
         };
         warn!("{name}: generic XDP is slow, but native XDP was refused ({error}): {remedy}");
     }
-    let strips_tags = Ethtool::open().and_then(|ethtool| ethtool.strips_vlan_tags(&port.name));
-    if strips_tags.unwrap_or(false) && interface.has_vlans().unwrap_or(false) {
+    // On veth it is the sender that keeps a tag outside the frame, and we cannot ask it.
+    let (hides_tags, remedy) = match port.driver.as_str() {
+        "veth" => (interface.has_vlans(), "`ethtool -K PEER txvlan off` on its peer".to_owned()),
+        _ => (
+            Ethtool::open().and_then(|ethtool| ethtool.strips_vlan_tags(&port.name)),
+            format!("`ethtool -K {name} rxvlan off`"),
+        ),
+    };
+    if hides_tags.unwrap_or(false) {
         warn!(
-            "{name}: the driver hides VLAN tags from XDP, so tagged traffic passes for untagged; run `ethtool -K {name} rxvlan off`"
+            "{name}: the driver hides VLAN tags from XDP, so tagged traffic passes for untagged; if the link carries any, run {remedy}"
         );
     }
 }
