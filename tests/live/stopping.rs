@@ -2,14 +2,13 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use anyhow::Context;
 use cutthru::lab::Member;
 use rustix::process::{Signal, WaitId, WaitIdOptions, waitid};
 
-use crate::overload::inspect::{field, interfaces, threads};
+use crate::overload::inspect::{Brake, field, interfaces, threads};
 use crate::overload::load::{Sink, Source};
 use crate::overload::switched_stream;
 use crate::support::*;
@@ -202,7 +201,7 @@ fn a_worker_that_stalls_ends_the_process() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
     let (core, before) = (&lab["core"], interfaces(&lab["core"])?);
     core.start("")?;
-    assert_eq!(Stall::worker(core)?.until_the_end_of(core)?, Some(1));
+    assert_eq!(exit_code_despite(stall_worker(core)?, core)?, Some(1));
     assert!(core.log().contains("a worker has stalled"));
     assert_eq!(interfaces(core)?, before);
     assert_delivers(&lab)
@@ -211,39 +210,25 @@ fn a_worker_that_stalls_ends_the_process() -> Result<()> {
 #[test]
 fn a_stalled_worker_cannot_hold_up_a_stop() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
-    let stall = Stall::worker(&lab["core"])?;
+    let stall = stall_worker(&lab["core"])?;
     lab["core"].signal(Signal::TERM)?;
-    assert!(stall.until_the_end_of(&lab["core"])?.is_some());
+    assert!(exit_code_despite(stall, &lab["core"])?.is_some());
     assert_delivers(&lab)
 }
 
-/// strace, holding one thread at its next system call.
-struct Stall(Child);
-
-impl Stall {
-    fn worker(node: &Member) -> Result<Self> {
-        let worker = wait_for("the worker", || Ok(threads(node, "worker")?.pop()))?;
-        let mut strace = Command::new("strace");
-        strace.args(["-e", "inject=all:delay_enter=100s", "-p", &field(&worker, "Pid")?]);
-        let stall = Self(strace.stderr(Stdio::null()).spawn().context("cannot run strace")?);
-        wait_until("the worker to stall", || Ok(field(&worker, "State")?.starts_with('t')))?;
-        Ok(stall)
-    }
-
-    /// A traced thread cannot finish dying, so it is let go once the main thread has exited.
-    fn until_the_end_of(self, node: &Member) -> Result<Option<i32>> {
-        let main = format!("/proc/{}", node.pid()?);
-        wait_until("the node to give up", || Ok(field(&main, "State")?.starts_with('Z')))?;
-        drop(self);
-        exit_code(node)
-    }
+fn stall_worker(node: &Member) -> Result<Brake> {
+    let worker = wait_for("the worker", || Ok(threads(node, "worker")?.pop()))?;
+    let brake = Brake::apply(&worker, "all", "100s")?;
+    wait_until("the worker to stall", || Ok(field(&worker, "State")?.starts_with('t')))?;
+    Ok(brake)
 }
 
-impl Drop for Stall {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
+/// A traced thread cannot finish dying, so it is let go once the main thread has exited.
+fn exit_code_despite(stall: Brake, node: &Member) -> Result<Option<i32>> {
+    let main = format!("/proc/{}", node.pid()?);
+    wait_until("the node to give up", || Ok(field(&main, "State")?.starts_with('Z')))?;
+    drop(stall);
+    exit_code(node)
 }
 
 /// Waits for a node to end by itself, and leaves it for the lab to collect.

@@ -1,12 +1,34 @@
 //! Looks at a node from outside.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
 
 use anyhow::Context;
 use cutthru::lab::Member;
 
 use crate::support::*;
+
+/// strace, delaying some system calls of one thread until it is dropped.
+pub(crate) struct Brake(Child);
+
+impl Brake {
+    pub(crate) fn apply(thread: &Path, calls: &str, delay: &str) -> Result<Self> {
+        let mut strace = Command::new("strace");
+        let inject = format!("inject={calls}:delay_enter={delay}");
+        strace.args(["-e", &inject, "-p", &field(thread, "Pid")?]).stderr(Stdio::null());
+        let brake = Self(strace.spawn().context("cannot run strace")?);
+        wait_until("strace to attach", || Ok(field(thread, "TracerPid")? != "0"))?;
+        Ok(brake)
+    }
+}
+
+impl Drop for Brake {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
 
 /// Every buffer is in a pool or lent to the kernel, and the kernel has no more than `at_rest`.
 pub(crate) fn assert_buffers_return(node: &Member, at_rest: u64) -> Result<()> {

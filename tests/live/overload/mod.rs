@@ -14,7 +14,7 @@ use cutthru::lab::{Flow, Member};
 use rustix::process::Signal;
 use shim_atm::{FlowId, Label, ethernet, ipv4};
 
-use self::inspect::{assert_buffers_return, resident_kib, wait_for_count};
+use self::inspect::{Brake, assert_buffers_return, resident_kib, wait_for_count};
 use self::load::{Sink, Source};
 use self::peer::Peer;
 use crate::support::*;
@@ -50,7 +50,11 @@ fn an_adjacency_survives_a_flood_of_false_ifmp_messages() -> Result<()> {
     let source = Source::new(&lab, "rogue", "a")?;
     let header = ipv4::header(source.near.address, source.far.address, ipv4::IFMP, 1, 1500);
     let false_message = source.frame(ethernet::IPV4, &[&header, &[0x55; 1480]]);
+    // One sender can hardly outrun the control thread, as a real link can.
+    let control_thread = format!("/proc/{}", lab["a"].pid()?);
+    let brake = Brake::apply(control_thread.as_ref(), "recvfrom", "1ms")?;
     source.flood(&false_message, outlast_the_dead_time)?;
+    drop(brake);
 
     assert!(lab["a"].counter("ifmp_drop_malformed")? > 0);
     assert_eq!((lab["a"].counter("ifmp_resets")?, lab["b"].counter("ifmp_resets")?), (0, 0));
