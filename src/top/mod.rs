@@ -113,7 +113,8 @@ fn watch_flows(socket: Socket, filter: Filter) -> impl FnMut() -> Result<News> {
         let start = Instant::now();
         let flows = socket.ask(&Request::Flows(filter.clone()));
         let ranking = flows.and_then(|flows| survey.rank(flows, start)).context("lost the node")?;
-        rest = INTERVAL.max(start.elapsed() * REST_FACTOR);
+        // Rates take two listings, so the second does not wait long.
+        rest = ranking.seconds.map_or(INTERVAL, |_| INTERVAL.max(start.elapsed() * REST_FACTOR));
         Ok(News::Flows(ranking))
     }
 }
