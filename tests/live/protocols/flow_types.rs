@@ -19,7 +19,7 @@ fn icmp_and_fragments_are_cut_through_as_type_2(base: &str) -> Result<()> {
     })?;
     let swapped = core.counter("swapped")?;
     ping(host1, host2, 4000)?;
-    assert_eq!(core.counter("swapped")? - swapped, 2 * 3 * PINGS);
+    assert_eq!(core.counter("swapped")? - swapped, 2 * 3, "three fragments each way");
 
     let bind =
         |host: &Member| host.namespace().enter(|| std::net::UdpSocket::bind((host.address(), 0)));
@@ -31,7 +31,7 @@ fn icmp_and_fragments_are_cut_through_as_type_2(base: &str) -> Result<()> {
         let len = receiver.recv(&mut buffer)?;
         assert_eq!(buffer[..len], datagram);
     }
-    assert_eq!(core.counter("swapped")? - swapped, 2 * 3 * PINGS + 3 * 20);
+    assert_eq!(core.counter("swapped")? - swapped, 2 * 3 + 3 * 20);
     assert!(core.flows()?.iter().all(|flow| flow.kind == 2), "a fragment made a Type 1 flow");
     Ok(())
 }
@@ -151,12 +151,7 @@ fn the_atm_channel_carries_ifmp_and_fanp() -> Result<()> {
     Ok(())
 }
 
-const PINGS: u64 = 10;
-
-/// Every echo must come back.
+/// One at a time: once it has had an answer, `ping` waits only two round trips for its last.
 fn ping(from: &Member, to: &Member, size: usize) -> Result<()> {
-    let command = format!("ping -q -A -c {PINGS} -W 30 -s {size} {}", to.address());
-    let output = from.namespace().run(&command)?;
-    assert!(output.contains(" 0% packet loss"), "{output}");
-    Ok(())
+    from.namespace().run(&format!("ping -c 1 -W 30 -s {size} {}", to.address())).map(drop)
 }
