@@ -17,6 +17,7 @@ mod reload;
 mod requests;
 mod startup;
 mod status;
+mod survey;
 mod tracing_job;
 
 use std::collections::VecDeque;
@@ -39,6 +40,7 @@ use self::clients::{ClientId, Clients};
 use self::guard::Guard;
 use self::metrics::Metrics;
 use self::ports::Ports;
+use self::survey::Survey;
 use crate::api::Socket;
 use crate::linux::mirror::Mirror;
 
@@ -73,6 +75,7 @@ struct Daemon {
     dataplane: Dataplane,
     mirror: Mirror,
     ports: Ports,
+    survey: Survey,
     clients: Clients,
     metrics: Option<Metrics>,
     guard: Guard,
@@ -206,7 +209,7 @@ impl Daemon {
     fn follow_linux(&mut self) -> Result<bool> {
         let more =
             self.mirror.read(self.node.routing_mut(), |ifindex| self.ports.with_ifindex(ifindex));
-        if std::mem::take(&mut self.mirror.interfaces_changed) {
+        if std::mem::take(&mut self.mirror.interfaces_changed) | self.survey.found_a_change() {
             self.update_ports();
         }
         Ok(more.context("cannot follow Linux's routes")? || self.mirror.is_refreshing())
@@ -223,8 +226,10 @@ impl Daemon {
         } else {
             bail!("a worker has stalled; exiting, so that Linux forwards again");
         }
-        // Some sysctls, queue counts and driver features change without a netlink message.
-        self.update_ports();
+        match self.ports.beliefs() {
+            Some(beliefs) => self.survey.check(beliefs),
+            None => self.update_ports(),
+        }
         notify(NotifyState::Watchdog);
         Ok(())
     }

@@ -15,11 +15,12 @@ use shim_atm::{Label, LabelRange};
 use tracing::{info, warn};
 
 use super::protocol_socket::ProtocolSocket;
+use super::survey::Facts;
 use super::{Daemon, LAST_FRAMES, Reader, wake_on};
 use crate::api::no_such_port;
 use crate::cli::{UsageError, printable};
 use crate::linux::exceptions;
-use crate::linux::interface::{self, Interface};
+use crate::linux::interface::{self, Interface, Sysctls};
 
 const RETRY: Duration = Duration::from_secs(5);
 
@@ -45,6 +46,8 @@ pub(super) struct Port {
 
 struct Attached {
     interface: Interface,
+    /// What the port was last brought into line with.
+    facts: Option<Facts>,
     socket: ProtocolSocket,
     all_multicast: bool,
 }
@@ -140,6 +143,12 @@ impl Ports {
         })
     }
 
+    /// `None` while some port has yet to be attached.
+    pub(super) fn beliefs(&self) -> Option<Vec<(Interface, Facts)>> {
+        let belief = |attached: &Attached| Some((attached.interface.clone(), attached.facts?));
+        self.all.iter().map(|port| belief(port.attached.as_ref()?)).collect()
+    }
+
     pub(super) fn next_retirement(&self, now: Time) -> Option<Time> {
         self.all.iter().filter_map(|port| port.leaving).filter(|&due| due > now).min()
     }
@@ -202,7 +211,7 @@ impl Port {
         let socket = ProtocolSocket::open(interface.index)
             .with_context(|| format!("cannot listen on {name}"))?;
         wake_on(registry, &socket.main, mio::Interest::READABLE)?;
-        self.attached = Some(Attached { interface, socket, all_multicast: false });
+        self.attached = Some(Attached { interface, facts: None, socket, all_multicast: false });
         (self.state, self.problem) = (State::Loading, None);
         Ok(())
     }
@@ -211,6 +220,9 @@ impl Port {
 impl Daemon {
     /// Brings every port into line with its interface and its configuration.
     pub(super) fn update_ports(&mut self) {
+        // Until this has succeeded, each heartbeat tries again.
+        let attached = self.ports.all.iter_mut().filter_map(|port| port.attached.as_mut());
+        attached.for_each(|attached| attached.facts = None);
         let Ok(addresses) = interface::addresses() else { return };
         for index in 0..self.ports.all.len() {
             let Err(error) = self.update_port(index, &addresses) else { continue };
@@ -293,7 +305,8 @@ impl Daemon {
         if interface.index != attached.interface.index || !attachment.is_attached() {
             bail!("{} was created anew", interface.name);
         }
-        if Ethtool::open()?.queues(&interface.name)? != attachment.queues {
+        let facts = *attached.facts.insert(Facts::of(&interface)?);
+        if facts.queues != attachment.queues {
             bail!("the number of its queues has changed");
         }
         if interface.mac != attached.interface.mac {
@@ -312,10 +325,10 @@ impl Daemon {
             attached.all_multicast = true;
         }
         if self.config.offload {
-            self.dataplane.set_takes_redirects(port.id, interface.takes_xdp_redirects());
+            self.dataplane.set_takes_redirects(port.id, facts.takes_redirects);
         }
 
-        let settings = port.settings_for(&interface, addresses);
+        let settings = port.settings_for(&interface, facts.sysctls, addresses);
         if port.settings.as_ref() != Some(&settings) {
             log_changes(port.settings.as_ref(), &settings);
             self.node.set_port(port.id, Some(settings.clone()), now);
@@ -327,8 +340,13 @@ impl Daemon {
 }
 
 impl Port {
-    fn settings_for(&self, interface: &Interface, addresses: &[(u32, Ipv4Net)]) -> PortSettings {
-        let (mut config, sysctls) = (self.config.clone(), interface.sysctls());
+    fn settings_for(
+        &self,
+        interface: &Interface,
+        sysctls: Sysctls,
+        addresses: &[(u32, Ipv4Net)],
+    ) -> PortSettings {
+        let mut config = self.config.clone();
         if self.leaving.is_some() {
             // With no label left to hand out, the node reclaims those that it has.
             config.labels = LabelRange { min: Label::from_bits(1), max: Label::from_bits(1) };

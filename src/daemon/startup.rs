@@ -19,6 +19,7 @@ use super::clients::Clients;
 use super::guard::Guard;
 use super::metrics::Metrics;
 use super::ports::{self, Ports};
+use super::survey::Survey;
 use super::{Args, Daemon, Phase, Signals, Snapshots, wake_on};
 use crate::api::{Request, Socket};
 use crate::cli::UsageError;
@@ -77,6 +78,7 @@ pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
         dataplane,
         mirror,
         ports,
+        survey: Survey::start(poll.registry()).context("cannot start a thread")?,
         clients,
         metrics,
         guard,

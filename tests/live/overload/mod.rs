@@ -335,7 +335,7 @@ fn assert_no_growth(node: &Member, empty: u64, full: u64) -> Result<()> {
 }
 
 /// A silent peer is dead after a little over three seconds.
-fn outlast_the_dead_time() -> Result<()> {
+pub(crate) fn outlast_the_dead_time() -> Result<()> {
     let end = Instant::now() + Duration::from_secs(setting("FLOOD_SECONDS", 5)?.into());
     cutthru::lab::wait_within(Duration::MAX, "the end", || Ok((Instant::now() > end).then_some(())))
 }

@@ -9,9 +9,11 @@ use cutthru::lab::Member;
 use rustix::process::Signal;
 use shim_atm::ethernet;
 
-use crate::overload::inspect::{assert_buffers_return, field, interfaces, threads, wait_for_count};
+use crate::overload::inspect::{
+    Brake, assert_buffers_return, field, interfaces, threads, wait_for_count,
+};
 use crate::overload::load::{Sink, Source};
-use crate::overload::{pause, switched_stream};
+use crate::overload::{outlast_the_dead_time, pause, switched_stream};
 use crate::support::*;
 
 with_and_without_offload!(
@@ -267,6 +269,21 @@ fn an_interface_deleted_under_load_returns_its_buffers_and_is_taken_up_again() -
         assert_forwards_again(&lab)?;
         assert_buffers_return(core, at_rest)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_slow_driver_costs_no_adjacency() -> Result<()> {
+    let lab = TestLab::running(Topology::chain(2), "")?;
+    let (slow, peer) = (&lab["edge1"], &lab["edge2"]);
+    // News of links that have just come up may be late, and is rightly acted on at once.
+    outlast_the_dead_time()?;
+    let threads = threads(slow, "")?;
+    let brakes = threads.iter().map(|thread| Brake::apply(thread, "ioctl", "100s"));
+    let brakes = brakes.collect::<Result<Vec<_>>>()?;
+    outlast_the_dead_time()?;
+    drop(brakes);
+    assert_eq!(peer.counter("ifmp_resets")?, 0);
     Ok(())
 }
 
