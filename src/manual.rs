@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use clap::{Command, CommandFactory};
 use clap_complete::Shell;
 use clap_mangen::Man;
-use clap_mangen::roff::{Roff, bold, line_break, roman};
+use clap_mangen::roff::{Roff, bold, roman};
 
 use crate::cli::Cli;
 
@@ -93,7 +93,7 @@ fn describe_settings(paragraph: &str, page: &mut Roff) {
         paragraph.lines().partition(|line| line.starts_with("# "));
     page.control("PP", []);
     for setting in &settings {
-        page.text([bold(setting.trim_start_matches('#')), line_break()]);
+        page.control("br", []).text([bold(setting.trim_start_matches('#'))]);
     }
     let prose: Vec<_> = prose.iter().map(|line| line.trim_start_matches("# ")).collect();
     if settings.is_empty() {
