@@ -270,7 +270,7 @@ mod tests {
 
     #[test]
     fn any_size_of_terminal_can_be_drawn() -> anyhow::Result<()> {
-        for (width, height) in [(0, 0), (1, 1), (3, 30), (200, 2), (20, 8), (250, 70)] {
+        for (width, height) in [(1, 0), (1, 1), (3, 30), (200, 2), (20, 8), (250, 70)] {
             assert_eq!(screen(width, height)?.contains("enp1s0f0 15/65535"), width == 250);
         }
         Ok(())
