@@ -4,13 +4,13 @@ use anyhow::Context;
 use cutthru::lab::Member;
 use shim_atm::{ethernet, ipv4};
 
-use super::{running_with, wait_for_count};
+use super::{acquainted, running_with, wait_for_count};
 use crate::support::*;
 
 with_and_without_offload!(icmp_and_fragments_are_cut_through_as_type_2);
 
 fn icmp_and_fragments_are_cut_through_as_type_2(base: &str) -> Result<()> {
-    let lab = TestLab::running(Topology::chain(3), base)?;
+    let lab = running_with(Topology::chain(3), base, "")?;
     let (host1, core, host2) = (&lab["host1"], &lab["core"], &lab["host2"]);
     wait_until("pings to be cut through both ways", || {
         ping(host1, host2, 56)?;
@@ -38,10 +38,9 @@ fn icmp_and_fragments_are_cut_through_as_type_2(base: &str) -> Result<()> {
 
 #[test]
 fn the_host_pair_policy_gives_all_connections_one_label() -> Result<()> {
-    let lab = TestLab::running(Topology::chain(3), "[policy]\nflow-type = 2")?;
+    let lab = running_with(Topology::chain(3), "[policy]\nflow-type = 2", "")?;
     let open = || UdpStream::open(&lab["host1"], &lab["host2"]);
     let (mut first, mut second) = (open()?, open()?);
-    first.send(1)?;
     let before = cut_through(&mut first, &lab["core"])?;
     assert!(second.send(100)?.is_perfect(), "{:?}", second.tally());
 
@@ -52,7 +51,7 @@ fn the_host_pair_policy_gives_all_connections_one_label() -> Result<()> {
 
 #[test]
 fn a_node_between_type_1_and_type_2_encapsulates_anew() -> Result<()> {
-    let lab = TestLab::new(Topology::chain(3))?;
+    let lab = acquainted(Topology::chain(3))?;
     let core = &lab["core"];
     // Each link has the type that its downstream end asks for.
     core.start("[policy]\nflow-type = 1")?;
@@ -61,7 +60,6 @@ fn a_node_between_type_1_and_type_2_encapsulates_anew() -> Result<()> {
     }
     let assert_encapsulated_anew = |incoming, outgoing| {
         let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
-        stream.send(1)?;
         wait_until("a label of each type", || {
             stream.send(20)?;
             let flows = core.flows()?;
@@ -111,7 +109,7 @@ fn type_0_carries_the_rest_and_hides_no_flow() -> Result<()> {
 #[test]
 fn listed_ports_are_labelled_never_or_at_once() -> Result<()> {
     let policy = "[policy]\npackets = 50\nnever-ports = [5000]\nalways-ports = [5001]";
-    let lab = TestLab::running(Topology::chain(2), policy)?;
+    let lab = running_with(Topology::chain(2), policy, "")?;
     let open = |port| UdpStream::between_ports(&lab["host1"], 0, &lab["host2"], port);
     open(5000)?.send(200)?;
     open(5002)?.send(10)?;
@@ -124,7 +122,7 @@ fn listed_ports_are_labelled_never_or_at_once() -> Result<()> {
 
 #[test]
 fn the_atm_channel_carries_ifmp_and_fanp() -> Result<()> {
-    let lab = TestLab::new(tapped(Topology::chain(2)))?;
+    let lab = acquainted(tapped(Topology::chain(2)))?;
     let (edge1, edge2) = (&lab["edge1"], &lab["edge2"]);
     let tap = lab.wiretap("edge1", "edge2")?;
     // Either default channel is accepted, so the two ends need not agree.

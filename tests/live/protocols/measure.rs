@@ -166,11 +166,10 @@ fn each_obstacle_gets_one_line() -> Result<()> {
     Ok(())
 }
 
-/// Two nodes with a bridge between them, and a stream that has found its way.
+/// Two nodes with a bridge between them, and a stream through both.
 fn measurable_pair() -> Result<(TestLab, UdpStream)> {
     let lab = running_with(tapped(Topology::chain(2)), "", SFL)?;
-    let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
-    stream.send(1)?;
+    let stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
     Ok((lab, stream))
 }
 

@@ -9,13 +9,29 @@ mod sfl_peer;
 mod shared_link;
 mod tools;
 
-use cutthru::lab::Member;
+use cutthru::lab::{Member, Port};
 
 use crate::support::*;
 
-/// As [`TestLab::running`], with `keys` on every port that leads to another node.
-fn running_with(topology: Topology, base: &str, keys: &str) -> Result<TestLab> {
+/// A lab whose nodes need no ARP. Until ARP is answered it is Linux that forwards: nothing counts
+/// those packets, and later ones may overtake them.
+fn acquainted(topology: Topology) -> Result<TestLab> {
     let lab = TestLab::new(topology)?;
+    for node in lab.nodes() {
+        for port in node.ports() {
+            for peer in &port.peers {
+                let Port { address, mac, .. } = lab[peer].port_to(node.name());
+                node.namespace()
+                    .ip(&format!("neigh add {address} lladdr {mac} dev {}", port.name))?;
+            }
+        }
+    }
+    Ok(lab)
+}
+
+/// As [`TestLab::running`], but [`acquainted`], and with `keys` on the ports between nodes.
+fn running_with(topology: Topology, base: &str, keys: &str) -> Result<TestLab> {
+    let lab = acquainted(topology)?;
     lab.nodes().try_for_each(|node| start_with(&lab, node, base, keys))?;
     lab.wait_for_adjacencies()?;
     Ok(lab)

@@ -13,12 +13,11 @@ with_and_without_offload!(the_reclaim_ack_follows_the_last_frame_with_its_label)
 
 #[test]
 fn reclaim_takes_back_one_label_or_all() -> Result<()> {
-    let lab = TestLab::running(Topology::chain(3), "")?;
+    let lab = running_with(Topology::chain(3), "", "")?;
     let core = &lab["core"];
     let mut streams = Vec::new();
     for _ in 0..3 {
         let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
-        stream.send(1)?;
         cut_through(&mut stream, core)?;
         streams.push(stream);
     }
@@ -46,9 +45,8 @@ fn reclaim_takes_back_one_label_or_all() -> Result<()> {
 }
 
 fn the_reclaim_ack_follows_the_last_frame_with_its_label(base: &str) -> Result<()> {
-    let lab = TestLab::running(tapped(Topology::chain(3)), base)?;
+    let lab = running_with(tapped(Topology::chain(3)), base, "")?;
     let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
-    stream.send(1)?;
     for _ in 0..2 {
         let label: Label = cut_through(&mut stream, &lab["core"])?.out_label.unwrap().parse()?;
         let tap = lab.wiretap("core", "edge2")?;

@@ -1,11 +1,11 @@
 //! IFMP joins two nodes, but a LAN may hold more.
 
-use super::wait_for_count;
+use super::{acquainted, wait_for_count};
 use crate::support::*;
 
 #[test]
 fn a_third_speaker_disturbs_nobody_and_gets_no_labels() -> Result<()> {
-    let lab = TestLab::new(Topology::new(
+    let lab = acquainted(Topology::new(
         &["host1", "host2", "host3"],
         &["first", "second", "third"],
         &[
@@ -33,7 +33,6 @@ fn a_third_speaker_disturbs_nobody_and_gets_no_labels() -> Result<()> {
     }
     for (from, to) in [("host1", "host3"), ("host3", "host2")] {
         let mut stream = UdpStream::open(&lab[from], &lab[to])?;
-        stream.send(1)?;
         assert!(stream.send(200)?.is_perfect(), "{from} to {to}: {:?}", stream.tally());
     }
     let popped = second.counter("popped")?;
