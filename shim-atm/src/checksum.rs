@@ -3,17 +3,22 @@
 use core::net::Ipv4Addr;
 
 /// The one's complement sum of `bytes` as big-endian words, not inverted.
-#[inline]
+#[inline(always)]
 pub fn sum(bytes: &[u8]) -> u16 {
     // The sum is the same in either byte order, so add native words and swap once.
     let (words, rest) = bytes.as_chunks::<4>();
     let mut last = [0; 4];
     last[..rest.len()].copy_from_slice(rest);
     let widen = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
-    let total = words.iter().map(widen).sum::<u64>() + widen(&last);
+    u16::from_be(fold(words.iter().map(widen).sum::<u64>() + widen(&last)))
+}
+
+/// Turns a plain sum of words into their one's complement sum.
+#[inline]
+pub fn fold(total: u64) -> u16 {
     let (low, carry) = (total as u32).overflowing_add((total >> 32) as u32);
     let total = low + u32::from(carry);
-    u16::from_be(add(total as u16, (total >> 16) as u16))
+    add(total as u16, (total >> 16) as u16)
 }
 
 /// One's complement addition.

@@ -12,7 +12,7 @@
 
 use crate::checksum;
 use crate::flow::{FlowId, FlowType};
-use crate::ipv4::{self, HEADER_LEN, Header};
+use crate::ipv4::{HEADER_LEN, Header};
 
 /// The LLC/SNAP prefix of the default encapsulation.
 pub const LLC_SNAP: [u8; 8] = [0xAA, 0xAA, 0x03, 0x00, 0x00, 0x00, 0x08, 0x00];
@@ -57,11 +57,13 @@ pub const fn min_total_len(kind: FlowType) -> usize {
 }
 
 /// Turns the datagram at the start of `buffer` into a payload at `bytes_saved(kind)`.
-#[inline]
+#[inline(always)]
 pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
-    let mut header: [u8; HEADER_LEN] = *buffer.first_chunk().ok_or(Error::Truncated)?;
-    let header_len = checked_header_len(kind, header[0], buffer)?;
-    ipv4::set_ttl(&mut header, 0);
+    let header = Header::new(buffer).ok_or(Error::Truncated)?;
+    let header_len = checked_header_len(kind, header.0[0], buffer)?;
+    let word = |index: usize| u32::from_be_bytes(header.0.as_chunks().0[index]);
+    let (first, fragmentation, third) = (word(0), word(1), word(2));
+    let checksum = u32::from(checksum::update(third as u16, u16::from(header.ttl()) << 8, 0));
     match kind {
         FlowType::Type0 => {}
         FlowType::Type1 => {
@@ -69,56 +71,59 @@ pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
                 // Options stay, and close the gap that the ports leave.
                 buffer.copy_within(HEADER_LEN..header_len, HEADER_LEN + 4);
             }
-            buffer[16..22].copy_from_slice(&header[2..8]);
-            buffer[22..24].copy_from_slice(&header[10..12]);
+            let short = u64::from(first) << 48 | u64::from(fragmentation) << 16 | u64::from(checksum);
+            buffer[16..24].copy_from_slice(&short.to_be_bytes());
         }
-        FlowType::Type2 => {
-            header[0] = 0;
-            buffer[8..20].copy_from_slice(&header[..12]);
-        }
+        FlowType::Type2 => put_words(&mut buffer[8..], [first & 0x00FF_FFFF, fragmentation, third & 0x00FF_0000 | checksum]),
     }
     Ok(())
 }
 
 /// Turns the payload at `bytes_saved(flow.kind())` into a datagram at the start of `buffer`.
-#[inline]
+#[inline(always)]
 pub fn expand(flow: &FlowId, buffer: &mut [u8]) -> Result<(), Error> {
     if flow.kind() == FlowType::Type0 {
         return Ok(());
     }
     let header_len = checked_header_len(flow.kind(), flow.version_ihl(), buffer)?;
-    let fields = flow.fields();
-    let mut header = [0; HEADER_LEN];
-    if flow.kind() == FlowType::Type1 {
-        header[1] = flow.tos();
-        header[2..8].copy_from_slice(&buffer[16..22]);
-        header[9] = flow.protocol();
-        header[10..12].copy_from_slice(&buffer[22..24]);
+    let word = |at: usize| u32::from_be_bytes([buffer[at], buffer[at + 1], buffer[at + 2], buffer[at + 3]]);
+    let (first, fragmentation, third) = if flow.kind() == FlowType::Type1 {
+        let (front, back) = (word(16), word(20));
         if header_len > HEADER_LEN {
             buffer.copy_within(HEADER_LEN + 4..header_len + 4, HEADER_LEN);
         }
-        buffer[header_len..header_len + 4].copy_from_slice(&fields[12..]);
+        buffer[header_len..header_len + 4].copy_from_slice(&flow.fields()[12..]);
+        let (tos, protocol) = (u32::from(flow.tos()), u32::from(flow.protocol()));
+        (tos << 16 | front >> 16, front << 16 | back >> 16, protocol << 16 | back & 0xFFFF)
     } else {
-        header[..12].copy_from_slice(&buffer[8..20]);
-        header[8] = 0;
-    }
-    header[0] = flow.version_ihl();
-    header[12..].copy_from_slice(&fields[4..12]);
-    ipv4::set_ttl(&mut header, flow.ttl());
-    buffer[..HEADER_LEN].copy_from_slice(&header);
+        (word(8) & 0x00FF_FFFF, word(12), word(16) & 0x00FF_FFFF)
+    };
+    let checksum = checksum::update(third as u16, 0, u16::from(flow.ttl()) << 8);
+    let header = [
+        u32::from(flow.version_ihl()) << 24 | first,
+        fragmentation,
+        u32::from(flow.ttl()) << 24 | third & 0x00FF_0000 | u32::from(checksum),
+        flow.source().to_bits(),
+        flow.destination().to_bits(),
+    ];
+    put_words(buffer, header);
 
     // Adjusted and then verified, never recomputed: this is what exposes a wrong binding.
-    let options = &buffer[HEADER_LEN..header_len];
-    let sum = match options {
-        [] => checksum::sum(&header),
-        _ => checksum::add(checksum::sum(&header), checksum::sum(options)),
-    };
+    let mut sum = checksum::fold(header.map(u64::from).iter().sum());
+    if header_len > HEADER_LEN {
+        sum = checksum::add(sum, checksum::sum(&buffer[HEADER_LEN..header_len]));
+    }
     if sum == 0xFFFF { Ok(()) } else { Err(Error::Checksum) }
 }
 
 /// Cuts Ethernet's padding off a datagram; `None` if it is shorter than its Total Length.
 pub fn trim(datagram: &[u8]) -> Option<&[u8]> {
     datagram.get(..Header::new(datagram)?.total_len())
+}
+
+#[inline]
+fn put_words<const N: usize>(buffer: &mut [u8], words: [u32; N]) {
+    buffer.as_chunks_mut().0.iter_mut().zip(words).for_each(|(bytes, word)| *bytes = word.to_be_bytes());
 }
 
 #[inline]

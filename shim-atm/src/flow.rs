@@ -53,24 +53,35 @@ impl FlowId {
     /// Takes fields in Type 1's layout, and ignores those that `kind` lacks.
     #[inline]
     pub fn from_fields(kind: FlowType, fields: [u8; 16]) -> Self {
-        let mask: u128 = match kind {
-            FlowType::Type0 => 0,
-            FlowType::Type1 => u128::MAX,
-            FlowType::Type2 => 0x0000_0000_FFFF_FFFF_FFFF_FFFF_00FF_00FF,
-        };
-        Self { kind, fields: (u128::from_le_bytes(fields) & mask).to_le_bytes() }
+        let (words, _) = fields.as_chunks();
+        Self::from_words(kind, [u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1])])
     }
 
     /// The flow of type `kind` that a datagram with this header and these ports belongs to.
     #[inline]
     pub fn of(kind: FlowType, header: Header<'_>, ports: [u8; 4]) -> Self {
-        let header = header.0;
-        let mut fields = [0; 16];
-        fields[..2].copy_from_slice(&header[..2]);
-        fields[2..4].copy_from_slice(&header[8..10]);
-        fields[4..12].copy_from_slice(&header[12..]);
-        fields[12..].copy_from_slice(&ports);
-        Self::from_fields(kind, fields)
+        let word = |index: usize| u64::from(u32::from_le_bytes(header.0.as_chunks().0[index]));
+        let first = word(0) & 0xFFFF | (word(2) & 0xFFFF) << 16 | word(3) << 32;
+        Self::from_words(kind, [first, word(4) | u64::from(u32::from_le_bytes(ports)) << 32])
+    }
+
+    // Whole words, here and in `with_ttl`: a processor stalls when it reads a word that has just
+    // been written byte by byte.
+    #[inline]
+    fn from_words(kind: FlowType, words: [u64; 2]) -> Self {
+        let mask: [u64; 2] = match kind {
+            FlowType::Type0 => [0, 0],
+            FlowType::Type1 => [u64::MAX, u64::MAX],
+            FlowType::Type2 => [0xFFFF_FFFF_00FF_00FF, 0xFFFF_FFFF],
+        };
+        Self { kind, fields: (u128::from(words[0] & mask[0]) | u128::from(words[1] & mask[1]) << 64).to_le_bytes() }
+    }
+
+    /// [`Self::fields`] as little-endian words, for hashing and comparing.
+    #[inline]
+    pub fn words(&self) -> [u64; 2] {
+        let (words, _) = self.fields.as_chunks();
+        [u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1])]
     }
 
     /// The most specific flow of a datagram: Type 1 if it has ports, otherwise Type 2.
@@ -165,9 +176,9 @@ impl FlowId {
     }
 
     #[inline]
-    fn with_ttl(mut self, ttl: u8) -> Self {
-        self.fields[2] = ttl;
-        self
+    fn with_ttl(self, ttl: u8) -> Self {
+        let [first, second] = self.words();
+        Self::from_words(self.kind, [first & !0xFF_0000 | u64::from(ttl) << 16, second])
     }
 }
 

@@ -3,10 +3,9 @@
 use shim_atm::encapsulation::{self, DEFAULT_PREFIX, LLC_SNAP};
 use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
-use super::{BODY, Pass, Step, field, field_mut};
+use super::{BODY, Pass, field, field_mut};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::prefetch::prefetch;
 
 /// An MPLS label stack entry.
 pub(super) const SFL_LEN: usize = 4;
@@ -14,36 +13,29 @@ pub(super) const SFL_LEN: usize = 4;
 const MIN_BODY: usize = Label::LEN + 8;
 
 impl<B: Backend> Pass<'_, B> {
-    /// Decides what to do with a frame, and changes nothing in it.
-    #[inline(always)]
-    pub(super) fn inspect(&mut self, frame: &Frame) -> Step {
-        let window = &*self.backend.window(frame);
+    /// Takes any frame at all.
+    #[inline(never)]
+    pub(super) fn receive(&mut self, frame: Frame) {
+        let window = &*self.backend.window(&frame);
         let port = self.engine.router.port(self.port);
         if frame.size() < ethernet::HEADER_LEN + MIN_BODY {
-            return Step::Drop(Counter::DropTruncated);
+            return self.discard(frame, Counter::DropTruncated);
         }
         if destination(window) != port.mac && !destination(window).is_multicast() {
-            return Step::Drop(Counter::DropOtherMac);
+            return self.discard(frame, Counter::DropOtherMac);
         }
-        match ether_type(window) {
-            ethernet::LABELLED => match Label::from_bytes(*field(window, BODY)) {
-                Label::DEFAULT_CHANNEL => Step::Unwrap,
-                _ if port.peer != Some(source(window)) => Step::Drop(Counter::DropWrongPeer),
-                label => {
-                    let slot = self.engine.labels.slot(self.port, label);
-                    prefetch(self.engine.labels.at(slot));
-                    Step::Switch(slot)
-                }
-            },
-            ethernet::IPV4 => self.plan(frame),
-            ethernet::MPLS => Step::Unwrap,
-            _ => Step::Drop(Counter::DropNotIpv4),
+        match (ether_type(window), label(window)) {
+            (ethernet::IPV4, _) => self.route(frame, None),
+            (ethernet::MPLS, _) | (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => self.unwrap(frame),
+            (ethernet::LABELLED, label) if port.peer == Some(source(window)) => self.switch(label, frame),
+            (ethernet::LABELLED, _) => self.discard(frame, Counter::DropWrongPeer),
+            _ => self.discard(frame, Counter::DropNotIpv4),
         }
     }
 
     /// What is left is never wrapped in the same way again, so this recurses twice at most.
     #[inline(never)]
-    pub(super) fn unwrap(&mut self, mut frame: Frame) {
+    fn unwrap(&mut self, mut frame: Frame) {
         let window = *self.backend.window(&frame);
         let inner = match ether_type(&window) {
             ethernet::MPLS => self.count_sfl(&window, frame.size()).map(|inner| (SFL_LEN, inner)),
@@ -57,8 +49,7 @@ impl<B: Backend> Pass<'_, B> {
                 frame.advance(prefix_len);
                 *field_mut(self.backend.window(&frame), HEADROOM) =
                     ethernet::header(destination(&window), source(&window), inner);
-                let step = self.inspect(&frame);
-                self.finish(&step, frame);
+                self.receive(frame);
             }
             Err(reason) => self.discard(frame, reason),
         }
@@ -123,6 +114,12 @@ pub(super) fn source(window: &Window) -> Mac {
 }
 
 #[inline(always)]
-fn ether_type(window: &Window) -> u16 {
+pub(super) fn ether_type(window: &Window) -> u16 {
     u16::from_be_bytes(*field(window, HEADROOM + 12))
+}
+
+/// Meaningful only if the frame is labelled.
+#[inline(always)]
+pub(super) fn label(window: &Window) -> Label {
+    Label::from_bytes(*field(window, BODY))
 }

@@ -1,15 +1,17 @@
 //! The packet path. Nothing in it locks, allocates, logs or makes a system call.
 //!
 //! ```text
-//!            ┌─ labelled ── switch ─┬─ swap ────────────────────┐
-//! ingress ───┤                      └─ pop ─┐                   ├─ egress
-//!            └─ datagram ───────────────────┴─ route, and push ─┘
+//!              ┌─ labelled ── switch ─┬─ swap ────────────────────┐
+//!    ┌─ ingress┤                      └─ pop ─┐                   │
+//! ───┤         └─ datagram ───────────────────┴─ route, and push ─┼─ egress
+//!    └─ shortcut: a Type 1 flow that has gone this way before ────┘
 //! ```
 
 mod egress;
 mod ingress;
 mod multicast;
 mod route;
+mod shortcut;
 mod switch;
 
 use std::time::Duration;
@@ -20,9 +22,8 @@ use shim_atm::{FlowId, ethernet};
 use crate::command::{Command, Meter, Reading, Tick, Usage};
 use crate::counter::{Counter, Counters};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::prefetch::prefetch;
 use crate::router::{PortId, Router};
-use crate::table::{Detector, FlowTable, LabelTable, SflTable, Slot};
+use crate::table::{Detector, FlowTable, Hint, LabelTable, SflTable};
 
 /// Frames whose table lookups overlap.
 pub const BATCH: usize = 64;
@@ -39,19 +40,6 @@ pub struct Engine {
     detector: Detector,
     sfls: SflTable,
     counters: Counters,
-    steps: Vec<Step>,
-}
-
-/// What the first pass decided about a frame.
-#[derive(Clone, Copy, Debug)]
-enum Step {
-    Switch(Slot),
-    Forward(route::Plan),
-    /// Take off the default channel's prefix or an SFL, and look again.
-    Unwrap,
-    Replicate,
-    HandToKernel(Counter),
-    Drop(Counter),
 }
 
 /// The engine at work on frames from one port.
@@ -72,7 +60,6 @@ impl Engine {
             detector: Detector::new(max_flows, hasher.clone()),
             sfls: SflTable::new(hasher),
             counters: Counters::default(),
-            steps: vec![Step::Replicate; BATCH],
         }
     }
 
@@ -84,28 +71,21 @@ impl Engine {
         backend: &mut impl Backend,
         now: Duration,
     ) {
-        let mut steps = std::mem::take(&mut self.steps);
+        let shortcut = shortcut::Shortcut::new(&self.router, port);
         let mut pass = Pass { engine: self, backend, port, now: Tick::at(now) };
-        let mut frames = frames.drain(..);
-        while frames.len() > 0 {
-            // The first pass starts every lookup, so the second finds its entries in the cache.
-            let steps = &mut steps[..frames.len().min(BATCH)];
-            for frame in &frames.as_slice()[..steps.len()] {
-                prefetch(&pass.backend.window(frame)[HEADROOM]);
+        let mut hints = [Hint::NONE; BATCH];
+        for batch in frames.chunks(BATCH) {
+            // The first loop starts every lookup, so the second finds its entries in the cache.
+            for (hint, frame) in hints.iter_mut().zip(batch) {
+                *hint = pass.look_ahead(frame);
             }
-            for (step, frame) in steps.iter_mut().zip(frames.as_slice()) {
-                *step = pass.inspect(frame);
-            }
-            for step in &*steps {
-                if let Step::Forward(plan) = step {
-                    plan.prefetch(&pass.engine.flows);
+            for (&hint, &Frame { start, len }) in hints.iter().zip(batch) {
+                if let Err(frame) = pass.take_shortcut(&shortcut, hint, Frame { start, len }) {
+                    pass.receive(frame);
                 }
             }
-            for (step, frame) in steps.iter().zip(&mut frames) {
-                pass.finish(step, frame);
-            }
         }
-        self.steps = steps;
+        frames.clear();
     }
 
     /// Returns the answer to a `Read`. `Drain` is for whoever owns the rings.
@@ -176,18 +156,6 @@ impl Engine {
 }
 
 impl<B: Backend> Pass<'_, B> {
-    #[inline(always)]
-    fn finish(&mut self, step: &Step, frame: Frame) {
-        match step {
-            Step::Switch(slot) => self.switch(*slot, frame),
-            Step::Forward(plan) => self.forward(plan, frame, None),
-            Step::Unwrap => self.unwrap(frame),
-            Step::Replicate => self.replicate_datagram(frame, None),
-            Step::HandToKernel(reason) => self.hand_to_kernel(frame, *reason),
-            Step::Drop(reason) => self.discard(frame, *reason),
-        }
-    }
-
     #[inline(always)]
     fn count(&mut self, counter: Counter) {
         self.engine.counters[counter] += 1;

@@ -3,7 +3,6 @@
 use shim_atm::ipv4::Header;
 use shim_atm::{FlowId, FlowType, Mac, ethernet};
 
-use super::route::Plan;
 use super::{BODY, Pass, field, field_mut};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM};
@@ -82,7 +81,6 @@ impl<B: Backend> Pass<'_, B> {
         let group = Mac::of_group(header.destination());
         let to_peer = port.peer.is_some();
         let hop = Hop { port: id, mac: port.peer.unwrap_or(group), mtu: port.mtu, to_peer };
-        let plan = Plan::new(hop, window, &self.engine.flows);
-        self.emit(&plan, group, frame, popped);
+        self.emit(&hop, Some(group), frame, popped);
     }
 }

@@ -3,17 +3,18 @@
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
-use super::{BODY, Pass, Step, field, field_mut, ingress};
+use super::{BODY, Pass, field, field_mut, ingress};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::table::{Binding, Slot};
 
 /// Where the bytes after the label start in a [`Window`].
-const PAYLOAD: usize = BODY + Label::LEN;
+pub(super) const PAYLOAD: usize = BODY + Label::LEN;
 
 impl<B: Backend> Pass<'_, B> {
     #[inline(always)]
-    pub(super) fn switch(&mut self, slot: Slot, mut frame: Frame) {
+    pub(super) fn switch(&mut self, label: Label, mut frame: Frame) {
+        let slot = self.engine.labels.slot(self.port, label);
         if self.engine.labels.at(slot).generation != self.engine.router.generation() {
             self.renew(slot);
         }
@@ -71,11 +72,8 @@ impl<B: Backend> Pass<'_, B> {
 
     #[inline(never)]
     pub(super) fn pop_and_route(&mut self, flow: &FlowId, frame: Frame) {
-        let Some(frame) = self.pop(flow, frame) else { return };
-        match self.plan(&frame) {
-            Step::Forward(plan) => self.forward(&plan, frame, Some(flow.kind())),
-            Step::Replicate => self.replicate_datagram(frame, Some(flow.kind())),
-            other => self.finish(&other, frame),
+        if let Some(frame) = self.pop(flow, frame) {
+            self.route(frame, Some(flow.kind()));
         }
     }
 

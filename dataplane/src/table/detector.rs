@@ -1,7 +1,6 @@
 use ahash::RandomState;
 use shim_atm::{FlowId, FlowType};
 
-use super::Key;
 use crate::command::{Policy, Tick};
 use crate::router::PortId;
 
@@ -60,11 +59,10 @@ impl Detector {
         }
         let needed = if listed(&policy.always_ports) { 1 } else { policy.packets };
         let window = u32::from(policy.window) * Tick::PER_SECOND;
-        self.count(Key::new(port, &flow), needed, window, now.0 & TICK_MASK).then_some(flow)
+        self.count(self.hasher.hash_one((port, flow.words())), needed, window, now.0 & TICK_MASK).then_some(flow)
     }
 
-    fn count(&mut self, key: Key, needed: u16, window: u32, now: u32) -> bool {
-        let hash = key.hash(&self.hasher);
+    fn count(&mut self, hash: u64, needed: u16, window: u32, now: u32) -> bool {
         let first = (hash as usize & (self.candidates.len() - 1)) / WAYS * WAYS;
         let set = &mut self.candidates[first..first + WAYS];
         let fingerprint = (hash >> 40) as u32;

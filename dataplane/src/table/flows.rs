@@ -1,96 +1,133 @@
 use ahash::RandomState;
 use hashbrown::HashTable;
-use shim_atm::{FlowId, FlowType, Label};
+use shim_atm::{FlowId, FlowType, Label, ethernet};
 
 use super::Key;
 use crate::command::Usage;
 use crate::prefetch::prefetch;
 use crate::router::{MAX_PORTS, PortId};
 
-/// A shard grows or rehashes alone, so a million flows never pause for more than 4,096 of them.
-const SHARDS: usize = 256;
+/// A shard grows or rehashes alone, which keeps each pause short. With this many, the default
+/// `max-flows` fills each to four fifths; a power of two would leave them half empty.
+const SHARDS: usize = 160;
 
 /// The outgoing label of each flow that a neighbour has redirected.
+///
+/// The port is not hashed, so a datagram can find its entry before it has been routed.
 #[derive(Debug)]
 pub(crate) struct FlowTable {
     shards: Box<[HashTable<Entry>; SHARDS]>,
     hasher: RandomState,
     /// Bindings by port and flow type, which spares lookups that must miss.
     counts: [[u32; 3]; MAX_PORTS],
+    len: usize,
 }
 
-#[derive(Debug)]
+/// All that a push needs, in one cache line.
+#[derive(Debug, Default)]
+#[repr(align(64))]
 pub(crate) struct Entry {
     key: Key,
+    pub(crate) port: PortId,
     pub(crate) label: Label,
     pub(crate) usage: Usage,
+    pub(crate) routed: Routed,
 }
 
-/// A lookup that has been started: its entry, if there is one, is on its way into the cache.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Probe {
-    key: Key,
-    hash: u64,
+/// What routing decided when it last sent a Type 1 flow to its entry.
+#[derive(Debug, Default)]
+pub(crate) struct Routed {
+    pub(crate) from: PortId,
+    /// The router's, at the time.
+    pub(crate) generation: u32,
+    pub(crate) mtu: u16,
+    pub(crate) header: [u8; ethernet::HEADER_LEN],
+}
+
+const _: () = assert!(size_of::<Entry>() == 64);
+
+/// Where a key's entry probably is, and is being fetched from.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Hint {
+    shard: u32,
+    bucket: u32,
+}
+
+impl Hint {
+    pub(crate) const NONE: Self = Self { shard: u32::MAX, bucket: 0 };
 }
 
 impl FlowTable {
     pub(crate) fn new(hasher: RandomState) -> Self {
         let shards = Box::new(std::array::from_fn(|_| HashTable::new()));
-        Self { shards, hasher, counts: [[0; 3]; MAX_PORTS] }
+        Self { shards, hasher, counts: [[0; 3]; MAX_PORTS], len: 0 }
     }
 
     #[inline(always)]
-    pub(crate) fn has_any(&self, port: PortId, kind: FlowType) -> bool {
-        self.counts[port.index()][kind as usize] > 0
+    pub(crate) fn len(&self) -> usize {
+        self.len
     }
 
+    /// Reads only hashbrown's control bytes, which are dense enough to stay in the cache.
     #[inline(always)]
-    pub(crate) fn probe(&self, port: PortId, flow: &FlowId) -> Probe {
-        let key = Key::new(port, flow);
-        Probe { key, hash: key.hash(&self.hasher) }
+    pub(crate) fn look_ahead(&self, key: Key) -> Hint {
+        let hash = key.hash(&self.hasher);
+        let shard = &self.shards[shard(hash)];
+        let Some(bucket) = shard.iter_hash_buckets(hash).next() else { return Hint::NONE };
+        shard.get_bucket(bucket).into_iter().for_each(prefetch);
+        Hint { shard: self::shard(hash) as u32, bucket: bucket as u32 }
     }
 
+    /// The entry that routing, as it is now, has chosen for this flow from this port.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, probe: &Probe) {
-        if let Some(likely) = self.shards[shard(probe)].iter_hash(probe.hash).next() {
-            prefetch(likely);
-            prefetch(&likely.label);
+    pub(crate) fn routed(&mut self, hint: Hint, key: Key, from: PortId, generation: u32) -> Option<&mut Entry> {
+        let fits = |entry: &Entry| {
+            entry.key == key && entry.routed.generation == generation && entry.routed.from == from
+        };
+        let shard = self.shards.get_mut(hint.shard as usize)?;
+        match shard.get_bucket(hint.bucket as usize).is_some_and(fits) {
+            true => shard.get_bucket_mut(hint.bucket as usize),
+            false => shard.find_mut(key.hash(&self.hasher), fits),
         }
     }
 
     #[inline(always)]
-    pub(crate) fn find(&mut self, probe: &Probe) -> Option<&mut Entry> {
-        self.shards[shard(probe)].find_mut(probe.hash, |entry| entry.key == probe.key)
-    }
-
     pub(crate) fn get(&mut self, port: PortId, flow: &FlowId) -> Option<&mut Entry> {
-        self.has_any(port, flow.kind()).then(|| self.find(&self.probe(port, flow)))?
+        if self.counts[port.index()][flow.kind() as usize] == 0 {
+            return None;
+        }
+        let key = Key::new(flow);
+        let hash = key.hash(&self.hasher);
+        self.shards[shard(hash)].find_mut(hash, |entry| entry.key == key && entry.port == port)
     }
 
     pub(crate) fn insert(&mut self, port: PortId, flow: &FlowId, label: Label) {
         self.remove(port, flow);
-        let probe = self.probe(port, flow);
-        let entry = Entry { key: probe.key, label, usage: Usage::default() };
-        self.shards[shard(&probe)].insert_unique(probe.hash, entry, |e| e.key.hash(&self.hasher));
-        self.counts[port.index()][flow.kind() as usize] += 1;
+        let entry = Entry { key: Key::new(flow), port, label, ..Entry::default() };
+        let hash = |entry: &Entry| entry.key.hash(&self.hasher);
+        self.shards[shard(hash(&entry))].insert_unique(hash(&entry), entry, hash);
+        self.tally(port, flow.kind(), 1);
     }
 
     pub(crate) fn remove(&mut self, port: PortId, flow: &FlowId) {
-        let probe = self.probe(port, flow);
-        if let Ok(found) = self.shards[shard(&probe)].find_entry(probe.hash, |e| e.key == probe.key)
-        {
+        let key = Key::new(flow);
+        let hash = key.hash(&self.hasher);
+        let matches = |entry: &Entry| entry.key == key && entry.port == port;
+        if let Ok(found) = self.shards[shard(hash)].find_entry(hash, matches) {
             found.remove();
-            self.counts[port.index()][flow.kind() as usize] -= 1;
+            self.tally(port, flow.kind(), -1);
         }
     }
 
-    pub(crate) fn len(&self) -> usize {
-        self.shards.iter().map(HashTable::len).sum()
+    fn tally(&mut self, port: PortId, kind: FlowType, step: i8) {
+        let count = &mut self.counts[port.index()][kind as usize];
+        *count = count.saturating_add_signed(step.into());
+        self.len = self.len.saturating_add_signed(step.into());
     }
 }
 
 /// hashbrown uses the lowest and the highest bits of a hash, so take the middle.
 #[inline(always)]
-fn shard(probe: &Probe) -> usize {
-    (probe.hash >> 32) as usize % SHARDS
+fn shard(hash: u64) -> usize {
+    (usize::from((hash >> 32) as u16) * SHARDS) >> 16
 }

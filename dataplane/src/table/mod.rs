@@ -7,7 +7,7 @@ mod prefixes;
 mod sfl;
 
 pub(crate) use detector::Detector;
-pub(crate) use flows::{FlowTable, Probe};
+pub(crate) use flows::{FlowTable, Hint, Routed};
 pub(crate) use labels::{Binding, LabelTable, Slot};
 pub use prefixes::PrefixTable;
 pub(crate) use sfl::SflTable;
@@ -15,19 +15,23 @@ pub(crate) use sfl::SflTable;
 use ahash::RandomState;
 use shim_atm::FlowId;
 
-use crate::router::PortId;
-
-/// A flow on a port, in two words. The engine never sees IP options, so the identifier's first
-/// byte is always the same, and can hold the port and flow type instead.
+/// A flow identifier in two words. The type needs no room: Type 1 is only ever TCP or UDP, and
+/// the other types have zero in place of a protocol.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Key([u64; 2]);
+pub(crate) struct Key([u64; 2]);
 
 impl Key {
     #[inline(always)]
-    fn new(port: PortId, flow: &FlowId) -> Self {
-        let fields = u128::from_le_bytes(flow.fields());
-        let tag = (flow.kind() as u64) << 6 | port.index() as u64;
-        Self([fields as u64 & !0xFF | tag, (fields >> 64) as u64])
+    pub(crate) fn new(flow: &FlowId) -> Self {
+        Self(flow.words())
+    }
+
+    /// The key that a Type 1 flow has on the next link. If the TTL runs out, the result is
+    /// nonsense, and matches no entry that a packet was ever routed to.
+    #[inline(always)]
+    pub(crate) fn downstream(flow: &FlowId) -> Self {
+        let [first, second] = flow.words();
+        Self([first.wrapping_sub(1 << 16), second])
     }
 
     #[inline(always)]
