@@ -109,6 +109,51 @@ fn each_bad_frame_is_dropped_under_its_own_counter() {
 }
 
 #[test]
+fn the_shortcut_treats_every_frame_as_the_long_way_does() {
+    let flow = FlowId::narrowest(&usual()).unwrap();
+    let (label, to) = (Label::from_bits(33), Some((PortId(1), Label::from_bits(44))));
+    let [mut short, mut long] = [(); 2].map(|()| {
+        let mut bench = Bench::new();
+        bench.engine.apply(Command::BindIn { port: PortId(0), label, flow });
+        bench.engine.apply(Command::Join {
+            port: PortId(0),
+            label,
+            cut: Cut { to, ..Cut::default() },
+        });
+        let flow = flow.downstream().unwrap();
+        bench.engine.apply(Command::BindOut { port: PortId(1), flow, label });
+        bench
+    });
+    let from_host = [&plain(&usual())[..11], &[9], &plain(&usual())[12..]].concat();
+    let samples = [from_host, frame(&[&labelled(33), &[0, 60], &[0; 42]])];
+    let mut rng = fastrand::Rng::with_seed(1);
+    for round in 0..20_000 {
+        if round % 100 == 0 {
+            let mtu = rng.u16(58..64);
+            let change = RoutingChange::Port(PortId(1), Port { mtu, ..port(1) });
+            short.change(change.clone());
+            long.change(change);
+        }
+        let mut frame = samples[round % 2].clone();
+        frame[rng.usize(..38)] ^= rng.u8(..) & rng.u8(..) & rng.u8(..);
+        if round % 4 == 0 {
+            ipv4::fill_checksum(frame[14..].first_chunk_mut().unwrap());
+        }
+        frame.resize(frame.len() + rng.usize(..8) - 2, 0);
+        // Any change to routing makes an engine forget its decisions.
+        long.change(RoutingChange::Port(PortId(2), port(2)));
+        assert_eq!(short.pass(&frame), long.pass(&frame), "{frame:02x?}");
+    }
+    assert_eq!(short.counts(), long.counts());
+    assert_eq!(short.read(Meter::In(PortId(0), label)), long.read(Meter::In(PortId(0), label)));
+    assert!(
+        [Counter::Pushed, Counter::Swapped]
+            .iter()
+            .all(|&done| short.engine.counters()[done] > 2000)
+    );
+}
+
+#[test]
 fn a_multicast_copy_that_is_too_big_is_dropped() {
     let mut bench = Bench::new();
     bench.change(RoutingChange::Port(PortId(1), Port { mtu: 99, ..port(1) }));

@@ -71,10 +71,14 @@ pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
                 // Options stay, and close the gap that the ports leave.
                 buffer.copy_within(HEADER_LEN..header_len, HEADER_LEN + 4);
             }
-            let short = u64::from(first) << 48 | u64::from(fragmentation) << 16 | u64::from(checksum);
+            let short =
+                u64::from(first) << 48 | u64::from(fragmentation) << 16 | u64::from(checksum);
             buffer[16..24].copy_from_slice(&short.to_be_bytes());
         }
-        FlowType::Type2 => put_words(&mut buffer[8..], [first & 0x00FF_FFFF, fragmentation, third & 0x00FF_0000 | checksum]),
+        FlowType::Type2 => put_words(
+            &mut buffer[8..],
+            [first & 0x00FF_FFFF, fragmentation, third & 0x00FF_0000 | checksum],
+        ),
     }
     Ok(())
 }
@@ -86,7 +90,9 @@ pub fn expand(flow: &FlowId, buffer: &mut [u8]) -> Result<(), Error> {
         return Ok(());
     }
     let header_len = checked_header_len(flow.kind(), flow.version_ihl(), buffer)?;
-    let word = |at: usize| u32::from_be_bytes([buffer[at], buffer[at + 1], buffer[at + 2], buffer[at + 3]]);
+    let word = |at: usize| {
+        u32::from_be_bytes([buffer[at], buffer[at + 1], buffer[at + 2], buffer[at + 3]])
+    };
     let (first, fragmentation, third) = if flow.kind() == FlowType::Type1 {
         let (front, back) = (word(16), word(20));
         if header_len > HEADER_LEN {
@@ -123,7 +129,12 @@ pub fn trim(datagram: &[u8]) -> Option<&[u8]> {
 
 #[inline]
 fn put_words<const N: usize>(buffer: &mut [u8], words: [u32; N]) {
-    buffer.as_chunks_mut().0.iter_mut().zip(words).for_each(|(bytes, word)| *bytes = word.to_be_bytes());
+    buffer
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(words)
+        .for_each(|(bytes, word)| *bytes = word.to_be_bytes());
 }
 
 #[inline]

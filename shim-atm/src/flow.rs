@@ -74,7 +74,11 @@ impl FlowId {
             FlowType::Type1 => [u64::MAX, u64::MAX],
             FlowType::Type2 => [0xFFFF_FFFF_00FF_00FF, 0xFFFF_FFFF],
         };
-        Self { kind, fields: (u128::from(words[0] & mask[0]) | u128::from(words[1] & mask[1]) << 64).to_le_bytes() }
+        Self {
+            kind,
+            fields: (u128::from(words[0] & mask[0]) | u128::from(words[1] & mask[1]) << 64)
+                .to_le_bytes(),
+        }
     }
 
     /// [`Self::fields`] as little-endian words, for hashing and comparing.

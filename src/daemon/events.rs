@@ -75,7 +75,7 @@ impl Daemon {
                     warn!("{}: the peer sent IFMP error {code}", name(port))
                 }
             },
-            Event::Fanp { port, event } => info!("{}: FANP: {event}", name(port)),
+            Event::Fanp { port, event } => info!("{}: {event}", name(port)),
             Event::SflProblem { port, ref problem } => warn!("{}: SFL: {problem}", name(port)),
             Event::Reading(_) | Event::Measurement { .. } | Event::Solicit { .. } => {}
         }

@@ -79,7 +79,7 @@ impl DropReason {
             Self::BadVersion => ("fanp_bad_version", "not FANP version 2"),
             Self::BadChecksum => ("fanp_bad_checksum", "wrong FANP checksum"),
             Self::UnknownOpCode => ("fanp_unknown_op_code", "not a Neighbor Discovery message"),
-            Self::NotForUs => ("fanp_not_for_us", "addressed to another node or group"),
+            Self::NotForUs => ("fanp_other_station", "addressed to another node or group"),
             Self::BadSource => ("fanp_bad_source", "not from another host on the port's subnets"),
             Self::NotPeer => ("fanp_not_peer", "not from the port's one neighbour"),
             Self::TableFull => ("fanp_table_full", "no room for another neighbour"),

@@ -14,7 +14,7 @@ dataplane::counters! {
         DropDisabled "sfl_drop_disabled" "Messages on a port that does not enable SFL"
         DropMalformed "sfl_drop_malformed" "Frames and messages that did not parse"
         DropChannelType "sfl_drop_channel_type" "Messages of another channel type"
-        DropNotForUs "sfl_drop_not_for_us" "Frames for another station, or with an impossible source"
+        DropNotForUs "sfl_drop_other_station" "Frames for another station, or with an impossible source"
         DropNotPeer "sfl_drop_not_peer" "Queries from a neighbour other than the configured peer"
         DropUnexpected "sfl_drop_unexpected" "Responses that were late, repeated or never asked for"
         DropRateLimit "sfl_drop_rate_limit" "Queries beyond the rate that is answered"

@@ -26,8 +26,12 @@ impl<B: Backend> Pass<'_, B> {
         }
         match (ether_type(window), label(window)) {
             (ethernet::IPV4, _) => self.route(frame, None),
-            (ethernet::MPLS, _) | (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => self.unwrap(frame),
-            (ethernet::LABELLED, label) if port.peer == Some(source(window)) => self.switch(label, frame),
+            (ethernet::MPLS, _) | (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => {
+                self.unwrap(frame)
+            }
+            (ethernet::LABELLED, label) if port.peer == Some(source(window)) => {
+                self.switch(label, frame)
+            }
             (ethernet::LABELLED, _) => self.discard(frame, Counter::DropWrongPeer),
             _ => self.discard(frame, Counter::DropNotIpv4),
         }

@@ -54,7 +54,9 @@ impl<B: Backend> Pass<'_, B> {
         }
         match hop.map_err(Refusal::HandToKernel)? {
             _ if ttl <= 1 => Err(Refusal::HandToKernel(Counter::ToKernelTtl)),
-            hop if total_len > hop.mtu.into() => Err(Refusal::HandToKernel(Counter::ToKernelTooBig)),
+            hop if total_len > hop.mtu.into() => {
+                Err(Refusal::HandToKernel(Counter::ToKernelTooBig))
+            }
             hop => Ok(Some(hop)),
         }
     }
@@ -76,7 +78,13 @@ impl<B: Backend> Pass<'_, B> {
 
     /// Sends a datagram on its way. Multicast that gets no label goes to its `group` address.
     #[inline(always)]
-    pub(super) fn emit(&mut self, hop: &Hop, group: Option<Mac>, mut frame: Frame, popped: Option<FlowType>) {
+    pub(super) fn emit(
+        &mut self,
+        hop: &Hop,
+        group: Option<Mac>,
+        mut frame: Frame,
+        popped: Option<FlowType>,
+    ) {
         let port = self.engine.router.port(hop.port);
         let (port_mac, link_mtu, atm) = (port.mac, usize::from(port.mtu), port.atm);
         let window = self.backend.window(&frame);
@@ -86,28 +94,30 @@ impl<B: Backend> Pass<'_, B> {
 
         let labelled = ethernet::header(hop.mac, port_mac, ethernet::LABELLED);
         let (from, generation) = (self.port, self.engine.router.generation());
-        let routed = group.is_none().then_some(Routed { from, generation, mtu: hop.mtu, header: labelled });
+        let routed =
+            group.is_none().then_some(Routed { from, generation, mtu: hop.mtu, header: labelled });
         let flows = &mut self.engine.flows;
-        let action = match hop.to_peer.then(|| classify(flows, hop, routed, window, link_mtu)).flatten() {
-            Some((FlowType::Type1, label)) => push::<1>(window, &mut frame, &labelled, label),
-            Some((FlowType::Type2, label)) => push::<2>(window, &mut frame, &labelled, label),
-            Some((FlowType::Type0, label)) => push::<0>(window, &mut frame, &labelled, label),
-            None => {
-                decrement_ttl(window);
-                let plain_mac = group.unwrap_or(hop.mac);
-                if atm && total_len + DEFAULT_PREFIX.len() <= link_mtu {
-                    let start = HEADROOM - DEFAULT_PREFIX.len();
-                    *field_mut(window, start) =
-                        ethernet::header(plain_mac, port_mac, ethernet::LABELLED);
-                    *field_mut(window, BODY - DEFAULT_PREFIX.len()) = DEFAULT_PREFIX;
-                    frame.retreat(DEFAULT_PREFIX.len());
-                } else {
-                    *field_mut(window, HEADROOM) =
-                        ethernet::header(plain_mac, port_mac, ethernet::IPV4);
+        let action =
+            match hop.to_peer.then(|| classify(flows, hop, routed, window, link_mtu)).flatten() {
+                Some((FlowType::Type1, label)) => push::<1>(window, &mut frame, &labelled, label),
+                Some((FlowType::Type2, label)) => push::<2>(window, &mut frame, &labelled, label),
+                Some((FlowType::Type0, label)) => push::<0>(window, &mut frame, &labelled, label),
+                None => {
+                    decrement_ttl(window);
+                    let plain_mac = group.unwrap_or(hop.mac);
+                    if atm && total_len + DEFAULT_PREFIX.len() <= link_mtu {
+                        let start = HEADROOM - DEFAULT_PREFIX.len();
+                        *field_mut(window, start) =
+                            ethernet::header(plain_mac, port_mac, ethernet::LABELLED);
+                        *field_mut(window, BODY - DEFAULT_PREFIX.len()) = DEFAULT_PREFIX;
+                        frame.retreat(DEFAULT_PREFIX.len());
+                    } else {
+                        *field_mut(window, HEADROOM) =
+                            ethernet::header(plain_mac, port_mac, ethernet::IPV4);
+                    }
+                    popped.is_none().then_some(Counter::Routed)
                 }
-                popped.is_none().then_some(Counter::Routed)
-            }
-        };
+            };
         self.transmit(hop.port, frame, destination, action);
     }
 
@@ -143,8 +153,15 @@ fn validate(header: Header<'_>, available: usize) -> Result<(), Refusal> {
 /// Finds and counts the most specific binding: Type 1, then Type 2, then Type 0. A Type 1 entry
 /// remembers how it was reached, for the shortcut.
 #[inline(always)]
-fn classify(flows: &mut FlowTable, hop: &Hop, routed: Option<Routed>, window: &Window, link_mtu: usize) -> Option<(FlowType, Label)> {
-    let (narrowest, total_len) = (narrowest(window).downstream()?, Header(field(window, BODY)).total_len());
+fn classify(
+    flows: &mut FlowTable,
+    hop: &Hop,
+    routed: Option<Routed>,
+    window: &Window,
+    link_mtu: usize,
+) -> Option<(FlowType, Label)> {
+    let (narrowest, total_len) =
+        (narrowest(window).downstream()?, Header(field(window, BODY)).total_len());
     if narrowest.kind() == FlowType::Type1
         && let Some(entry) = flows.get(hop.port, &narrowest)
     {
@@ -157,7 +174,8 @@ fn classify(flows: &mut FlowTable, hop: &Hop, routed: Option<Routed>, window: &W
         entry.usage.count(total_len);
         Some((flow.kind(), entry.label))
     };
-    wider(narrowest.host_pair()).or_else(|| (total_len + Label::LEN <= link_mtu).then(|| wider(FlowId::TYPE0))?)
+    wider(narrowest.host_pair())
+        .or_else(|| (total_len + Label::LEN <= link_mtu).then(|| wider(FlowId::TYPE0))?)
 }
 
 /// The type is a constant, so that each encapsulation compiles to a few fixed moves.

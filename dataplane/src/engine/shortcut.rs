@@ -27,7 +27,11 @@ impl Shortcut {
     pub(super) fn new(router: &Router, port: PortId) -> Self {
         let word = |Mac([a, b, c, d, e, f])| u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
         let port = router.port(port);
-        Self { own: word(port.mac), peer: port.peer.map_or(u64::MAX, word), generation: router.generation() }
+        Self {
+            own: word(port.mac),
+            peer: port.peer.map_or(u64::MAX, word),
+            generation: router.generation(),
+        }
     }
 }
 
@@ -37,7 +41,9 @@ impl<B: Backend> Pass<'_, B> {
     pub(super) fn look_ahead(&mut self, frame: &Frame) -> Hint {
         let window = &*self.backend.window(frame);
         match ingress::ether_type(window) {
-            ethernet::IPV4 if self.engine.flows.len() > 0 => return self.engine.flows.look_ahead(key(window)),
+            ethernet::IPV4 if self.engine.flows.len() > 0 => {
+                return self.engine.flows.look_ahead(key(window));
+            }
             ethernet::LABELLED => {
                 let slot = self.engine.labels.slot(self.port, ingress::label(window));
                 prefetch(self.engine.labels.at(slot));
@@ -48,7 +54,12 @@ impl<B: Backend> Pass<'_, B> {
     }
 
     #[inline(always)]
-    pub(super) fn take_shortcut(&mut self, shortcut: &Shortcut, hint: Hint, mut frame: Frame) -> Result<(), Frame> {
+    pub(super) fn take_shortcut(
+        &mut self,
+        shortcut: &Shortcut,
+        hint: Hint,
+        mut frame: Frame,
+    ) -> Result<(), Frame> {
         let window = self.backend.window(&frame);
         let mac_at = |at| u64::from_le_bytes(*field(window, at)) & 0xFFFF_FFFF_FFFF;
         if mac_at(HEADROOM) != shortcut.own {
@@ -58,9 +69,12 @@ impl<B: Backend> Pass<'_, B> {
             (ethernet::LABELLED, true) => {
                 let slot = self.engine.labels.slot(self.port, ingress::label(window));
                 let binding = self.engine.labels.at(slot);
-                let (Some(flow), Some(port)) = (&binding.flow, binding.out_port) else { return Err(frame) };
+                let (Some(flow), Some(port)) = (&binding.flow, binding.out_port) else {
+                    return Err(frame);
+                };
                 let total_len = encapsulation::total_len(FlowType::Type1, field(window, PAYLOAD));
-                let frame_len = PAYLOAD - HEADROOM + total_len - encapsulation::bytes_saved(FlowType::Type1);
+                let frame_len =
+                    PAYLOAD - HEADROOM + total_len - encapsulation::bytes_saved(FlowType::Type1);
                 if flow.kind() != FlowType::Type1
                     || binding.generation != shortcut.generation
                     || !(MIN_TOTAL_LEN..=binding.mtu.into()).contains(&total_len)
@@ -78,7 +92,8 @@ impl<B: Backend> Pass<'_, B> {
             }
             // A plain datagram from the peer goes the long way, where it can earn a label.
             (ethernet::IPV4, false) => {
-                let found = self.engine.flows.routed(hint, key(window), self.port, shortcut.generation);
+                let found =
+                    self.engine.flows.routed(hint, key(window), self.port, shortcut.generation);
                 let Some(entry) = found else { return Err(frame) };
                 // The key has vouched for the version, IHL, TTL and protocol.
                 let header = Header(field(window, BODY));
@@ -92,7 +107,10 @@ impl<B: Backend> Pass<'_, B> {
                 }
                 entry.usage.count(total_len);
                 frame.truncate(ethernet::HEADER_LEN + total_len);
-                let (port, action) = (entry.port, route::push::<1>(window, &mut frame, &entry.routed.header, entry.label));
+                let (port, action) = (
+                    entry.port,
+                    route::push::<1>(window, &mut frame, &entry.routed.header, entry.label),
+                );
                 self.transmit(port, frame, destination, action);
             }
             _ => return Err(frame),

@@ -59,7 +59,8 @@ impl Detector {
         }
         let needed = if listed(&policy.always_ports) { 1 } else { policy.packets };
         let window = u32::from(policy.window) * Tick::PER_SECOND;
-        self.count(self.hasher.hash_one((port, flow.words())), needed, window, now.0 & TICK_MASK).then_some(flow)
+        self.count(self.hasher.hash_one((port, flow.words())), needed, window, now.0 & TICK_MASK)
+            .then_some(flow)
     }
 
     fn count(&mut self, hash: u64, needed: u16, window: u32, now: u32) -> bool {

@@ -80,7 +80,13 @@ impl FlowTable {
 
     /// The entry that routing, as it is now, has chosen for this flow from this port.
     #[inline(always)]
-    pub(crate) fn routed(&mut self, hint: Hint, key: Key, from: PortId, generation: u32) -> Option<&mut Entry> {
+    pub(crate) fn routed(
+        &mut self,
+        hint: Hint,
+        key: Key,
+        from: PortId,
+        generation: u32,
+    ) -> Option<&mut Entry> {
         let fits = |entry: &Entry| {
             entry.key == key && entry.routed.generation == generation && entry.routed.from == from
         };
