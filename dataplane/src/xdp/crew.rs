@@ -10,12 +10,16 @@ use crossbeam::queue::ArrayQueue;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::channel::{Channel, Doorbell, Order, Reply, WorkerSnapshot};
+use super::pool::Holder;
 use super::trace::{self, TraceFilter, TraceRecord, Tracer};
 use super::worker::Worker;
 use crate::{MAX_PORTS, PortId, Reading, Report};
 
 /// How long a stop waits for a worker, which may have stalled.
 const STOP_PATIENCE: Duration = Duration::from_secs(3);
+/// The kernel takes a closed socket's chunks from the driver a little later, and does not say
+/// when. Until then the card may write to them.
+const UNBIND_TIME: Duration = Duration::from_secs(2);
 
 /// What the workers have said, merged.
 #[derive(Debug)]
@@ -32,6 +36,8 @@ pub(super) struct Crew {
     /// The latest drain that every worker has answered.
     drained: [u64; MAX_PORTS],
     merged: VecDeque<Merged>,
+    /// Closed zero-copy sockets: when their chunks are safe to use again, and whose they are.
+    unbinding: VecDeque<(Instant, usize, Holder)>,
 }
 
 struct Member {
@@ -61,7 +67,13 @@ impl Crew {
             })
         };
         let members = (0..workers).map(member).collect::<io::Result<_>>()?;
-        Ok(Self { members, bell, drained: [0; MAX_PORTS], merged: VecDeque::new() })
+        Ok(Self {
+            members,
+            bell,
+            drained: [0; MAX_PORTS],
+            merged: VecDeque::new(),
+            unbinding: VecDeque::new(),
+        })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -108,6 +120,11 @@ impl Crew {
 
     /// Retries the orders that found a queue full, and wakes the workers that have any.
     pub(super) fn flush(&mut self) {
+        while let Some((_, index, holder)) =
+            self.unbinding.pop_front_if(|(until, ..)| *until <= Instant::now())
+        {
+            self.tell(index, Order::Recover(holder));
+        }
         for Member { channel, backlog, .. } in &mut self.members {
             while !channel.orders.is_full()
                 && let Some(order) = backlog.pop_front()
@@ -207,9 +224,13 @@ impl Crew {
             }
             Reply::Detached(queues) => {
                 for queue in queues {
-                    let holder = queue.holder;
+                    let (holder, zero_copy) = (queue.holder, queue.socket.is_zero_copy());
                     drop(queue);
-                    self.tell(index, Order::Recover(holder));
+                    if zero_copy.unwrap_or(true) {
+                        self.unbinding.push_back((Instant::now() + UNBIND_TIME, index, holder));
+                    } else {
+                        self.tell(index, Order::Recover(holder));
+                    }
                 }
             }
         }

@@ -109,7 +109,9 @@ impl Dataplane {
             let reason = "its driver has no native XDP".to_owned();
             return Err(Error::NoZeroCopy { port: port.name.clone(), reason });
         }
-        let try_zero_copy = settings.try_zero_copy && generic.is_none();
+        // Offload and zero-copy exclude each other: see `offloads_to`.
+        let wanted = settings.try_zero_copy && (!settings.offload || required.is_some());
+        let try_zero_copy = wanted && generic.is_none();
         let (buffers, areas, sockets) = Buffers::open(&ports, workers, try_zero_copy, required)?;
         let mut dataplane = Self {
             ports: Vec::new(),
@@ -203,10 +205,16 @@ impl Dataplane {
     }
 
     /// Whether XDP programs swap the frames that leave by this port.
+    ///
+    /// Never with zero-copy: to redirect a frame out of a UMEM, Linux copies it to a new page with
+    /// no headroom. That costs more than a worker does, and virtio-net drops such frames.
     pub fn offloads_to(&self, id: PortId) -> bool {
         let able =
             |port: &Attachment| port.takes_redirects && port.state.up && port.marks.is_empty();
-        self.settings.offload && !self.tracing && self.port(id).is_some_and(able)
+        self.settings.offload
+            && !self.buffers.layout.zero_copy
+            && !self.tracing
+            && self.port(id).is_some_and(able)
     }
 
     pub fn is_offloaded(&self, from: PortId, label: Label, to: PortId) -> bool {

@@ -3,10 +3,12 @@
 #![allow(unsafe_code)]
 
 use std::error::Error;
+use std::fs::File;
 use std::io;
 use std::num::NonZeroU32;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::ptr::NonNull;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use rustix::net::{RecvFlags, SendFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
@@ -37,6 +39,25 @@ pub struct Layout {
 pub struct Umem {
     inner: xsk_rs::Umem,
     layout: Layout,
+    sharers: Arc<Mutex<Sharers>>,
+}
+
+/// libxdp gives the first socket the UMEM's own descriptor, never closes it, and names it to bind
+/// each later socket. That would keep the first port's queue bound to our memory for ever. Any
+/// bound socket serves as well, so the descriptor is made to follow the oldest that is left.
+#[derive(Debug, Default)]
+struct Sharers {
+    umem: Option<RawFd>,
+    /// A duplicate of each socket's descriptor.
+    sockets: Vec<OwnedFd>,
+}
+
+/// A socket's place among the [`Sharers`].
+#[derive(Debug)]
+struct Share {
+    sharers: Arc<Mutex<Sharers>>,
+    duplicate: RawFd,
+    _umem: xsk_rs::Umem,
 }
 
 /// The bytes of a UMEM. Each has one, and its user touches only chunks that the kernel has
@@ -55,6 +76,8 @@ unsafe impl Send for Area {}
 pub struct Socket {
     rings: Rings,
     handles: Handles,
+    // Dropped last, when libxdp is done with the socket's descriptor.
+    _share: Share,
 }
 
 /// Held so that the rings stay mapped, and never used.
@@ -82,10 +105,10 @@ impl Umem {
         let len = layout.chunks as usize * layout.chunk_size as usize;
         let area =
             Area { bytes: NonNull::slice_from_raw_parts(start, len), _mapping: inner.clone() };
-        Ok((Self { inner, layout }, area))
+        Ok((Self { inner, layout, sharers: Arc::default() }, area))
     }
 
-    /// The first socket sets the mode, and later ones can be bound only while its interface lasts.
+    /// The first socket sets the mode, and later ones can be bound only while another one lasts.
     pub fn bind(&self, interface: &str, queue: u32) -> io::Result<Socket> {
         let Layout { ring_size, zero_copy, multi_buffer, .. } = self.layout;
         let ring = QueueSize::new(ring_size).map_err(io::Error::other)?;
@@ -109,7 +132,32 @@ impl Umem {
         let rings = unsafe { Rings::find(descriptor(&handles), ring_size) }?;
         // Older kernels lack the option, and take more calls.
         let _ = set_option(descriptor(&handles), libc::SOL_XDP, MAX_TX_BUDGET, &ring_size);
-        Ok(Socket { rings, handles })
+        let _share = self.share(descriptor(&handles))?;
+        Ok(Socket { rings, handles, _share })
+    }
+
+    fn share(&self, socket: BorrowedFd<'_>) -> io::Result<Share> {
+        let mut sharers = self.sharers.lock().unwrap_or_else(PoisonError::into_inner);
+        sharers.umem.get_or_insert(socket.as_raw_fd());
+        let owned = socket.try_clone_to_owned()?;
+        let duplicate = owned.as_raw_fd();
+        sharers.sockets.push(owned);
+        Ok(Share { sharers: self.sharers.clone(), duplicate, _umem: self.inner.clone() })
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        let mut sharers = self.sharers.lock().unwrap_or_else(PoisonError::into_inner);
+        sharers.sockets.retain(|socket| socket.as_raw_fd() != self.duplicate);
+        let nothing = File::open("/dev/null").ok().map(OwnedFd::from);
+        if let (Some(heir), Some(umem)) =
+            (sharers.sockets.first().or(nothing.as_ref()), sharers.umem)
+        {
+            // SAFETY: `_umem` keeps its descriptor open. While the socket that uses it lives, that
+            // socket is the heir, and nothing changes.
+            unsafe { libc::dup3(heir.as_raw_fd(), umem, libc::O_CLOEXEC) };
+        }
     }
 }
 
