@@ -11,6 +11,8 @@ pub struct Config {
     /// One pinned worker for each; if empty, one worker that is not pinned.
     pub cpus: Vec<usize>,
     pub poll: Poll,
+    /// Workers run their drivers' receive code themselves.
+    pub busy_poll: bool,
     pub offload: bool,
     /// Bounds the labels handed out and, separately, the labels accepted.
     pub max_flows: usize,
@@ -26,6 +28,7 @@ impl Default for Config {
         Self {
             cpus: Vec::new(),
             poll: Poll::Adaptive,
+            busy_poll: false,
             offload: false,
             max_flows: 1 << 20,
             metrics: None,

@@ -31,6 +31,12 @@ impl Frame {
         self.len as usize
     }
 
+    /// For the engine, which reads a batch several times before it forgets the originals.
+    #[inline]
+    pub(crate) fn take_over(&self) -> Self {
+        Self { start: self.start, len: self.len }
+    }
+
     /// Gives up bytes at the front; the caller has checked that they are there.
     #[inline]
     pub(crate) fn advance(&mut self, bytes: usize) {

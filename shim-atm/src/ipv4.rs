@@ -43,7 +43,7 @@ impl<'a> Header<'a> {
     /// More Fragments is set, or the offset is not zero.
     #[inline]
     pub fn is_fragment(self) -> bool {
-        u16::from_be_bytes([self.0[6], self.0[7]]) & 0x3FFF != 0
+        u16::from_be_bytes(self.0.as_chunks().0[3]) & 0x3FFF != 0
     }
 
     #[inline]

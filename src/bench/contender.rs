@@ -8,18 +8,19 @@ use clap::ValueEnum;
 use dataplane::rig::Wire;
 use serde::Serialize;
 
-use super::Cores;
 use super::bare::BareSocket;
 use super::node::{LONG_LIFETIME, Node};
 use super::peers::{Processes, is_installed};
 use super::rig::{Frames, Rig, ifindex};
 use super::traffic::{Size, Workload};
+use super::{Cores, pin};
 use crate::lab::wait_until;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(super) enum Contender {
     Cutthru,
+    CutthruBusyPoll,
     CutthruOffload,
     #[value(skip)]
     CutthruSpinning,
@@ -77,7 +78,7 @@ pub(super) fn chosen(only: &[Contender], skipped: &mut Vec<String>) -> Result<Ve
         Contender::value_variants().iter().filter(|each| only.is_empty() || only.contains(each))
     {
         let (programs, packages): (&[&str], _) = match contender {
-            Contender::Linux => (&["ethtool"], "ethtool"),
+            Contender::Linux | Contender::CutthruBusyPoll => (&["ethtool"], "ethtool"),
             Contender::Ovs => (&["ovs-vswitchd"], "openvswitch-switch"),
             Contender::Testpmd | Contender::TestpmdBusyPoll => {
                 (&["dpdk-testpmd", "ethtool"], "dpdk, dpdk-dev, librte-net-af-xdp23 and ethtool")
@@ -100,9 +101,19 @@ impl Field {
 
     pub(super) fn enter(&mut self, contender: Contender, flows: usize) -> Result<()> {
         let rig = Rig::new(self.cores, flows)?;
-        let node = |settings| Node::start(&rig, settings, LONG_LIFETIME).map(Forwarder::Node);
+        let node = |settings| {
+            // A frame sent from another core takes the loop's softirq work there for a while, so
+            // the node's control thread and its peer share the forwarding core too.
+            pin(&[self.cores.forwarding])?;
+            let node = Node::start(&rig, settings, LONG_LIFETIME);
+            pin(&[self.cores.other])?;
+            node.map(Forwarder::Node)
+        };
         let forwarder = match contender {
             Contender::Cutthru => node("")?,
+            Contender::CutthruBusyPoll => {
+                rig.defer_interrupts().and_then(|()| node("busy-poll = true"))?
+            }
             Contender::CutthruOffload => node("offload = true")?,
             Contender::CutthruSpinning => node("poll = \"spin\"")?,
             Contender::Linux => {
@@ -197,6 +208,7 @@ impl Contender {
     fn jobs(self) -> &'static [Job] {
         match self {
             Self::Cutthru => &[Job::Route, Job::Push, Job::Swap, Job::Pop],
+            Self::CutthruBusyPoll => &[Job::Push, Job::Swap, Job::Pop],
             Self::CutthruOffload | Self::CutthruSpinning => &[Job::Swap],
             Self::Linux | Self::Ovs => &[Job::Route],
             Self::Testpmd | Self::TestpmdBusyPoll | Self::BareAfXdp | Self::BareXdp => {
@@ -206,7 +218,10 @@ impl Contender {
     }
 
     pub(super) fn is_cutthru(self) -> bool {
-        matches!(self, Self::Cutthru | Self::CutthruOffload | Self::CutthruSpinning)
+        matches!(
+            self,
+            Self::Cutthru | Self::CutthruBusyPoll | Self::CutthruOffload | Self::CutthruSpinning
+        )
     }
 }
 
@@ -214,6 +229,7 @@ impl fmt::Display for Contender {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Cutthru => "cutthru",
+            Self::CutthruBusyPoll => "cutthru busy poll",
             Self::CutthruOffload => "cutthru offload",
             Self::CutthruSpinning => "cutthru spinning",
             Self::Linux => "Linux",

@@ -36,7 +36,7 @@ pub struct Args {
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
     rounds: u32,
     /// The length of one measurement
-    #[arg(long, value_name = "SECONDS", default_value = "0.2", value_parser = parse_seconds)]
+    #[arg(long, value_name = "SECONDS", default_value = "0.12", value_parser = parse_seconds)]
     seconds: Duration,
     /// Packet sizes
     #[arg(long, value_delimiter = ',', default_value = "64,imix,1500")]
@@ -158,7 +158,9 @@ fn race(field: &Field, workloads: &[Workload], args: &Args) -> Result<Vec<Rate>>
 fn time_single_packets(mut field: Field, seconds: Duration) -> Result<Vec<Latency>> {
     progress(format_args!("measuring latency"));
     let time = |field: &Field, entry: Entry| {
-        let delays = field.with(entry, |rig, frames| rig.latency(frames, 5 * seconds));
+        let delays = field.with(entry, |rig, frames| {
+            rig.latency(frames, Duration::from_millis(600).max(3 * seconds))
+        });
         Ok(Latency::of(entry, &delays.with_context(|| format!("{entry}, latency"))?))
     };
     let mut latencies: Vec<_> =

@@ -18,7 +18,7 @@ use shim_atm::ipv4;
 use sim::Switch;
 
 use super::contender::Job;
-use super::rig::{Frames, Rig, ifindex};
+use super::rig::{Frames, Rig, ifindex, send};
 use super::traffic::Stream;
 use crate::api::{CounterRow, Request, Socket};
 use crate::lab::{Member, check_interrupt, wait_until};
@@ -208,7 +208,7 @@ pub(super) fn announce(
     stream: &Stream,
     mut flows: Range<usize>,
 ) -> Result<()> {
-    Ok(flows.try_for_each(|flow| socket.send(&stream.frame(flow, ANNOUNCEMENT_LEN, None)))?)
+    Ok(flows.try_for_each(|flow| send(socket, &stream.frame(flow, ANNOUNCEMENT_LEN, None)))?)
 }
 
 /// Starts `total` things, never more than a window ahead of those that are done.

@@ -77,12 +77,7 @@ impl Processes {
     pub(super) fn testpmd(rig: &Rig, busy_poll: bool) -> Result<Self> {
         let budget = if busy_poll { 64 } else { 0 };
         if busy_poll {
-            run(rig, "ethtool -K eth1 gro on")?;
-            let tune = "cd /sys/class/net/eth1 && echo 2 > napi_defer_hard_irqs && echo 200000 > gro_flush_timeout";
-            ensure!(
-                rig.dut().namespace().command("sh").args(["-c", tune]).status()?.success(),
-                "cannot defer interrupts"
-            );
+            rig.defer_interrupts()?;
         }
         let device = |n| format!("--vdev net_af_xdp{n},iface=eth{n},busy_budget={budget}");
         let mut testpmd = Self::new(rig);

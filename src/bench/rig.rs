@@ -88,6 +88,18 @@ impl Rig {
         &self.lab["dut"]
     }
 
+    /// What the kernel's documentation asks for, for busy polling to take effect.
+    pub(super) fn defer_interrupts(&self) -> Result<()> {
+        let namespace = self.dut().namespace();
+        namespace.run("ethtool -K eth1 gro on")?;
+        let tune = "cd /sys/class/net/eth1 && echo 2 > napi_defer_hard_irqs && echo 200000 > gro_flush_timeout";
+        ensure!(
+            namespace.command("sh").args(["-c", tune]).status()?.success(),
+            "cannot defer interrupts"
+        );
+        Ok(())
+    }
+
     /// Streams with different numbers have no flow in common.
     pub(super) fn stream(&self, number: u8, from_peer: bool) -> Stream {
         Stream {
@@ -119,7 +131,7 @@ impl Rig {
             pin(&[core])?;
             let frame =
                 |number| frames.frame(number % workload.flows, workload.size.length(number));
-            (0..IN_FLIGHT).try_for_each(|number| injector.send(&frame(number)))
+            (0..IN_FLIGHT).try_for_each(|number| send(injector, &frame(number)))
         };
         let injected = thread::scope(|scope| scope.spawn(inject).join());
         injected
@@ -209,6 +221,22 @@ impl Loop<'_> {
 impl Drop for Loop<'_> {
     fn drop(&mut self) {
         self.rig.reflector.offer_to(None);
+    }
+}
+
+/// Waits for room: frames count against the socket until the forwarder has taken them.
+pub(super) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
+    let start = Instant::now();
+    loop {
+        match socket.send(frame) {
+            Err(error)
+                if error.kind() == std::io::ErrorKind::WouldBlock
+                    && start.elapsed() < 10 * PATIENCE =>
+            {
+                thread::sleep(Duration::from_micros(100));
+            }
+            result => return result,
+        }
     }
 }
 

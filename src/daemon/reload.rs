@@ -82,6 +82,7 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<String> {
     let mut warnings = vec![
         keep("cpus", &old.cpus, &mut new.cpus),
         keep("poll", &old.poll, &mut new.poll),
+        keep("busy-poll", &old.busy_poll, &mut new.busy_poll),
         keep("offload", &old.offload, &mut new.offload),
         keep("max-flows", &old.max_flows, &mut new.max_flows),
         keep("metrics", &old.metrics, &mut new.metrics),

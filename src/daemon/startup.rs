@@ -132,6 +132,7 @@ fn settings(config: &Config, origin: Instant) -> Settings {
     Settings {
         cpus: config.cpus.clone(),
         spin: config.poll == Poll::Spin,
+        busy_poll: config.busy_poll,
         offload: config.offload,
         max_flows: config.max_flows,
         try_zero_copy: config.ports.iter().all(|port| port.zero_copy != ZeroCopy::Off),

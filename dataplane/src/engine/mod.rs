@@ -23,7 +23,7 @@ use crate::command::{Command, Meter, Reading, Tick, Usage};
 use crate::counter::{Counter, Counters};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::router::{PortId, Router};
-use crate::table::{Detector, FlowTable, Hint, LabelTable, SflTable};
+use crate::table::{Detector, FlowTable, LabelTable, SflTable};
 
 /// Frames whose table lookups overlap.
 pub const BATCH: usize = 64;
@@ -71,19 +71,16 @@ impl Engine {
         backend: &mut impl Backend,
         now: Duration,
     ) {
-        let shortcut = shortcut::Shortcut::new(&self.router, port);
         let mut pass = Pass { engine: self, backend, port, now: Tick::at(now) };
-        let mut hints = [Hint::NONE; BATCH];
-        for batch in frames.chunks(BATCH) {
-            // The first loop starts every lookup, so the second finds its entries in the cache.
-            for (hint, frame) in hints.iter_mut().zip(batch) {
-                *hint = pass.look_ahead(frame);
-            }
-            for (&hint, &Frame { start, len }) in hints.iter().zip(batch) {
-                if let Err(frame) = pass.take_shortcut(&shortcut, hint, Frame { start, len }) {
-                    pass.receive(frame);
-                }
-            }
+        let mut rest = frames.as_slice();
+        while let Some(first) = rest.first() {
+            // A port's frames are mostly of one kind, and each kind has its own tight loops.
+            let batch = &rest[..rest.len().min(BATCH)];
+            let taken = match ingress::ether_type(pass.backend.window(first)) {
+                ethernet::LABELLED => pass.swap_run(batch),
+                _ => pass.push_run(batch),
+            };
+            rest = &rest[taken..];
         }
         frames.clear();
     }

@@ -46,15 +46,14 @@ pub(crate) struct Routed {
 
 const _: () = assert!(size_of::<Entry>() == 64);
 
-/// Where a key's entry probably is, and is being fetched from.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Hint {
+/// A lookup in progress. Its steps are taken for a whole batch at a time, so that they overlap.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Lookup {
+    key: Key,
+    hash: u64,
     shard: u32,
+    /// Where the entry probably is.
     bucket: u32,
-}
-
-impl Hint {
-    pub(crate) const NONE: Self = Self { shard: u32::MAX, bucket: 0 };
 }
 
 impl FlowTable {
@@ -68,32 +67,43 @@ impl FlowTable {
         self.len
     }
 
-    /// Reads only hashbrown's control bytes, which are dense enough to stay in the cache.
     #[inline(always)]
-    pub(crate) fn look_ahead(&self, key: Key) -> Hint {
+    pub(crate) fn begin(&self, key: Key) -> Lookup {
         let hash = key.hash(&self.hasher);
-        let shard = &self.shards[shard(hash)];
-        let Some(bucket) = shard.iter_hash_buckets(hash).next() else { return Hint::NONE };
-        shard.get_bucket(bucket).into_iter().for_each(prefetch);
-        Hint { shard: self::shard(hash) as u32, bucket: bucket as u32 }
+        Lookup { key, hash, shard: shard(hash) as u32, bucket: 0 }
+    }
+
+    /// Starts fetching the entry. It reads only hashbrown's control bytes, which are dense enough
+    /// to stay in the cache.
+    #[inline(always)]
+    pub(crate) fn probe(&self, lookup: &mut Lookup) {
+        let shard = &self.shards[lookup.shard as usize];
+        match shard.iter_hash_buckets(lookup.hash).next() {
+            Some(bucket) => {
+                shard.get_bucket(bucket).into_iter().for_each(prefetch);
+                lookup.bucket = bucket as u32;
+            }
+            None => lookup.shard = u32::MAX,
+        }
     }
 
     /// The entry that routing, as it is now, has chosen for this flow from this port.
     #[inline(always)]
     pub(crate) fn routed(
         &mut self,
-        hint: Hint,
-        key: Key,
+        lookup: &Lookup,
         from: PortId,
         generation: u32,
     ) -> Option<&mut Entry> {
         let fits = |entry: &Entry| {
-            entry.key == key && entry.routed.generation == generation && entry.routed.from == from
+            entry.key == lookup.key
+                && entry.routed.generation == generation
+                && entry.routed.from == from
         };
-        let shard = self.shards.get_mut(hint.shard as usize)?;
-        match shard.get_bucket(hint.bucket as usize).is_some_and(fits) {
-            true => shard.get_bucket_mut(hint.bucket as usize),
-            false => shard.find_mut(key.hash(&self.hasher), fits),
+        let shard = self.shards.get_mut(lookup.shard as usize)?;
+        match shard.get_bucket(lookup.bucket as usize).is_some_and(fits) {
+            true => shard.get_bucket_mut(lookup.bucket as usize),
+            false => shard.find_mut(lookup.hash, fits),
         }
     }
 

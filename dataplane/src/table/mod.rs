@@ -7,7 +7,7 @@ mod prefixes;
 mod sfl;
 
 pub(crate) use detector::Detector;
-pub(crate) use flows::{FlowTable, Hint, Routed};
+pub(crate) use flows::{FlowTable, Lookup, Routed};
 pub(crate) use labels::{Binding, LabelTable, Slot};
 pub use prefixes::PrefixTable;
 pub(crate) use sfl::SflTable;

@@ -54,6 +54,7 @@ pub struct Settings {
     /// One pinned worker for each; if empty, one worker that is not pinned.
     pub cpus: Vec<usize>,
     pub spin: bool,
+    pub busy_poll: bool,
     pub offload: bool,
     pub max_flows: usize,
     pub try_zero_copy: bool,
@@ -293,12 +294,16 @@ impl Dataplane {
         due.map(|(_, port, ticket)| Answer::Drained { port, ticket })
     }
 
-    fn adopt(&mut self, mut port: Attachment, sockets: Vec<Socket>) -> Result<(), Error> {
+    fn adopt(&mut self, mut port: Attachment, mut sockets: Vec<Socket>) -> Result<(), Error> {
         for (queue, socket) in (0..).zip(&sockets) {
             let added =
                 port.program.add_socket(queue, socket.as_fd()).and_then(|()| socket.is_zero_copy());
             port.zero_copy =
                 added.map_err(Error::system("register an AF_XDP socket", "it needs CAP_BPF"))?;
+        }
+        for socket in sockets.iter_mut().filter(|_| self.settings.busy_poll) {
+            let remedy = "set `busy-poll = false`";
+            socket.prefer_busy_poll().map_err(Error::system("turn on busy polling", remedy))?;
         }
         for (queue, socket) in sockets.into_iter().enumerate() {
             self.last_holder = self.last_holder.checked_add(1).unwrap_or(1);

@@ -12,6 +12,7 @@ use super::partial_checksum;
 use super::pool::{Holder, MAX_PIECES, Piece, Pool};
 use super::ring::Descriptor;
 use super::umem::Socket;
+use crate::prefetch::prefetch;
 use crate::sys::Tap;
 use crate::{Backend, Counter, Frame, HEADROOM, MAX_PORTS, PortId, Report, Usage, Window};
 
@@ -118,6 +119,7 @@ impl Queues {
                 frame.len += part.len;
                 taken += 1;
             }
+            prefetch(&self.pool.area.bytes(frame.start(), 1)[0]);
             queue.received.count(frame.size());
             batch.push(frame);
         }

@@ -76,6 +76,7 @@ unsafe impl Send for Area {}
 pub struct Socket {
     rings: Rings,
     handles: Handles,
+    busy_poll: bool,
     // Dropped last, when libxdp is done with the socket's descriptor.
     _share: Share,
 }
@@ -133,7 +134,7 @@ impl Umem {
         // Older kernels lack the option, and take more calls.
         let _ = set_option(descriptor(&handles), libc::SOL_XDP, MAX_TX_BUDGET, &ring_size);
         let _share = self.share(descriptor(&handles))?;
-        Ok(Socket { rings, handles, _share })
+        Ok(Socket { rings, handles, busy_poll: false, _share })
     }
 
     fn share(&self, socket: BorrowedFd<'_>) -> io::Result<Share> {
@@ -222,10 +223,22 @@ impl Socket {
         }
     }
 
-    /// Wakes a driver that ran out of buffers.
+    /// Lets [`Self::kick_rx`] run the driver's receive code, in batches and on this core. It takes
+    /// effect where the interface defers its interrupts.
+    pub fn prefer_busy_poll(&mut self) -> io::Result<()> {
+        const MICROSECONDS: i32 = 20;
+        const BUDGET: i32 = 256;
+        set_option(&*self, libc::SOL_SOCKET, libc::SO_PREFER_BUSY_POLL, &1)?;
+        set_option(&*self, libc::SOL_SOCKET, libc::SO_BUSY_POLL, &MICROSECONDS)?;
+        set_option(&*self, libc::SOL_SOCKET, libc::SO_BUSY_POLL_BUDGET, &BUDGET)?;
+        self.busy_poll = true;
+        Ok(())
+    }
+
+    /// Wakes a driver that ran out of buffers, or polls it.
     #[inline]
     pub fn kick_rx(&mut self) {
-        if self.rings.fill.needs_wakeup() {
+        if self.rings.fill.needs_wakeup() || self.busy_poll && self.rings.rx.available() == 0 {
             let _ = rustix::net::recv(self.as_fd(), &mut [0u8; 0], RecvFlags::DONTWAIT);
         }
     }
