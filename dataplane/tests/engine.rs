@@ -112,6 +112,8 @@ fn each_bad_frame_is_dropped_under_its_own_counter() {
 fn the_shortcut_treats_every_frame_as_the_long_way_does() {
     let flow = FlowId::narrowest(&usual()).unwrap();
     let (label, to) = (Label::from_bits(33), Some((PortId(1), Label::from_bits(44))));
+    let (mut for_a_host, to_hosts) =
+        (datagram(SOURCE, [10, 2, 0, 9], 60), Port { peer: None, ..port(2) });
     let [mut short, mut long] = [(); 2].map(|()| {
         let mut bench = Bench::new();
         bench.engine.apply(Command::BindIn { port: PortId(0), label, flow });
@@ -120,34 +122,46 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
             label,
             cut: Cut { to, ..Cut::default() },
         });
+        bench.change(RoutingChange::Port(PortId(2), to_hosts));
+        let popped = FlowId::narrowest(&for_a_host).unwrap();
+        bench.engine.apply(Command::BindIn {
+            port: PortId(0),
+            label: Label::from_bits(34),
+            flow: popped,
+        });
         let flow = flow.downstream().unwrap();
         bench.engine.apply(Command::BindOut { port: PortId(1), flow, label });
         bench
     });
     let from_host = [&plain(&usual())[..11], &[9], &plain(&usual())[12..]].concat();
-    let samples = [from_host, frame(&[&labelled(33), &[0, 60], &[0; 42]])];
+    shim_atm::encapsulation::compress(shim_atm::FlowType::Type1, &mut for_a_host).unwrap();
+    let samples = [
+        from_host,
+        frame(&[&labelled(33), &[0, 60], &[0; 42]]),
+        frame(&[&labelled(34), &for_a_host[16..]]),
+    ];
     let mut rng = fastrand::Rng::with_seed(1);
-    for round in 0..20_000 {
+    for round in 0..30_000 {
         if round % 100 == 0 {
             let mtu = rng.u16(58..64);
             let change = RoutingChange::Port(PortId(1), Port { mtu, ..port(1) });
             short.change(change.clone());
             long.change(change);
         }
-        let mut frame = samples[round % 2].clone();
+        let mut frame = samples[round % 3].clone();
         frame[rng.usize(..38)] ^= rng.u8(..) & rng.u8(..) & rng.u8(..);
-        if round % 4 == 0 {
+        if round % 6 == 0 {
             ipv4::fill_checksum(frame[14..].first_chunk_mut().unwrap());
         }
         frame.resize(frame.len() + rng.usize(..8) - 2, 0);
         // Any change to routing makes an engine forget its decisions.
-        long.change(RoutingChange::Port(PortId(2), port(2)));
+        long.change(RoutingChange::Port(PortId(2), to_hosts));
         assert_eq!(short.pass(&frame), long.pass(&frame), "{frame:02x?}");
     }
     assert_eq!(short.counts(), long.counts());
     assert_eq!(short.read(Meter::In(PortId(0), label)), long.read(Meter::In(PortId(0), label)));
     assert!(
-        [Counter::Pushed, Counter::Swapped]
+        [Counter::Pushed, Counter::Swapped, Counter::Popped]
             .iter()
             .all(|&done| short.engine.counters()[done] > 2000)
     );

@@ -1,6 +1,6 @@
 //! Traffic through `host1 - edge1 - core - edge2 - host2`, routed at first and then switched.
 
-use cutthru::lab::{Flow, Member, Port};
+use cutthru::lab::{Flow, Member, Port, Tally};
 use shim_atm::ipv4;
 
 use crate::support::*;
@@ -48,13 +48,16 @@ fn udp_is_undisturbed_by_cut_through_and_refresh(base: &str) -> Result<()> {
     // Until ARP is answered it is Linux that forwards, and its queue may be overtaken.
     stream.send(1)?;
     let first = stream.during(|| swap_at(core))?;
+    // When a flow moves into XDP, it can overtake its own frames that wait for a worker.
+    let overtaken = if base.contains("offload = true") { stream.tally().reordered } else { 0 };
     let redirects = core.counter("redirects_sent")?;
     // A refresh comes after a third of the lifetime, so four outlast the first redirect.
     stream.during(|| {
         wait_until("four refreshes", || Ok(core.counter("redirects_sent")? >= redirects + 4))
     })?;
 
-    assert!(stream.tally().is_perfect(), "{:?}", stream.tally());
+    let tally = stream.tally();
+    assert_eq!(tally, Tally { sent: tally.sent, reordered: overtaken, ..Tally::default() });
     let last = swap_at(core)?;
     assert_eq!((last.in_label, last.out_label), (first.in_label, first.out_label));
     assert!(last.packets > first.packets);

@@ -23,7 +23,7 @@ use crate::command::{Command, Meter, Reading, Tick, Usage};
 use crate::counter::{Counter, Counters};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::router::{PortId, Router};
-use crate::table::{Detector, FlowTable, LabelTable, SflTable};
+use crate::table::{Detector, FlowTable, LabelTable, Next, SflTable};
 
 /// Frames whose table lookups overlap.
 pub const BATCH: usize = 64;
@@ -77,8 +77,8 @@ impl Engine {
             // A port's frames are mostly of one kind, and each kind has its own tight loops.
             let batch = &rest[..rest.len().min(BATCH)];
             let taken = match ingress::ether_type(pass.backend.window(first)) {
-                ethernet::LABELLED => pass.swap_run(batch),
-                _ => pass.push_run(batch),
+                ethernet::LABELLED => pass.labelled_run(batch),
+                _ => pass.plain_run(batch),
             };
             rest = &rest[taken..];
         }
@@ -93,7 +93,7 @@ impl Engine {
             Command::BindIn { port, label, flow } => self.labels.insert(port, label, flow),
             Command::Join { port, label, cut } => {
                 if let Some(binding) = self.labels.get(port, label) {
-                    binding.out_port = cut.to.map(|(port, _)| port);
+                    binding.next = cut.to.map_or(Next::Route, |(port, _)| Next::Swap(port));
                     binding.out_label = cut.to.unwrap_or_default().1;
                     binding.whole_pair = cut.whole_pair;
                     binding.generation = 0;

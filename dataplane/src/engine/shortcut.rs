@@ -6,12 +6,12 @@
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Mac, checksum, encapsulation, ethernet};
 
-use super::switch::PAYLOAD;
+use super::switch::{self, PAYLOAD};
 use super::{BATCH, BODY, Pass, field, field_mut, ingress, route};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::prefetch::prefetch;
-use crate::table::{Key, Lookup, Slot};
+use crate::table::{Key, Lookup, Next, Slot};
 
 const MIN_TOTAL_LEN: usize = encapsulation::min_total_len(FlowType::Type1);
 
@@ -22,7 +22,7 @@ struct LinkHeader(u64, u64);
 impl<B: Backend> Pass<'_, B> {
     /// Takes over the labelled frames at the start of `batch`, and returns how many.
     #[inline(never)]
-    pub(super) fn swap_run(&mut self, batch: &[Frame]) -> usize {
+    pub(super) fn labelled_run(&mut self, batch: &[Frame]) -> usize {
         let (mut slots, mut len) = ([0; BATCH], 0);
         for (slot, frame) in slots.iter_mut().zip(batch) {
             let window = &*self.backend.window(frame);
@@ -37,7 +37,7 @@ impl<B: Backend> Pass<'_, B> {
             (self.engine.router.port(self.port), self.engine.router.generation());
         let from_peer = port.peer.map(|peer| LinkHeader::new(port.mac, peer, ethernet::LABELLED));
         for (&slot, frame) in slots.iter().zip(&batch[..len]) {
-            if let Err(frame) = self.swap(frame.take_over(), slot, from_peer, generation) {
+            if let Err(frame) = self.swap_or_pop(frame.take_over(), slot, from_peer, generation) {
                 self.receive(frame);
             }
         }
@@ -46,7 +46,7 @@ impl<B: Backend> Pass<'_, B> {
 
     /// Takes over the frames at the start of `batch` that are not labelled, and returns how many.
     #[inline(never)]
-    pub(super) fn push_run(&mut self, batch: &[Frame]) -> usize {
+    pub(super) fn plain_run(&mut self, batch: &[Frame]) -> usize {
         let (mut lookups, mut len) = ([Lookup::default(); BATCH], 0);
         for (lookup, frame) in lookups.iter_mut().zip(batch) {
             let window = &*self.backend.window(frame);
@@ -70,7 +70,7 @@ impl<B: Backend> Pass<'_, B> {
     }
 
     #[inline(always)]
-    fn swap(
+    fn swap_or_pop(
         &mut self,
         mut frame: Frame,
         slot: Slot,
@@ -78,7 +78,7 @@ impl<B: Backend> Pass<'_, B> {
         generation: u32,
     ) -> Result<(), Frame> {
         let (window, binding) = (self.backend.window(&frame), self.engine.labels.at(slot));
-        let (Some(flow), Some(port)) = (&binding.flow, binding.out_port) else { return Err(frame) };
+        let Some(flow) = &binding.flow else { return Err(frame) };
         let total_len = encapsulation::total_len(FlowType::Type1, field(window, PAYLOAD));
         let frame_len =
             PAYLOAD - HEADROOM + total_len - encapsulation::bytes_saved(FlowType::Type1);
@@ -93,10 +93,25 @@ impl<B: Backend> Pass<'_, B> {
         let destination = flow.destination();
         binding.usage.count(total_len);
         binding.used_at = self.now;
-        *field_mut(window, HEADROOM) = binding.out_header;
-        *field_mut(window, BODY) = binding.out_label.to_bytes();
         frame.truncate(frame_len);
-        self.transmit(port, frame, destination, Some(Counter::Swapped));
+        match binding.next {
+            Next::Swap(port) => {
+                *field_mut(window, HEADROOM) = binding.out_header;
+                *field_mut(window, BODY) = binding.out_label.to_bytes();
+                self.transmit(port, frame, destination, Some(Counter::Swapped));
+            }
+            // Rebuilt as the next link's flow, the header needs no further change.
+            Next::Pop(port)
+                if let Some(onward) = flow.downstream()
+                    && switch::rebuild::<1>(&onward, &binding.out_header, window, &mut frame)
+                        .is_some() =>
+            {
+                self.count(Counter::Popped);
+                self.transmit(port, frame, destination, None);
+            }
+            // `Route` has no MTU, and so never comes this far.
+            Next::Pop(_) | Next::Route => self.discard(frame, Counter::DropBadChecksum),
+        }
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 use super::{BODY, Pass, field, field_mut, ingress};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::table::{Binding, Slot};
+use crate::table::{Binding, Next, Slot};
 
 /// Where the bytes after the label start in a [`Window`].
 pub(super) const PAYLOAD: usize = BODY + Label::LEN;
@@ -36,8 +36,8 @@ impl<B: Backend> Pass<'_, B> {
         binding.used_at = self.now;
 
         let swappable = flow.kind() == FlowType::Type1 || is_swappable(binding, flow, window);
-        match binding.out_port {
-            Some(port) if swappable && total_len <= binding.mtu.into() => {
+        match binding.next {
+            Next::Swap(port) if swappable && total_len <= binding.mtu.into() => {
                 *field_mut(window, HEADROOM) = binding.out_header;
                 *field_mut(window, BODY) = binding.out_label.to_bytes();
                 let destination = flow.destination();
@@ -53,21 +53,29 @@ impl<B: Backend> Pass<'_, B> {
         }
     }
 
-    /// Checks a cut-through against today's routes. A route change thus costs no command for each
+    /// Checks a binding against today's routes. A route change thus costs no command for each
     /// flow, takes effect with the next packet, and leaves alone the flows that it does not move.
     #[cold]
     fn renew(&mut self, slot: Slot) {
         let (router, binding) = (&self.engine.router, self.engine.labels.at(slot));
         (binding.generation, binding.mtu) = (router.generation(), 0);
-        if let (Some(flow), Some(out_port)) = (binding.flow, binding.out_port)
-            && let Ok(hop) = router.resolve(self.port, flow.source(), flow.destination(), drop)
-            && hop.port == out_port
-            && hop.to_peer
-        {
-            binding.mtu = hop.mtu;
-            binding.out_header =
-                ethernet::header(hop.mac, router.port(hop.port).mac, ethernet::LABELLED);
-        }
+        let Some(flow) = binding.flow else { return };
+        let mut watched = false;
+        let hop = router.resolve(self.port, flow.source(), flow.destination(), |_| watched = true);
+        let Ok(hop) = hop else { return };
+        let port = router.port(hop.port);
+        let ether_type = match binding.next {
+            Next::Swap(joined) if joined == hop.port && hop.to_peer => ethernet::LABELLED,
+            Next::Swap(_) => return,
+            // These need the long way: it may push a label or a prefix, or has a use to report.
+            _ if hop.to_peer || port.atm || watched || flow.downstream().is_none() => return,
+            Next::Route | Next::Pop(_) => {
+                binding.next = Next::Pop(hop.port);
+                ethernet::IPV4
+            }
+        };
+        binding.mtu = hop.mtu;
+        binding.out_header = ethernet::header(hop.mac, port.mac, ether_type);
     }
 
     #[inline(never)]
@@ -81,10 +89,15 @@ impl<B: Backend> Pass<'_, B> {
     #[inline(always)]
     pub(super) fn pop(&mut self, flow: &FlowId, mut frame: Frame) -> Option<Frame> {
         let window = self.backend.window(&frame);
+        let link = &ethernet::header(
+            ingress::destination(window),
+            ingress::source(window),
+            ethernet::IPV4,
+        );
         let rebuilt = match flow.kind() {
-            FlowType::Type0 => rebuild::<0>(flow, window, &mut frame),
-            FlowType::Type1 => rebuild::<1>(flow, window, &mut frame),
-            FlowType::Type2 => rebuild::<2>(flow, window, &mut frame),
+            FlowType::Type0 => rebuild::<0>(flow, link, window, &mut frame),
+            FlowType::Type1 => rebuild::<1>(flow, link, window, &mut frame),
+            FlowType::Type2 => rebuild::<2>(flow, link, window, &mut frame),
         };
         if rebuilt.is_none() {
             self.discard(frame, Counter::DropBadChecksum);
@@ -111,12 +124,15 @@ fn is_swappable(binding: &Binding, flow: &FlowId, window: &Window) -> bool {
 
 /// The type is a constant, so that each encapsulation compiles to a few fixed moves.
 #[inline(always)]
-fn rebuild<const TYPE: u8>(flow: &FlowId, window: &mut Window, frame: &mut Frame) -> Option<()> {
+pub(super) fn rebuild<const TYPE: u8>(
+    flow: &FlowId,
+    link_header: &[u8; ethernet::HEADER_LEN],
+    window: &mut Window,
+    frame: &mut Frame,
+) -> Option<()> {
     let saved = encapsulation::bytes_saved(FlowType::from_code(TYPE)?);
-    let (destination, source) = (ingress::destination(window), ingress::source(window));
     encapsulation::expand(flow, &mut window[PAYLOAD - saved..]).ok()?;
-    *field_mut(window, PAYLOAD - saved - ethernet::HEADER_LEN) =
-        ethernet::header(destination, source, ethernet::IPV4);
+    *field_mut(window, PAYLOAD - saved - ethernet::HEADER_LEN) = *link_header;
     frame.retreat(saved);
     frame.advance(Label::LEN);
     Some(())

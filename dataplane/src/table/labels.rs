@@ -28,15 +28,26 @@ pub(crate) struct Binding {
     pub(crate) flow: Option<FlowId>,
     pub(crate) usage: Usage,
     pub(crate) used_at: Tick,
-    pub(crate) out_port: Option<PortId>,
+    pub(crate) next: Next,
     /// The MAC addresses and EtherType that the frame leaves with.
     pub(crate) out_header: [u8; ethernet::HEADER_LEN],
     pub(crate) out_label: Label,
     pub(crate) whole_pair: bool,
-    /// The longest datagram to swap; zero if the route does not lead to the joined port's peer.
+    /// The longest datagram that may go to `next`; zero if the route does not lead there.
     pub(crate) mtu: u16,
     /// The router's generation when `out_header` and `mtu` were worked out.
     pub(crate) generation: u32,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Next {
+    /// Pop the label, and route.
+    #[default]
+    Route,
+    /// The control plane has joined the label to one on this port.
+    Swap(PortId),
+    /// Routing sends this Type 1 flow, plain, to a host on this port.
+    Pop(PortId),
 }
 
 const _: () = assert!(size_of::<Binding>() == 64);

@@ -8,7 +8,7 @@ mod sfl;
 
 pub(crate) use detector::Detector;
 pub(crate) use flows::{FlowTable, Lookup, Routed};
-pub(crate) use labels::{Binding, LabelTable, Slot};
+pub(crate) use labels::{Binding, LabelTable, Next, Slot};
 pub use prefixes::PrefixTable;
 pub(crate) use sfl::SflTable;
 
