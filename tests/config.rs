@@ -67,6 +67,7 @@ fn the_released_format_loads_whole() {
     };
     let eth2 = Port { fanp: Fanp::MultiAccess, ..Port::named("eth2") };
     let expected = Config {
+        busy_poll: true,
         cpus: vec![2, 3],
         poll: Poll::Spin,
         offload: true,
