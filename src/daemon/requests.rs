@@ -7,7 +7,6 @@ use control::sfl::Outcome;
 use dataplane::PortId;
 use dataplane::xdp::TraceFilter;
 use shim_atm::Label;
-use tracing::warn;
 
 use super::Daemon;
 use super::clients::{Client, ClientId};
@@ -68,9 +67,6 @@ impl Daemon {
     }
 
     pub(super) fn handle_outcome(&mut self, id: ClientId, outcome: Outcome) {
-        if let Outcome::Failed(failure) = &outcome {
-            warn!("a loss measurement failed: {failure}");
-        }
         let Some(client) = self.clients.all.get_mut(&id) else { return };
         match outcome {
             _ if !client.has_room() => client.connection.broken = true,

@@ -165,6 +165,8 @@ pub enum Refusal {
 pub enum Problem {
     #[error("measuring {prefix} toward {neighbour} failed: {failure}")]
     Measurement { neighbour: Mac, prefix: Ipv4Net, failure: Failure },
+    #[error("measuring {prefix} toward {neighbour} did not start: {failure}")]
+    NotStarted { neighbour: Ipv4Addr, prefix: Ipv4Net, failure: Failure },
     #[error("{neighbour} did not acknowledge the withdrawal of the SFLs for {prefix}")]
     WithdrawUnanswered { neighbour: Mac, prefix: Ipv4Net },
     #[error("refused an SFL query from {peer}: {refusal}")]

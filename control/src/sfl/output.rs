@@ -69,7 +69,9 @@ impl Output {
     /// Always counts the problem. A neighbour cannot make it fill the log.
     pub(super) fn report(&mut self, problem: Problem, now: Time) {
         let (counter, ours) = match problem {
-            Problem::Measurement { .. } => (Counter::MeasurementFailed, true),
+            Problem::Measurement { .. } | Problem::NotStarted { .. } => {
+                (Counter::MeasurementFailed, true)
+            }
             Problem::WithdrawUnanswered { .. } => (Counter::WithdrawUnanswered, true),
             Problem::Refused { .. } => (Counter::Refused, false),
             Problem::Expired { .. } => (Counter::Expired, false),

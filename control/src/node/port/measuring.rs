@@ -13,7 +13,7 @@ use super::{Port, PortSettings, Shared};
 use crate::outbox::{Outbox, Reader};
 use crate::rate_limit::RateLimit;
 use crate::routing::Routing;
-use crate::sfl::{self, Failure, Outcome};
+use crate::sfl::{self, Failure, Outcome, Problem};
 use crate::{Event, Time};
 
 /// As long as Linux tries.
@@ -93,7 +93,7 @@ impl Port {
 
     pub(in crate::node) fn stop_sfl(&mut self, shared: &mut Shared<'_>) {
         for wanted in self.take_unresolved(|_| true) {
-            wanted.fail(Failure::ShutDown, shared.out);
+            wanted.fail(self.id, Failure::ShutDown, shared.out);
         }
         let now = shared.now;
         self.with_sfl(shared, |sfl| sfl.shut_down(now));
@@ -152,13 +152,13 @@ impl Port {
             match (self.mac_of(wanted.address, shared.routing), &mut self.sfl) {
                 (Some(mac), _) => {
                     if let Err(error) = self.start(&wanted, mac, shared) {
-                        wanted.fail(Failure::Start(error), shared.out);
+                        wanted.fail(self.id, Failure::Start(error), shared.out);
                     }
                 }
                 (None, Some(sfl)) if now < wanted.give_up_at => {
                     sfl.unresolved.push(Unresolved { look_at: now + ARP_POLL, ..wanted });
                 }
-                (None, _) => wanted.fail(Failure::Unresolved(wanted.address), shared.out),
+                (None, _) => wanted.fail(self.id, Failure::Unresolved(wanted.address), shared.out),
             }
         }
         self.with_sfl(shared, |sfl| sfl.handle_timeout(now));
@@ -237,8 +237,10 @@ impl Port {
 }
 
 impl Unresolved {
-    fn fail(&self, failure: Failure, out: &mut Outbox) {
+    fn fail(&self, port: PortId, failure: Failure, out: &mut Outbox) {
         out.counters.sfl[sfl::Counter::MeasurementFailed as usize] += 1;
+        let problem = Problem::NotStarted { neighbour: self.address, prefix: self.prefix, failure };
+        out.events.push_back(Event::SflProblem { port, problem });
         out.events.push_back(Event::Measurement { id: self.id, outcome: Outcome::Failed(failure) });
     }
 }
