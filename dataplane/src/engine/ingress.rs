@@ -76,10 +76,7 @@ pub(super) fn identify(
     window: &Window,
     bound: impl FnOnce(Label) -> Option<FlowId>,
 ) -> Option<FlowId> {
-    let (ether_type, body) = match ether_type(window) {
-        ethernet::MPLS => (under_sfl(window)?, BODY + SFL_LEN),
-        other => (other, BODY),
-    };
+    let (ether_type, body) = past_sfl(window)?;
     match (ether_type, Label::from_bytes(*field(window, body))) {
         (ethernet::IPV4, _) => FlowId::narrowest(&window[body..]),
         (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => {
@@ -95,6 +92,20 @@ pub(super) fn identify(
             }
         },
         _ => None,
+    }
+}
+
+/// See [`super::Engine::label_of`].
+pub(super) fn label_of(window: &Window) -> Option<Label> {
+    let (ether_type, body) = past_sfl(window)?;
+    (ether_type == ethernet::LABELLED).then(|| Label::from_bytes(*field(window, body)))
+}
+
+/// The EtherType, and where the body starts, with any SFL left out of account.
+fn past_sfl(window: &Window) -> Option<(u16, usize)> {
+    match ether_type(window) {
+        ethernet::MPLS => Some((under_sfl(window)?, BODY + SFL_LEN)),
+        other => Some((other, BODY)),
     }
 }
 

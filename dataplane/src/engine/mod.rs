@@ -17,7 +17,7 @@ mod switch;
 use std::time::Duration;
 
 use ahash::RandomState;
-use shim_atm::{FlowId, ethernet};
+use shim_atm::{FlowId, Label, ethernet};
 
 use crate::command::{Command, Meter, Reading, Tick, Usage};
 use crate::counter::{Counter, Counters};
@@ -135,6 +135,11 @@ impl Engine {
     /// The narrowest flow that a frame on `port` belongs to, with or without a label.
     pub fn identify(&mut self, port: PortId, window: &Window) -> Option<FlowId> {
         ingress::identify(window, |label| self.labels.get(port, label)?.flow)
+    }
+
+    /// The label that a frame bears, even under an SFL.
+    pub fn label_of(window: &Window) -> Option<Label> {
+        ingress::label_of(window)
     }
 
     fn read(&mut self, meter: Meter) -> Option<Reading> {

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 use ipnet::Ipv4Net;
-use shim_atm::{FlowId, FlowType, Label, ethernet};
+use shim_atm::{FlowId, FlowType, Label};
 
 use super::queues::Queues;
 use crate::memory::Exit;
-use crate::{Backend, Counter, Engine, Frame, HEADROOM, MAX_PORTS, PortId, Report, Window};
+use crate::{Backend, Counter, Engine, Frame, MAX_PORTS, PortId, Report, Window};
 
 /// The bytes of a frame that a record keeps.
 const SNAP_LEN: usize = 1600;
@@ -117,11 +117,8 @@ const _: () = assert!(Counter::ALL.len() <= 64);
 
 impl TraceFilter {
     fn matches(&self, port: PortId, window: &Window, flow: Option<FlowId>) -> bool {
-        let [high, low, a, b, c, d] = std::array::from_fn(|at| window[HEADROOM + 12 + at]);
-        let label = Label::from_bytes([a, b, c, d]);
-        let labelled = u16::from_be_bytes([high, low]) == ethernet::LABELLED;
         self.port.is_none_or(|only| only == port)
-            && self.label.is_none_or(|only| labelled && only == label)
+            && self.label.is_none_or(|only| Engine::label_of(window) == Some(only))
             && self.matches_flow(flow)
     }
 
@@ -180,5 +177,27 @@ impl Backend for Recorder<'_> {
 
     fn report(&mut self, report: Report) -> bool {
         self.queues.report(report)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::HEADROOM;
+
+    #[test]
+    fn a_label_matches_with_or_without_an_sfl_on_top() {
+        let filter = TraceFilter { label: Some(Label::from_bits(33)), ..TraceFilter::default() };
+        let matches = |from_ether_type: &[u8]| {
+            let mut window = [0; size_of::<Window>()];
+            window[HEADROOM + 12..][..from_ether_type.len()].copy_from_slice(from_ether_type);
+            filter.matches(PortId(0), &window, None)
+        };
+        assert!(matches(&[0x88, 0xB5, 0, 0, 0, 33]));
+        assert!(matches(&[0x88, 0x47, 0x12, 0x34, 0x51, 0xFF, 0, 0, 0, 33]));
+        assert!(!matches(&[0x88, 0x47, 0x12, 0x34, 0x51, 0xFF, 0, 0, 0, 34]));
+        // A datagram whose first word, but for the version, reads as the label.
+        assert!(!matches(&[0x88, 0x47, 0x12, 0x34, 0x51, 0xFF, 0x40, 0, 0, 33]));
+        assert!(!matches(&[0x08, 0x00, 0, 0, 0, 33]));
     }
 }
