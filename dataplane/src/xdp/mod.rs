@@ -6,6 +6,7 @@ mod buffers;
 mod channel;
 mod crew;
 mod error;
+mod mirror;
 pub mod object;
 mod offload;
 mod partial_checksum;
@@ -14,6 +15,7 @@ mod port;
 mod program;
 mod queues;
 pub mod ring;
+mod snapshot;
 mod trace;
 pub mod umem;
 mod worker;
@@ -23,7 +25,6 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 use ahash::RandomState;
-use shim_atm::Label;
 
 pub use buffers::RING_SIZE;
 pub use channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
@@ -31,20 +32,19 @@ pub use error::Error;
 pub use object::Mode;
 pub use port::{Attachment, PortSpec};
 pub use program::Destination;
+pub use snapshot::Snapshot;
 pub use trace::{Stage, TraceFilter, TraceRecord};
 
-use self::buffers::{Buffers, FRAME_OVERHEAD};
+use self::buffers::Buffers;
 use self::channel::Order;
 use self::crew::{Crew, Merged};
-use self::offload::Slot;
+use self::mirror::offload_slots;
 use self::pool::{Holder, Pool};
 use self::queues::{Queue, Queues};
+use self::snapshot::offloads;
 use self::umem::{Area, Layout, Socket};
 use self::worker::Worker;
-use crate::{
-    Command, Counter, Counters, Engine, MAX_PORTS, Meter, PortId, Reading, Report, RoutingChange,
-    Tick,
-};
+use crate::{Command, Engine, PortId, Reading, Report, Tick};
 
 /// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
 const IN_XDP: Duration = Duration::from_millis(10);
@@ -71,14 +71,6 @@ pub enum Answer {
     Drained { port: PortId, ticket: u64 },
     Report(Report),
     Snapshot(Box<Snapshot>),
-}
-
-/// The counts of all workers and XDP programs.
-#[derive(Clone, Debug, Default)]
-pub struct Snapshot {
-    pub counters: Counters,
-    pub ports: [PortTraffic; MAX_PORTS],
-    pub workers: Vec<WorkerSnapshot>,
 }
 
 pub struct Dataplane {
@@ -198,30 +190,6 @@ impl Dataplane {
         self.buffers.check_mtu(port, mtu)
     }
 
-    /// Says whether the port's driver can send frames that XDP redirects to it. Where it cannot,
-    /// they would vanish.
-    pub fn set_takes_redirects(&mut self, id: PortId, takes: bool) {
-        self.port_mut(id).into_iter().for_each(|port| port.takes_redirects = takes);
-        self.update_egress();
-    }
-
-    /// Whether XDP programs swap the frames that leave by this port.
-    ///
-    /// Never with zero-copy: to redirect a frame out of a UMEM, Linux copies it to a new page with
-    /// no headroom. That costs more than a worker does, and virtio-net drops such frames.
-    pub fn offloads_to(&self, id: PortId) -> bool {
-        let able =
-            |port: &Attachment| port.takes_redirects && port.state.up && port.marks.is_empty();
-        self.settings.offload
-            && !self.buffers.layout.zero_copy
-            && !self.tracing
-            && self.port(id).is_some_and(able)
-    }
-
-    pub fn is_offloaded(&self, from: PortId, label: Label, to: PortId) -> bool {
-        self.offloads_to(to) && self.slot(from, label).is_some_and(|slot| slot.is_joined())
-    }
-
     /// Passes a command to every worker, and to the XDP programs what concerns them.
     pub fn send(&mut self, command: Command) {
         self.mirror(&command);
@@ -319,77 +287,6 @@ impl Dataplane {
         self.ports.push(port);
         Ok(())
     }
-
-    fn mirror(&mut self, command: &Command) {
-        match *command {
-            Command::BindIn { port, label, flow } => {
-                self.slot(port, label).iter().for_each(|s| s.bind(flow.kind()))
-            }
-            Command::Join { port, label, cut } => {
-                self.slot(port, label).iter().for_each(|s| s.join(&cut))
-            }
-            Command::UnbindIn { port, label } => {
-                self.slot(port, label).iter().for_each(Slot::unbind)
-            }
-            Command::Read(meter) if self.settings.offload => {
-                let reading = match meter {
-                    Meter::In(port, label) => self.slot(port, label).and_then(|slot| slot.read()),
-                    _ => None,
-                };
-                self.offload_readings.push_back(reading.unwrap_or_default());
-            }
-            Command::Routing(RoutingChange::Port(id, state)) => {
-                let Some(port) = self.port_mut(id) else { return };
-                port.state = state;
-                port.program.set_link(
-                    state.mac,
-                    state.peer,
-                    usize::from(state.mtu) + FRAME_OVERHEAD,
-                );
-                self.update_egress();
-            }
-            Command::Mark { port, prefix, with } => {
-                let Some(port) = self.port_mut(port) else { return };
-                port.marks.retain(|marked| *marked != prefix);
-                port.marks.extend(with.map(|_| prefix));
-                self.update_egress();
-            }
-            _ => {}
-        }
-    }
-
-    fn slot(&self, port: PortId, label: Label) -> Option<Slot<'_>> {
-        Some(Slot::new(&self.port(port).filter(|_| self.settings.offload)?.program.swaps, label))
-    }
-
-    fn update_egress(&self) {
-        for to in (0..MAX_PORTS as u8).map(PortId) {
-            let port = self.port(to).filter(|_| self.offloads_to(to));
-            let egress =
-                port.and_then(|port| Some((port.ifindex, port.state.peer?, port.state.mac)));
-            self.ports.iter().for_each(|from| from.program.set_egress(to, egress));
-        }
-    }
-
-    fn sum(&self, workers: Vec<WorkerSnapshot>) -> Snapshot {
-        let mut sum = Snapshot::default();
-        for worker in &workers {
-            sum.counters += &worker.counters;
-            sum.ports.iter_mut().zip(worker.ports).for_each(|(port, part)| *port += part);
-        }
-        let mut offloaded = self.past_offloads;
-        for from in &self.ports {
-            for (to, usage) in offloads(from) {
-                sum.ports[from.id.index()] +=
-                    PortTraffic { received: usage, ..PortTraffic::default() };
-                sum.ports[to.index()] += PortTraffic { sent: usage, ..PortTraffic::default() };
-                offloaded += usage.packets;
-            }
-        }
-        sum.counters[Counter::Offloaded] += offloaded;
-        sum.counters[Counter::Swapped] += offloaded;
-        Snapshot { workers, ..sum }
-    }
 }
 
 /// Becomes readable, edge-triggered, when a worker has news for a sleeping control thread.
@@ -397,13 +294,4 @@ impl AsFd for Dataplane {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.crew.bell.as_fd()
     }
-}
-
-fn offload_slots(settings: &Settings) -> u32 {
-    if settings.offload { offload::slots(settings.max_flows) } else { 1 }
-}
-
-/// What a port's program has swapped toward each port.
-fn offloads(from: &Attachment) -> impl Iterator<Item = (PortId, crate::Usage)> {
-    (0..MAX_PORTS as u8).map(PortId).map(|to| (to, from.program.swapped(to, from.queues)))
 }
