@@ -8,6 +8,7 @@ use std::io::{self, ErrorKind};
 
 use control::ifmp::message::{AdjacencyOp, VERSION};
 use dataplane::sys::{Instruction, PacketSocket};
+use shim_atm::encapsulation::DEFAULT_PREFIX;
 use shim_atm::{ethernet, ipv4};
 
 /// Messages read from one socket in one turn.
@@ -18,7 +19,7 @@ const PROTOCOL: u32 = 14 + 9;
 const IFMP_VERSION_AND_OP: u32 = 14 + 20;
 const IFMP_PEER_INSTANCE: u32 = IFMP_VERSION_AND_OP + 8;
 /// On 0/15 the label and LLC/SNAP come first.
-const ATM_PREFIX: u32 = 12;
+const ATM_PREFIX: u32 = DEFAULT_PREFIX.len() as u32;
 const VLAN_TAG_PRESENT: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT).cast_unsigned();
 
 /// Jumps count the instructions to pass over.

@@ -1,0 +1,56 @@
+//! What the operator is told about a port, with the remedy where something is amiss.
+
+use control::PortSettings;
+use dataplane::sys::Ethtool;
+use dataplane::xdp::Attachment;
+use tracing::{info, warn};
+
+use crate::cli::printable;
+use crate::linux::interface::Interface;
+
+/// Says which modes the kernel granted, and what would make them better.
+pub(super) fn modes(port: &Attachment, interface: &Interface) {
+    let (name, copy) =
+        (printable(&port.name), if port.zero_copy { "zero-copy" } else { "copy mode" });
+    info!("{name}: {} XDP, AF_XDP in {copy}, {} queue(s)", port.mode, port.queues);
+    if let Some(error) = &port.native_error {
+        let remedy = match (port.driver.as_str(), error.raw_os_error()) {
+            (_, Some(libc::EOPNOTSUPP)) => "the driver has none",
+            ("veth", Some(libc::ENOSPC)) => "give it as many RX queues as its peer has TX queues",
+            ("ena", _) => "halve its channels with `ethtool -L`, and keep the MTU at or below 3498",
+            ("virtio_net", _) => "turn off guest offloads in the hypervisor, or lower the MTU",
+            _ => "a lower MTU or fewer queues may help; see `dmesg`",
+        };
+        warn!("{name}: generic XDP is slow, but native XDP was refused ({error}): {remedy}");
+    }
+    // On veth it is the sender that keeps a tag outside the frame, and we cannot ask it.
+    let (hides_tags, remedy) = match port.driver.as_str() {
+        "veth" => (interface.has_vlans(), "`ethtool -K PEER txvlan off` on its peer".to_owned()),
+        _ => (
+            Ethtool::open().and_then(|ethtool| ethtool.strips_vlan_tags(&port.name)),
+            format!("`ethtool -K {name} rxvlan off`"),
+        ),
+    };
+    if hides_tags.unwrap_or(false) {
+        warn!(
+            "{name}: the driver hides VLAN tags from XDP, so tagged traffic passes for untagged; if the link carries any, run {remedy}"
+        );
+    }
+}
+
+pub(super) fn changes(old: Option<&PortSettings>, new: &PortSettings) {
+    let name = printable(&new.config.name);
+    if old.is_none_or(|old| old.up) != new.up {
+        info!("{name}: link is {}", if new.up { "up" } else { "down" });
+    }
+    if old.is_none_or(|old| old.forwarding) && !new.forwarding {
+        warn!(
+            "{name}: IP forwarding is off, so nothing is forwarded; run `sysctl net.ipv4.ip_forward=1`"
+        );
+    }
+    if old.is_none_or(|old| !old.addresses.is_empty()) && new.addresses.is_empty() {
+        warn!(
+            "{name}: without an IPv4 address it cannot speak IFMP; add one with `ip address add`"
+        );
+    }
+}
