@@ -176,7 +176,12 @@ impl Daemon {
                     bail!("another trace is running; end it first");
                 }
                 self.dataplane.trace(Some((self.resolve(&filter)?, count)));
-                Job::Trace(Trace::new(count, self.dataplane.workers(), self.request_snapshot()))
+                Job::Trace(Trace::new(
+                    count,
+                    self.dataplane.workers(),
+                    self.request_snapshot(),
+                    now,
+                ))
             }
         })
     }

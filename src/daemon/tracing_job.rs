@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use control::Time;
 use dataplane::memory::Exit;
 use dataplane::xdp::{Stage, TraceRecord};
 
@@ -10,6 +11,8 @@ use super::clients::Client;
 use crate::api::{TraceRow, TracedFrame};
 
 pub(super) struct Trace {
+    /// The wall clock at the node's time zero. It is read once, so that times never step back.
+    epoch: Time,
     /// The snapshot that will show that every worker is watching.
     starting: Option<u64>,
     remaining: u64,
@@ -20,8 +23,10 @@ pub(super) struct Trace {
 }
 
 impl Trace {
-    pub(super) fn new(count: u64, workers: usize, snapshot: u64) -> Self {
+    pub(super) fn new(count: u64, workers: usize, snapshot: u64, now: Time) -> Self {
+        let epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(now);
         Self {
+            epoch,
             starting: Some(snapshot),
             remaining: count,
             has_more: false,
@@ -46,7 +51,7 @@ impl Daemon {
                 && let Some(record) = self.dataplane.next_record(worker)
             {
                 if let Stage::Done(moved) = record.stage {
-                    client.row(self.trace_row(&std::mem::take(records), moved));
+                    client.row(self.trace_row(&std::mem::take(records), moved, trace.epoch));
                     trace.remaining -= 1;
                 } else {
                     records.push(record);
@@ -61,7 +66,7 @@ impl Daemon {
         over
     }
 
-    fn trace_row(&self, records: &[TraceRecord], moved: u64) -> TraceRow {
+    fn trace_row(&self, records: &[TraceRecord], moved: u64, epoch: Time) -> TraceRow {
         let frame = |record: &TraceRecord| {
             let (port, to_kernel) = match record.stage {
                 Stage::Arrived { port, .. } | Stage::Left(Exit::Port(port)) => (port, false),
@@ -71,15 +76,12 @@ impl Daemon {
             let port = self.ports.name(port).to_owned();
             Some(TracedFrame { port, to_kernel, len: record.len, bytes: record.bytes().to_vec() })
         };
-        let age = self
-            .now()
-            .saturating_sub(records.first().map(|record| record.time).unwrap_or_default());
         let flow = records.first().and_then(|first| match first.stage {
             Stage::Arrived { flow, .. } => flow,
             _ => None,
         });
         TraceRow {
-            time: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(age),
+            time: epoch + records.first().map(|record| record.time).unwrap_or_default(),
             flow: flow.map(|flow| flow.to_string()),
             frames: records.iter().filter_map(frame).collect(),
             steps: self.explain(records, moved),

@@ -147,6 +147,7 @@ fn ping_traceroute_and_tcp_work_through_and_to_a_node_from_empty_arp_caches() ->
         forget_neighbours()?;
         TcpTransfer::open(to, host1)?.send(2_000_000)?;
     }
+    assert_eq!(core.counter("to_kernel_local")?, 0, "the node's own traffic went by a worker");
     wait_until("the workers to count what they routed", || Ok(core.counter("routed")? > 0))
 }
 

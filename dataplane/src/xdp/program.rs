@@ -22,7 +22,9 @@ const PEER: usize = 2;
 const MAX_LENGTH: usize = 3;
 const SLOT_MASK: usize = 4;
 const NOW: usize = 5;
-const EGRESS: usize = 8;
+const KNOWN: usize = 8;
+const KNOWN_WORDS: usize = 64;
+const EGRESS: usize = KNOWN + KNOWN_WORDS;
 const SWAPPED: usize = EGRESS + 2 * MAX_PORTS;
 
 #[derive(Clone, Copy, Debug)]
@@ -101,6 +103,13 @@ impl Program {
         {
             self.object.set(c"addresses", key(address), Some(*kind as u32))?;
         }
+        let mut known = [0; KNOWN_WORDS];
+        for bit in
+            self.destinations.keys().map(|address| key(address).wrapping_mul(0x9E37_79B1) >> 20)
+        {
+            known[bit as usize / 64] |= 1 << (bit % 64);
+        }
+        self.settings[KNOWN..].iter().zip(known).for_each(|(word, bits)| word.store(bits, Relaxed));
         Ok(())
     }
 

@@ -10,12 +10,14 @@ enum { ETHERNET = 14, LABEL = 4, LLC_SNAP = 8, IP = 20 };
 enum { IPV4 = 0x0800, LABELLED = 0x88B5, MPLS = 0x8847 };
 enum { TCP = 6, UDP = 17, IFMP = 101, FANP = 110, SCTP = 132 };
 enum { DEFAULT_CHANNEL = 15, GAL = 13, BOTTOM_OF_STACK = 0x100 };
-enum { PORTS = 32, QUEUES = 256 };
+enum { PORTS = 32, QUEUES = 256, KNOWN_BITS = 4096 };
 
 enum { ACTIVE = 1, SFL = 2, VETH = 4 };
 
 struct port {
 	u64 flags, mac, peer, max_length, slot_mask, now, unused[2];
+	/* A bit for each hash of an address in `addresses`, which spares most packets the lookup. */
+	u64 known[KNOWN_BITS / 64];
 	/* How frames leave by each port. An ifindex of 0: not from here. */
 	struct { u64 macs, more_macs_and_ifindex; } egress[PORTS];
 	/* By the queue that they came from, which only one CPU serves at a time, and their way out. */
@@ -54,16 +56,17 @@ INLINE int to_worker(struct xdp_md *frame)
 	return redirect_map(&sockets, frame->rx_queue_index, XDP_PASS);
 }
 
-INLINE int datagram(struct xdp_md *frame, const u8 *data, const u8 *end, u64 flags)
+INLINE int datagram(struct xdp_md *frame, const u8 *data, const u8 *end, const struct port *port)
 {
 	const u8 *ip = data + ETHERNET;
 	if (ip + IP > end || ip[0] != 0x45 || is_control(ip[9]))
 		return XDP_PASS;
 	/* veth leaves SCTP's CRC to a device that never comes; Linux knows to fill it in. */
-	if (ip[9] == SCTP && flags & VETH)
+	if (ip[9] == SCTP && port->flags & VETH)
 		return XDP_PASS;
 	u32 destination = *(const u32 *)(ip + 16);
-	const u32 *known = map_lookup(&addresses, &destination);
+	u32 bit = destination * 0x9E3779B1u >> 20;
+	const u32 *known = port->known[bit / 64] >> bit % 64 & 1 ? map_lookup(&addresses, &destination) : 0;
 	if (known ? *known == LOCAL : data[0] & 1)
 		return XDP_PASS;
 	return to_worker(frame);
@@ -130,7 +133,7 @@ SEC("xdp.frags") int cutthru(struct xdp_md *frame)
 	case LABELLED:
 		return labelled(frame, data, end, length, port);
 	case IPV4:
-		return datagram(frame, data, end, flags);
+		return datagram(frame, data, end, port);
 	case MPLS:
 		return flags & SFL && entry & BOTTOM_OF_STACK && entry >> 12 != GAL ? to_worker(frame) : XDP_PASS;
 	default:
