@@ -2,10 +2,9 @@
 
 use std::process::{Command, Stdio};
 
-use cutthru::lab::{Lab, Topology, wait_until};
 use serde_json::Value;
 
-const PROGRAM: &str = env!("CARGO_BIN_EXE_cutthru");
+use crate::support::{PROGRAM, TestLab, Topology, wait_until};
 
 fn json(output: std::process::Output) -> Value {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -34,11 +33,10 @@ fn bench_measures_every_job_and_size_and_draws_them() {
 
 #[test]
 fn the_sink_counts_what_the_generator_sends_through_switched_flows() {
-    let lab = Lab::build(Topology::chain(3), PROGRAM.as_ref()).unwrap();
-    lab.start("").unwrap();
-    lab.wait_for_adjacencies().unwrap();
+    let lab = TestLab::running(Topology::chain(3), "").unwrap();
     let (from, to) = (&lab["host1"], &lab["host2"]);
     from.namespace().run(&format!("ping -c 1 -W 30 {}", to.address())).unwrap();
+    lab.catch_up().unwrap();
 
     let mut sink = to.cutthru();
     sink.args("sink eth1 --seconds 120 --json".split(' '))

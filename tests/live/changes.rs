@@ -348,7 +348,10 @@ fn a_large_table_is_mirrored_after_a_netlink_overrun_and_after_a_restart() -> Re
     };
     wait_until("the table to be read again", is_mirrored)?;
     assert!(core.counter("netlink_overruns")? > 0);
-    assert!(UdpStream::open(host1, host2)?.send(100)?.lost == 0);
+    let mut stream = UdpStream::open(host1, host2)?;
+    stream.send(1)?;
+    lab.catch_up()?;
+    assert!(stream.send(100)?.lost == 0);
     assert!(core.counter("routed")? > 0);
 
     core.stop()?;

@@ -41,7 +41,7 @@ fn sigterm_under_a_flood_is_a_clean_stop(base: &str) -> Result<()> {
     let lab = TestLab::new(Topology::chain(3))?;
     let before = interfaces(&lab["core"])?;
     lab.start(base)?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "edge1")?;
     source.flood(&source.small(&lab["host2"]), || {
         wait_until("the flood to be switched", || Ok(lab["core"].counter("swapped")? > 10_000))?;
@@ -56,7 +56,7 @@ fn after_sigkill_linux_routes_and_labelled_traffic_comes_back(base: &str) -> Res
     let before = interfaces(&lab["core"])?;
     lab.start(&format!("{base}[policy]\nnever-ports = [5000]"))?;
     let mut routed = UdpStream::between_ports(&lab["host1"], 0, &lab["host2"], 5000)?;
-    let sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "edge1")?;
     let frame = source.small(&lab["host2"]);
     wait_until("the flow to be switched", || {

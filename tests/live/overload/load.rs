@@ -83,12 +83,13 @@ impl Source {
 }
 
 impl Sink {
-    /// Also pings it from `from`, so that every router on the way knows its next hop.
-    pub(crate) fn open(from: &Member, at: &Member) -> Result<Self> {
+    /// Also pings it from `host1`, so that every router on the way knows its next hop.
+    pub(crate) fn open(lab: &TestLab, at: &Member) -> Result<Self> {
         let socket = at.namespace().enter(|| UdpSocket::bind((at.address(), DISCARD)))?;
         set_socket_recv_buffer_size_force(&socket, 8 << 20)?;
         socket.set_read_timeout(Some(std::time::Duration::from_secs(30)))?;
-        from.namespace().run(&format!("ping -c 1 -W 30 {}", at.address()))?;
+        lab["host1"].namespace().run(&format!("ping -c 1 -W 30 {}", at.address()))?;
+        lab.catch_up()?;
         Ok(Self(socket))
     }
 

@@ -31,7 +31,7 @@ with_and_without_offload!(
 fn adjacencies_survive_a_flood(base: &str) -> Result<()> {
     let lab = TestLab::running(Topology::chain(3), base)?;
     let at_rest = lab["core"].counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "edge1")?;
     source.flood(&source.small(&lab["host2"]), outlast_the_dead_time)?;
 
@@ -68,7 +68,7 @@ fn ten_times_max_flows_of_single_packets_leave_memory_bounded_and_flows_switched
     let lab = TestLab::running(Topology::chain(3), &config)?;
     let (mut stream, before) = switched_stream(&lab)?;
     let (source, core) = (Source::new(&lab, "host1", "edge1")?, &lab["core"]);
-    let sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let sink = Sink::open(&lab, &lab["host2"])?;
     let send = |flows: std::ops::Range<u32>| {
         flows.clone().step_by(500).try_for_each(|first| {
             let frame = |flow| source.udp(lab["host2"].address(), flow, 64, 46);
@@ -181,7 +181,7 @@ fn a_blocked_port_does_not_starve_the_others(base: &str) -> Result<()> {
     lab.start(base)?;
     let at_rest = core.counter("buffers_in_rings")?;
     let (mut stream, before) = switched_stream(&lab)?;
-    let _sink = Sink::open(&lab["host1"], &lab["rogue"])?;
+    let _sink = Sink::open(&lab, &lab["rogue"])?;
 
     core.namespace().run("tc qdisc add dev lower root tbf rate 1kbit burst 1600 limit 1000000")?;
     let source = Source::new(&lab, "host1", "edge1")?;
@@ -230,7 +230,7 @@ fn no_drop_leaks_a_buffer_whether_the_frame_fills_one_or_several() -> Result<()>
     let lab = TestLab::running(topology, "[[port]]\nname = 'eth1'\nsfl = true")?;
     let (core, to) = (&lab["core"], lab["host2"].address());
     let at_rest = core.counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let source = Peer::establish(&lab, "host1", "core")?.source;
 
     for len in [1600, 8000] {
@@ -269,7 +269,7 @@ fn reception_resumes_after_the_fill_ring_has_run_dry() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
     let core = &lab["core"];
     let at_rest = core.counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "core")?;
     // Exceptions, so that the full ring also shows those being shed.
     let frame = source.udp(lab["host2"].address(), 0, 1, 46);

@@ -92,7 +92,7 @@ fn jumbo_frames_are_switched_whole(base: &str) -> Result<()> {
         })?;
 
         // Lengths on either side of each buffer's end, and the largest.
-        let sink = Sink::open(&lab["host1"], &lab["host2"])?;
+        let sink = Sink::open(&lab, &lab["host2"])?;
         let source = Source::new(&lab, "host1", "edge1")?;
         let lengths = (1..=4).flat_map(|buffers| buffers * 1792 - 40..buffers * 1792 + 8);
         for len in lengths.chain([mtu]) {
@@ -116,7 +116,7 @@ fn an_mtu_that_is_too_large_is_refused_with_the_largest_that_works() -> Result<(
     lab["host1"].namespace().ip(&remedy)?;
     lab["core"].start("")?;
     let source = Source::new(&lab, "host1", "core")?;
-    let sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let sink = Sink::open(&lab, &lab["host2"])?;
     source.deliver(&[source.udp(lab["host2"].address(), 0, 64, 1500)], &sink)?;
     wait_for_count(&lab["core"], "routed", 1)
 }
@@ -171,7 +171,7 @@ fn offload_spares_a_port_that_would_drop_redirected_frames() -> Result<()> {
 #[test]
 fn a_tagged_frame_is_left_to_linux() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let (source, linux) = (Source::new(&lab, "host1", "core")?, lab.wire("core", "host1")?);
     let datagram = source.small(&lab["host2"]).split_off(ethernet::HEADER_LEN);
     source.wire.send(&source.frame(0x8100, &[&[0, 5, 0x08, 0x00], &datagram]))?;
@@ -188,7 +188,7 @@ fn a_member_of_a_bridge_is_refused_with_the_remedy() -> Result<()> {
 #[test]
 fn a_burst_leaves_whole_though_nothing_follows_it() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
-    let sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "core")?;
     let frame = source.small(&lab["host2"]);
     let at_rest = lab["core"].counter("buffers_in_rings")?;
@@ -206,7 +206,7 @@ fn a_burst_leaves_whole_though_nothing_follows_it() -> Result<()> {
 #[test]
 fn a_lone_packet_after_idleness_is_forwarded_in_either_polling_mode() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
-    let (core, sink) = (&lab["core"], Sink::open(&lab["host1"], &lab["host2"])?);
+    let (core, sink) = (&lab["core"], Sink::open(&lab, &lab["host2"])?);
     let source = Source::new(&lab, "host1", "core")?;
     for mode in ["adaptive", "spin"] {
         core.start(&format!("poll = '{mode}'"))?;
@@ -227,7 +227,7 @@ fn a_link_that_goes_down_and_up_carries_traffic_again() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
     let core = &lab["core"];
     let at_rest = core.counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab["host1"], &lab["host2"])?;
+    let _sink = Sink::open(&lab, &lab["host2"])?;
     let source = Source::new(&lab, "host1", "core")?;
     for (end, port) in [(&lab["host2"], "eth1"), (core, "eth2")] {
         source.flood(&source.small(&lab["host2"]), || {
@@ -247,7 +247,7 @@ fn an_interface_deleted_under_load_returns_its_buffers_and_is_taken_up_again() -
     let lab = TestLab::running(Topology::chain(1), "")?;
     let (core, host) = (&lab["core"], &lab["host2"]);
     let at_rest = core.counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab["host1"], host)?;
+    let _sink = Sink::open(&lab, host)?;
     let source = Source::new(&lab, "host1", "core")?;
     for _ in 0..2 {
         source.flood(&source.small(host), || core.namespace().ip("link del eth2"))?;

@@ -35,6 +35,13 @@ impl TestLab {
         Ok(lab)
     }
 
+    /// Waits until the workers of each running node have what Linux has learnt, such as an ARP reply.
+    pub(crate) fn catch_up(&self) -> Result<()> {
+        // A node reads netlink before it answers, and its second answer waits for the workers.
+        let mut running = self.nodes().filter(|node| node.pid().is_ok());
+        running.try_for_each(|node| node.counters().and_then(|_| node.counters()).map(drop))
+    }
+
     /// `member`'s own interface toward `peer`. Where cutthru runs, use [`Self::wiretap`].
     pub(crate) fn wire(&self, member: &str, peer: &str) -> Result<Wire> {
         Wire::open(self[member].namespace(), &self[member].port_to(peer).name)
