@@ -224,13 +224,13 @@ impl Drop for Loop<'_> {
     }
 }
 
-/// Waits for room: frames count against the socket until the forwarder has taken them.
+/// Waits for room: the socket and the veth hold only so much that the forwarder has not taken.
 pub(super) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
     let start = Instant::now();
     loop {
         match socket.send(frame) {
             Err(error)
-                if error.kind() == std::io::ErrorKind::WouldBlock
+                if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS))
                     && start.elapsed() < 10 * PATIENCE =>
             {
                 thread::sleep(Duration::from_micros(100));

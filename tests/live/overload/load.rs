@@ -65,7 +65,7 @@ impl Source {
             let (action, mut sent) = (scope.spawn(action), 0);
             while !action.is_finished() {
                 // A link that is full refuses some.
-                (0..256).for_each(|_| drop(self.wire.send(frame)));
+                (0..256).for_each(|_| drop(self.wire.offer(frame)));
                 sent += 256;
                 ensure!(sent < LONGEST_FLOOD, "the flood ran out");
                 check_interrupt()?;

@@ -19,8 +19,18 @@ impl Wire {
         })
     }
 
+    /// Waits while the link is full.
     pub(crate) fn send(&self, frame: &[u8]) -> Result<()> {
-        Ok(self.0.send(frame)?)
+        wait_for("room on the link", || match self.offer(frame) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENOBUFS | libc::EAGAIN)) => {
+                Ok(None)
+            }
+            result => Ok(Some(result?)),
+        })
+    }
+
+    pub(crate) fn offer(&self, frame: &[u8]) -> std::io::Result<()> {
+        self.0.send(frame)
     }
 
     /// Waits for a frame that is `wanted`, and discards those before it.
