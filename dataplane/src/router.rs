@@ -320,15 +320,12 @@ fn choose(
 ) -> Result<&Path, Counter> {
     let hash = RandomState::with_seeds(1, 2, 3, 4).hash_one((source, destination, salt));
     let total: u64 = paths.iter().map(|path| u64::from(path.weight)).sum();
-    let mut point = hash % total.max(1);
-    let mut passed = |path: &&Path| match point.checked_sub(path.weight.into()) {
-        Some(rest) => {
-            point = rest;
-            false
-        }
-        None => true,
+    let (point, mut reached) = (hash % total.max(1), 0);
+    let covers_point = |path: &&Path| {
+        reached += u64::from(path.weight);
+        point < reached
     };
-    paths.iter().find(&mut passed).ok_or(Counter::ToKernelNoRoute)
+    paths.iter().find(covers_point).ok_or(Counter::ToKernelNoRoute)
 }
 
 #[inline]

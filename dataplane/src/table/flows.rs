@@ -20,7 +20,6 @@ pub(crate) struct FlowTable {
     hasher: RandomState,
     /// Bindings by port and flow type, which spares lookups that must miss.
     counts: [[u32; 3]; MAX_PORTS],
-    len: usize,
 }
 
 /// All that a push needs, in one cache line.
@@ -59,12 +58,11 @@ pub(crate) struct Lookup {
 impl FlowTable {
     pub(crate) fn new(hasher: RandomState) -> Self {
         let shards = Box::new(std::array::from_fn(|_| HashTable::new()));
-        Self { shards, hasher, counts: [[0; 3]; MAX_PORTS], len: 0 }
+        Self { shards, hasher, counts: [[0; 3]; MAX_PORTS] }
     }
 
-    #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        self.len
+        self.shards.iter().map(HashTable::len).sum()
     }
 
     #[inline(always)]
@@ -138,7 +136,6 @@ impl FlowTable {
     fn tally(&mut self, port: PortId, kind: FlowType, step: i8) {
         let count = &mut self.counts[port.index()][kind as usize];
         *count = count.saturating_add_signed(step.into());
-        self.len = self.len.saturating_add_signed(step.into());
     }
 }
 
