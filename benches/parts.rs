@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion, Throughput, criterion_group, criterion_main};
 use crossbeam::queue::ArrayQueue;
-use dataplane::{Command, Meter, PrefixTable};
+use dataplane::{Command, PrefixTable, UsageKey};
 use ipnet::Ipv4Net;
 use shim_atm::{FlowId, encapsulation, ipv4};
 
@@ -72,7 +72,7 @@ fn queues(criterion: &mut Criterion) {
     group.bench_function("command", |bencher| {
         bencher.iter(|| {
             (0..BURST).for_each(|_| {
-                queue.push(black_box(Command::Read(Meter::Nothing))).expect("it has room")
+                queue.push(black_box(Command::Read(UsageKey::Nothing))).expect("it has room")
             });
             std::iter::from_fn(|| queue.pop()).map(black_box).count()
         });

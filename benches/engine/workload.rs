@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use cutthru::bench::traffic::Stream;
 use dataplane::memory::Memory;
 use dataplane::{
-    Command, Counter, Cut, Engine, Frame, Neighbour, Path, Port, PortId, Route, RoutingChange,
+    Command, Counter, CutThrough, Engine, Frame, Neighbour, Path, PortId, PortState, Route,
+    RoutingChange,
 };
 use ipnet::Ipv4Net;
 use shim_atm::{Label, Mac};
@@ -131,7 +132,7 @@ pub(crate) fn router(max_flows: usize) -> Engine {
 pub(crate) fn bindings(job: Job, flows: usize) -> impl Iterator<Item = Command> {
     (0..flows).flat_map(move |number| {
         let (flow, label) = (stream(job, number).flow_id(number), label(number));
-        let cut = Cut { to: Some((OUT, label)), mtu: 1500, whole_pair: false };
+        let cut = CutThrough { to: Some((OUT, label)), mtu: 1500, whole_pair: false };
         let onward = flow.downstream().filter(|_| job.leaves_labelled());
         [
             job.arrives_labelled().then_some(Command::BindIn { port: IN, label, flow }),
@@ -143,14 +144,14 @@ pub(crate) fn bindings(job: Job, flows: usize) -> impl Iterator<Item = Command> 
     })
 }
 
-fn port(has_peer: bool) -> Port {
-    Port {
+fn port(has_peer: bool) -> PortState {
+    PortState {
         up: true,
         mac: OWN,
         mtu: 1500,
         peer: has_peer.then_some(PEER),
         forwarding: true,
-        ..Port::default()
+        ..PortState::default()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use dataplane::{Command, Meter, PortId};
+use dataplane::{Command, PortId, UsageKey};
 use shim_atm::FlowId;
 
 use crate::Event;
@@ -41,8 +41,8 @@ pub(crate) enum Reader {
 }
 
 impl Outbox {
-    pub(crate) fn read(&mut self, meter: Meter, reader: Reader) {
-        self.commands.push_back(Command::Read(meter));
+    pub(crate) fn read(&mut self, key: UsageKey, reader: Reader) {
+        self.commands.push_back(Command::Read(key));
         self.readers.push_back(reader);
     }
 

@@ -7,7 +7,7 @@ use control::config::Config;
 use control::routing::Placement::{First, Last, ReplaceFirst};
 use control::routing::{KernelRoute, NextHop, Placement, Reachability, Routing, Target};
 use control::{Node, Options};
-use dataplane::{Command, Port, PortId, Route, Router, RoutingChange};
+use dataplane::{Command, PortId, PortState, Route, Router, RoutingChange};
 use shim_atm::Mac;
 
 const PORT: PortId = PortId(1);
@@ -161,7 +161,7 @@ impl Mirror {
     /// Gateways 1 to 4 are resolved.
     fn new() -> Self {
         let mut router = Router::new(RandomState::with_seeds(1, 2, 3, 4));
-        let port = Port { up: true, mtu: 1500, forwarding: true, ..Port::default() };
+        let port = PortState { up: true, mtu: 1500, forwarding: true, ..PortState::default() };
         [PortId(0), PORT].into_iter().for_each(|id| router.apply(RoutingChange::Port(id, port)));
         let mut mirror = Self { node: Node::new(&Config::default(), Options::seeded(1)), router };
         (1..=4).for_each(|gateway| mirror.resolve(gateway));

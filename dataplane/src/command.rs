@@ -23,7 +23,7 @@ pub enum Command {
     Join {
         port: PortId,
         label: Label,
-        cut: Cut,
+        cut: CutThrough,
     },
     UnbindIn {
         port: PortId,
@@ -62,7 +62,7 @@ pub enum Command {
     },
 
     /// Answered with one [`Reading`]. Answers come in order, so each also confirms what went before.
-    Read(Meter),
+    Read(UsageKey),
     /// Answered, per port, once every frame queued on it so far has left.
     Drain {
         port: PortId,
@@ -72,7 +72,7 @@ pub enum Command {
 
 /// How an incoming label is cut through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Cut {
+pub struct CutThrough {
     /// The outgoing port and label; none for a flow that is popped, or is multicast.
     pub to: Option<(PortId, Label)>,
     /// The longest datagram that the route takes.
@@ -83,7 +83,7 @@ pub struct Cut {
 
 /// A place where packets are counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Meter {
+pub enum UsageKey {
     /// Always zero: a read that only confirms earlier commands.
     Nothing,
     In(PortId, Label),

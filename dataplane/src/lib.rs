@@ -5,6 +5,7 @@
 //! change only by [`Command`].
 
 mod command;
+mod compat;
 mod counter;
 mod engine;
 mod frame;
@@ -19,12 +20,13 @@ mod table;
 #[cfg(feature = "af-xdp")]
 pub mod xdp;
 
-pub use command::{Command, Cut, Meter, Policy, Reading, Report, Tick, Usage};
+pub use command::{Command, CutThrough, Policy, Reading, Report, Tick, Usage, UsageKey};
+pub use compat::*;
 pub use counter::{Counter, Counters};
 pub use engine::{BATCH, Engine};
 pub use frame::{Backend, Frame, HEADROOM, Window};
 pub use router::{
-    Hop, MAX_PORTS, Neighbour, NeighbourId, Path, Port, PortId, PortSet, Route, RouteId, Router,
-    RoutingChange, RpFilter,
+    Hop, MAX_PORTS, Neighbour, NeighbourId, Path, PortId, PortSet, PortState, Route, RouteId,
+    Router, RoutingChange, RpFilter,
 };
 pub use table::PrefixTable;

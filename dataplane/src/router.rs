@@ -47,7 +47,7 @@ impl FromIterator<PortId> for PortSet {
 
 /// The default is a port that neither receives nor sends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Port {
+pub struct PortState {
     pub up: bool,
     pub mac: Mac,
     pub mtu: u16,
@@ -117,7 +117,7 @@ pub struct Neighbour {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum RoutingChange {
-    Port(PortId, Port),
+    Port(PortId, PortState),
     Route(RouteId, Route),
     Neighbour(NeighbourId, Option<Neighbour>),
     Insert {
@@ -149,7 +149,7 @@ pub struct Hop {
 
 #[derive(Debug)]
 pub struct Router {
-    ports: [Port; MAX_PORTS],
+    ports: [PortState; MAX_PORTS],
     prefixes: PrefixTable,
     routes: Vec<Route>,
     neighbours: Vec<Option<Neighbour>>,
@@ -161,7 +161,7 @@ pub struct Router {
 impl Router {
     pub fn new(hasher: RandomState) -> Self {
         Self {
-            ports: [Port::default(); MAX_PORTS],
+            ports: [PortState::default(); MAX_PORTS],
             prefixes: PrefixTable::default(),
             routes: vec![Route::Reject],
             neighbours: Vec::new(),
@@ -202,7 +202,7 @@ impl Router {
     }
 
     #[inline]
-    pub fn port(&self, id: PortId) -> &Port {
+    pub fn port(&self, id: PortId) -> &PortState {
         &self.ports[id.index()]
     }
 

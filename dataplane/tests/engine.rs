@@ -29,7 +29,7 @@ fn each_exception_reaches_linux_unchanged_under_its_own_counter() {
     let to = |destination| plain(&datagram(SOURCE, destination, 60));
     let from = |source| plain(&datagram(source, DESTINATION, 60));
     let normal = port(0);
-    let filtered = |rp_filter| Port { rp_filter, ..normal };
+    let filtered = |rp_filter| PortState { rp_filter, ..normal };
     for (port_0, frame, counter) in [
         (normal, to([10, 200, 0, 1]), ToKernelLocal),
         (normal, [&[0xFF; 6], &to(DESTINATION)[6..]].concat(), ToKernelLocal),
@@ -50,7 +50,7 @@ fn each_exception_reaches_linux_unchanged_under_its_own_counter() {
         (normal, to([10, 202, 0, 1]), ToKernelNoNeighbour),
         (normal, plain(&datagram(SOURCE, DESTINATION, 1501)), ToKernelTooBig),
         (normal, to([10, 0, 0, 8]), ToKernelSamePort),
-        (Port { forwarding: false, ..normal }, to(DESTINATION), ToKernelNotForwarding),
+        (PortState { forwarding: false, ..normal }, to(DESTINATION), ToKernelNotForwarding),
     ] {
         let mut bench = Bench::new();
         bench.change(RoutingChange::Port(PortId(0), port_0));
@@ -62,10 +62,10 @@ fn each_exception_reaches_linux_unchanged_under_its_own_counter() {
 #[test]
 fn what_linux_would_forward_is_routed() {
     for (port_0, source, destination) in [
-        (Port { rp_filter: RpFilter::Strict, ..port(0) }, SOURCE, DESTINATION),
-        (Port { rp_filter: RpFilter::Loose, ..port(0) }, [10, 2, 0, 9], DESTINATION),
+        (PortState { rp_filter: RpFilter::Strict, ..port(0) }, SOURCE, DESTINATION),
+        (PortState { rp_filter: RpFilter::Loose, ..port(0) }, [10, 2, 0, 9], DESTINATION),
         (port(0), [11, 0, 0, 1], DESTINATION),
-        (Port { send_redirects: false, ..port(0) }, SOURCE, [10, 0, 0, 8]),
+        (PortState { send_redirects: false, ..port(0) }, SOURCE, [10, 0, 0, 8]),
     ] {
         let mut bench = Bench::new();
         bench.change(RoutingChange::Port(PortId(0), port_0));
@@ -113,14 +113,14 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
     let flow = FlowId::narrowest(&usual()).unwrap();
     let (label, to) = (Label::from_bits(33), Some((PortId(1), Label::from_bits(44))));
     let (mut for_a_host, to_hosts) =
-        (datagram(SOURCE, [10, 2, 0, 9], 60), Port { peer: None, ..port(2) });
+        (datagram(SOURCE, [10, 2, 0, 9], 60), PortState { peer: None, ..port(2) });
     let [mut short, mut long] = [(); 2].map(|()| {
         let mut bench = Bench::new();
         bench.engine.apply(Command::BindIn { port: PortId(0), label, flow });
         bench.engine.apply(Command::Join {
             port: PortId(0),
             label,
-            cut: Cut { to, ..Cut::default() },
+            cut: CutThrough { to, ..CutThrough::default() },
         });
         bench.change(RoutingChange::Port(PortId(2), to_hosts));
         let popped = FlowId::narrowest(&for_a_host).unwrap();
@@ -144,7 +144,7 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
     for round in 0..30_000 {
         if round % 100 == 0 {
             let mtu = rng.u16(58..64);
-            let change = RoutingChange::Port(PortId(1), Port { mtu, ..port(1) });
+            let change = RoutingChange::Port(PortId(1), PortState { mtu, ..port(1) });
             short.change(change.clone());
             long.change(change);
         }
@@ -159,7 +159,10 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
         assert_eq!(short.pass(&frame), long.pass(&frame), "{frame:02x?}");
     }
     assert_eq!(short.counts(), long.counts());
-    assert_eq!(short.read(Meter::In(PortId(0), label)), long.read(Meter::In(PortId(0), label)));
+    assert_eq!(
+        short.read(UsageKey::In(PortId(0), label)),
+        long.read(UsageKey::In(PortId(0), label))
+    );
     assert!(
         [Counter::Pushed, Counter::Swapped, Counter::Popped]
             .iter()
@@ -170,7 +173,7 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
 #[test]
 fn a_multicast_copy_that_is_too_big_is_dropped() {
     let mut bench = Bench::new();
-    bench.change(RoutingChange::Port(PortId(1), Port { mtu: 99, ..port(1) }));
+    bench.change(RoutingChange::Port(PortId(1), PortState { mtu: 99, ..port(1) }));
     assert_eq!(bench.pass(&plain(&datagram(SOURCE, GROUP, 100))).len(), 1);
     assert!(bench.counts().contains(&(Counter::DropMulticastTooBig, 1)));
 }
@@ -218,7 +221,7 @@ fn an_sfl_goes_on_top_of_whatever_would_have_been_sent() {
     let flows = [None, Some(FlowId::TYPE0), Some(flow), Some(flow.host_pair())];
     for (flow, atm) in flows.into_iter().flat_map(|flow| [(flow, false), (flow, true)]) {
         let mut bench = Bench::new();
-        bench.change(RoutingChange::Port(PortId(1), Port { atm, ..port(1) }));
+        bench.change(RoutingChange::Port(PortId(1), PortState { atm, ..port(1) }));
         if let Some(flow) = flow {
             bench.engine.apply(Command::BindOut { port: PortId(1), flow, label: Label::MAX });
         }
@@ -228,9 +231,9 @@ fn an_sfl_goes_on_top_of_whatever_would_have_been_sent() {
         assert_eq!(marked, [&unmarked[..12], &SFL_ENTRY, &unmarked[14..]].concat());
         bench.mark(None);
         assert_eq!(bench.pass(&plain(&usual()))[0].1, unmarked);
-        assert_eq!(bench.read(Meter::SflSent(PortId(1), SFL)), (1, marked.len() as u64 - 14));
+        assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)), (1, marked.len() as u64 - 14));
         bench.engine.apply(Command::ForgetSfl { port: PortId(1), sfl: SFL });
-        assert_eq!(bench.read(Meter::SflSent(PortId(1), SFL)), (0, 0));
+        assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)), (0, 0));
     }
 }
 
@@ -246,7 +249,7 @@ fn only_a_frame_with_room_for_the_prefix_and_the_responder_is_marked() {
         bench.mark(Some((responder, SFL)));
         let sent = bench.pass(&plain(&datagram(SOURCE, destination, len)));
         assert_eq!(sent[0].1[12..].starts_with(&SFL_ENTRY), marked);
-        assert_eq!(bench.read(Meter::SflSent(PortId(1), SFL)).0, u64::from(marked));
+        assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)).0, u64::from(marked));
         assert_eq!(bench.engine.counters()[Counter::SflMarked], u64::from(marked));
     }
 }
@@ -261,7 +264,7 @@ fn a_granted_sfl_is_counted_and_changes_nothing_else() {
         bench.engine.apply(Command::AcceptSfl { port, sfl: SFL });
         let marked = frame(&[&SFL_ENTRY, &prefix[2..], &usual()]);
         assert_eq!(bench.pass(&marked), bench.pass(&plain(&usual())));
-        assert_eq!(bench.read(Meter::SflReceived(port, SFL)), (1, marked.len() as u64 - 14));
+        assert_eq!(bench.read(UsageKey::SflReceived(port, SFL)), (1, marked.len() as u64 - 14));
         bench.engine.apply(Command::RefuseSfl { port, sfl: SFL });
         assert_eq!(bench.pass(&marked), []);
         assert_eq!(bench.engine.counters()[Counter::SflCounted], 1);
@@ -304,8 +307,8 @@ impl Bench {
         self.engine.apply(Command::Mark { port: PortId(1), prefix, with });
     }
 
-    fn read(&mut self, meter: Meter) -> (u64, u64) {
-        let usage = self.engine.apply(Command::Read(meter)).unwrap().usage;
+    fn read(&mut self, key: UsageKey) -> (u64, u64) {
+        let usage = self.engine.apply(Command::Read(key)).unwrap().usage;
         (usage.packets, usage.bytes)
     }
 
@@ -364,16 +367,16 @@ fn peer(id: u8) -> Mac {
     Mac([2, 0, 0, 0, id, 2])
 }
 
-fn port(id: u8) -> Port {
+fn port(id: u8) -> PortState {
     let (mac, peer) = (Mac([2, 0, 0, 0, id, 1]), Some(peer(id)));
-    Port {
+    PortState {
         up: true,
         mac,
         mtu: 1500,
         peer,
         forwarding: true,
         send_redirects: true,
-        ..Port::default()
+        ..PortState::default()
     }
 }
 

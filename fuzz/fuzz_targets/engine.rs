@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ahash::RandomState;
 use dataplane::memory::{Exit, Memory};
-use dataplane::{Command, Counter, Cut, Engine, Neighbour, Path, Policy, Port, PortId};
+use dataplane::{Command, Counter, CutThrough, Engine, Neighbour, Path, Policy, PortId, PortState};
 use dataplane::{Route, RoutingChange};
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use shim_atm::encapsulation::{self, DEFAULT_PREFIX, bytes_saved};
@@ -145,8 +145,15 @@ fn engine(flows: &[FlowId]) -> Engine {
         let (port, address) = (PortId(id), Ipv4Addr::new(10, id, 0, 2));
         let (route, gateway, peer) = (u32::from(id) + 1, Some(id.into()), Some(mac(port, 2)));
         let (mac, atm) = (mac(port, 1), id == 2);
-        let settings =
-            Port { up: true, mac, mtu: MTU, atm, peer, forwarding: true, ..Port::default() };
+        let settings = PortState {
+            up: true,
+            mac,
+            mtu: MTU,
+            atm,
+            peer,
+            forwarding: true,
+            ..PortState::default()
+        };
         let neighbour = Neighbour { port, address, mac: peer, watched: false };
         let changes = [
             RoutingChange::Port(port, settings),
@@ -177,7 +184,7 @@ fn engine(flows: &[FlowId]) -> Engine {
         let port = if flow == FlowId::TYPE0 { PortId(2) } else { port };
         commands.push(Command::BindOut { port, flow: onward(flow), label: out });
         if DESTINATIONS[..2].contains(&flow.destination()) {
-            let cut = Cut { to: Some((port, out)), mtu: MTU, ..Cut::default() };
+            let cut = CutThrough { to: Some((port, out)), mtu: MTU, ..CutThrough::default() };
             commands.push(Command::Join { port: IN, label, cut });
         }
     }

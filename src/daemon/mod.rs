@@ -32,7 +32,7 @@ use anyhow::{Context, Result, bail};
 use control::config::Config;
 use control::{FlowEntry, Node, Time};
 use dataplane::xdp::{Answer, Dataplane, Snapshot};
-use dataplane::{Meter, PortId};
+use dataplane::{PortId, UsageKey};
 use sd_notify::NotifyState;
 use tracing::{info, warn};
 
@@ -281,8 +281,8 @@ impl Daemon {
         true
     }
 
-    fn read(&mut self, meter: Meter, reader: Reader) {
-        self.node.read(meter);
+    fn read(&mut self, key: UsageKey, reader: Reader) {
+        self.node.read(key);
         self.readers.push_back(reader);
     }
 

@@ -10,7 +10,7 @@
 use std::time::Duration;
 
 use ahash::RandomState;
-use dataplane::{Command, Cut, Meter, PortId, Reading, Tick};
+use dataplane::{Command, CutThrough, PortId, Reading, Tick, UsageKey};
 use shim_atm::{FlowId, FlowType, Label, LabelRange};
 
 use super::Context;
@@ -53,7 +53,7 @@ struct Lease {
     expires: Millis,
     /// The label's count when it was last read.
     packets: u64,
-    cut: Cut,
+    cut: CutThrough,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +71,7 @@ enum Phase {
     },
 }
 
-/// Why a label's meter was read.
+/// Why a label's usage was read.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Query {
     Installed(Label),
@@ -121,7 +121,7 @@ impl Downstream {
     }
 
     /// A binding that the peer is believed to hold.
-    pub(crate) fn in_force(&self, index: Index) -> Option<(FlowId, Label, Cut)> {
+    pub(crate) fn in_force(&self, index: Index) -> Option<(FlowId, Label, CutThrough)> {
         let binding = self.bindings.get(index)?;
         matches!(binding.state.phase, Phase::Redirected | Phase::Reclaiming { .. }).then_some((
             binding.flow,
@@ -134,7 +134,13 @@ impl Downstream {
         self.lifetime = seconds;
     }
 
-    pub(crate) fn set_cut(&mut self, index: Index, cut: Cut, port: PortId, out: &mut Outbox) {
+    pub(crate) fn set_cut(
+        &mut self,
+        index: Index,
+        cut: CutThrough,
+        port: PortId,
+        out: &mut Outbox,
+    ) {
         if let Some(binding) = self.bindings.get_mut(index)
             && std::mem::replace(&mut binding.state.cut, cut) != cut
         {
@@ -246,7 +252,7 @@ impl Downstream {
             let (label, expires) = (binding.label, binding.state.expires.time());
             match binding.state.phase {
                 Phase::Installing => self.redirect(index, cx),
-                Phase::Redirected => read(Query::Activity(label), Meter::In(cx.port, label), cx),
+                Phase::Redirected => read(Query::Activity(label), UsageKey::In(cx.port, label), cx),
                 Phase::Reclaiming { tries } if tries < RECLAIM_TRIES => {
                     self.send_reclaim(index, tries + 1, cx);
                 }
@@ -295,18 +301,18 @@ impl Downstream {
     fn bind(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) -> bool {
         let Some(label) = self.labels.allocate(cx.now) else { return false };
         let (phase, expires) = (Phase::Installing, Millis::ceil(cx.now));
-        let lease = Lease { phase, redirected_at, expires, packets: 0, cut: Cut::default() };
+        let lease = Lease { phase, redirected_at, expires, packets: 0, cut: CutThrough::default() };
         let index = self.bindings.insert(flow, label, lease);
         cx.out.commands.push_back(Command::BindIn { port: cx.port, label, flow });
         cx.out.changes.push(Change::Labelled(cx.port, index));
         cx.out.counters[Counter::FlowsSetUp] += 1;
-        read(Query::Installed(label), Meter::Nothing, cx);
+        read(Query::Installed(label), UsageKey::Nothing, cx);
         true
     }
 
     /// Until `deadline`, a late frame with the label is still popped and routed.
     fn release(&mut self, index: Index, deadline: Time, cx: &mut Context<'_>) {
-        self.set_cut(index, Cut::default(), cx.port, cx.out);
+        self.set_cut(index, CutThrough::default(), cx.port, cx.out);
         self.enter(index, Phase::Released { wanted: false }, deadline);
     }
 
@@ -370,10 +376,10 @@ impl Downstream {
         for _ in 0..SURVEY_SIZE.min(self.end()) {
             self.survey_cursor = (self.survey_cursor + 1) % self.end();
             if let Some((_, label, _)) = self.in_force(self.survey_cursor) {
-                read(Query::Survey(label), Meter::In(cx.port, label), cx);
+                read(Query::Survey(label), UsageKey::In(cx.port, label), cx);
             }
         }
-        read(Query::SurveyEnd, Meter::Nothing, cx);
+        read(Query::SurveyEnd, UsageKey::Nothing, cx);
     }
 
     fn reclaim_least_recently_used(&mut self, cx: &mut Context<'_>) {
@@ -429,6 +435,6 @@ impl Downstream {
     }
 }
 
-fn read(query: Query, meter: Meter, cx: &mut Context<'_>) {
-    cx.out.read(meter, Reader::Ifmp(cx.port, query));
+fn read(query: Query, key: UsageKey, cx: &mut Context<'_>) {
+    cx.out.read(key, Reader::Ifmp(cx.port, query));
 }

@@ -4,11 +4,11 @@
 //! that it is routed to, provided that the next hop is that port's peer.
 
 use ahash::RandomState;
-use dataplane::{Cut, PortId, Router};
+use dataplane::{CutThrough, PortId, Router};
 use hashbrown::HashMap;
 use shim_atm::{FlowId, FlowType};
 
-use super::port::Port;
+use super::port::PortProtocols;
 use crate::WORK_LIMIT;
 use crate::ifmp::Index;
 use crate::outbox::{Change, Outbox};
@@ -29,7 +29,7 @@ impl Joiner {
         Self { narrow: None, hasher, swept: 0, cursor: None }
     }
 
-    pub(super) fn set_host_pairs(&mut self, host_pairs: bool, ports: &[Port]) {
+    pub(super) fn set_host_pairs(&mut self, host_pairs: bool, ports: &[PortProtocols]) {
         self.narrow = host_pairs.then(|| HashMap::with_hasher(self.hasher.clone()));
         self.swept = 0;
         for upstream in ports.iter().map(|port| &port.upstream).filter(|_| host_pairs) {
@@ -39,7 +39,12 @@ impl Joiner {
         }
     }
 
-    pub(super) fn follow_changes(&mut self, ports: &mut [Port], router: &Router, out: &mut Outbox) {
+    pub(super) fn follow_changes(
+        &mut self,
+        ports: &mut [PortProtocols],
+        router: &Router,
+        out: &mut Outbox,
+    ) {
         let mut changes = std::mem::take(&mut out.changes);
         for change in changes.drain(..) {
             let (outgoing, step) = match change {
@@ -68,7 +73,7 @@ impl Joiner {
 
     /// After routing has changed, looks at every join again, a few thousand at a time. The engines
     /// do not wait for this: they route a flow whose join no longer leads the right way.
-    pub(super) fn sweep(&mut self, ports: &mut [Port], router: &Router, out: &mut Outbox) {
+    pub(super) fn sweep(&mut self, ports: &mut [PortProtocols], router: &Router, out: &mut Outbox) {
         if self.cursor.is_none() && self.swept != router.generation() {
             (self.swept, self.cursor) = (router.generation(), Some((0, 0)));
         }
@@ -89,7 +94,7 @@ impl Joiner {
         &self,
         port: usize,
         index: Index,
-        ports: &mut [Port],
+        ports: &mut [PortProtocols],
         router: &Router,
         out: &mut Outbox,
     ) {
@@ -100,16 +105,22 @@ impl Joiner {
         }
     }
 
-    fn cut(&self, from: PortId, flow: &FlowId, ports: &[Port], router: &Router) -> Option<Cut> {
+    fn cut(
+        &self,
+        from: PortId,
+        flow: &FlowId,
+        ports: &[PortProtocols],
+        router: &Router,
+    ) -> Option<CutThrough> {
         let onward = flow.downstream()?;
         let whole_pair = flow.kind() == FlowType::Type2
             && self.narrow.as_ref().is_some_and(|narrow| !narrow.contains_key(&onward));
         if flow.destination().is_multicast() {
-            return Some(Cut { whole_pair, ..Cut::default() });
+            return Some(CutThrough { whole_pair, ..CutThrough::default() });
         }
         let hop = router.resolve(from, flow.source(), flow.destination(), drop).ok()?;
         let label = ports.get(hop.port.index()).filter(|_| hop.to_peer)?.upstream.label(&onward)?;
-        Some(Cut { to: Some((hop.port, label)), mtu: hop.mtu, whole_pair })
+        Some(CutThrough { to: Some((hop.port, label)), mtu: hop.mtu, whole_pair })
     }
 
     /// Returns the host pair, if it has gained its first Type 1 binding or lost its last.

@@ -8,7 +8,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ahash::RandomState;
-use dataplane::{Command, Meter, PortId, PortSet, Reading, Report, RoutingChange};
+use dataplane::{Command, PortId, PortSet, Reading, Report, RoutingChange, UsageKey};
 use ipnet::Ipv4Net;
 use shim_atm::Label;
 
@@ -16,7 +16,7 @@ pub use port::{MeasureError, PortSettings};
 pub use status::{Count, FlowCursor, FlowEntry, IfmpStatus};
 
 use self::join::Joiner;
-use self::port::{Port, Shared};
+use self::port::{PortProtocols, Shared};
 use crate::config::{Config, Multicast};
 use crate::outbox::{Outbox, Reader};
 use crate::routing::Routing;
@@ -43,7 +43,7 @@ impl Options {
 /// after any input, drain the `poll_*` methods: commands go to every engine, and the engines'
 /// answers come back through `handle_reading`, `handle_drained` and `handle_report`.
 pub struct Node {
-    ports: Vec<Port>,
+    ports: Vec<PortProtocols>,
     routing: Routing,
     joiner: Joiner,
     out: Outbox,
@@ -101,7 +101,8 @@ impl Node {
     /// Adds, changes or, with `None`, removes a port.
     pub fn set_port(&mut self, id: PortId, settings: Option<PortSettings>, now: Time) {
         while self.ports.len() <= id.index() {
-            let mut port = Port::new(PortId(self.ports.len() as u8), &self.hasher, &self.options);
+            let mut port =
+                PortProtocols::new(PortId(self.ports.len() as u8), &self.hasher, &self.options);
             port.downstream.set_lifetime(self.lifetime);
             self.ports.push(port);
         }
@@ -158,7 +159,7 @@ impl Node {
     pub fn handle_timeout(&mut self, now: Time) {
         for id in (0..self.ports.len() as u8).map(PortId) {
             if self.ports[id.index()].poll_timeout().is_some_and(|deadline| deadline <= now) {
-                self.on_port(id, now, Port::handle_timeout);
+                self.on_port(id, now, PortProtocols::handle_timeout);
             }
         }
         self.joiner.sweep(&mut self.ports, self.routing.router(), &mut self.out);
@@ -167,7 +168,7 @@ impl Node {
     /// When to call `handle_timeout`; a time in the past means that there is work in hand.
     pub fn poll_timeout(&self) -> Option<Time> {
         let sweep = self.joiner.is_behind(self.routing.router()).then_some(Time::ZERO);
-        self.ports.iter().filter_map(Port::poll_timeout).chain(sweep).min()
+        self.ports.iter().filter_map(PortProtocols::poll_timeout).chain(sweep).min()
     }
 
     pub fn poll_command(&mut self) -> Option<Command> {
@@ -177,7 +178,7 @@ impl Node {
 
     /// The next whole Ethernet frame to send.
     pub fn poll_transmit(&mut self) -> Option<(PortId, Vec<u8>)> {
-        let ifmp = |port: &mut Port| Some((port.id, port.link.as_mut()?.poll_transmit()?));
+        let ifmp = |port: &mut PortProtocols| Some((port.id, port.link.as_mut()?.poll_transmit()?));
         self.out.frames.pop_front().or_else(|| self.ports.iter_mut().find_map(ifmp))
     }
 
@@ -192,8 +193,8 @@ impl Node {
     }
 
     /// The answer comes as [`Event::Reading`].
-    pub fn read(&mut self, meter: Meter) {
-        self.out.read(meter, Reader::Owner);
+    pub fn read(&mut self, key: UsageKey) {
+        self.out.read(key, Reader::Owner);
     }
 
     /// Takes back labels that this node handed out, and returns how many.
@@ -214,8 +215,8 @@ impl Node {
     pub fn begin_stop(&mut self, now: Time) {
         self.stopping = true;
         for id in (0..self.ports.len() as u8).map(PortId) {
-            self.on_port(id, now, Port::update_range);
-            self.on_port(id, now, Port::stop_sfl);
+            self.on_port(id, now, PortProtocols::update_range);
+            self.on_port(id, now, PortProtocols::stop_sfl);
         }
     }
 
@@ -241,7 +242,7 @@ impl Node {
         &mut self,
         id: PortId,
         now: Time,
-        act: impl FnOnce(&mut Port, &mut Shared<'_>) -> T,
+        act: impl FnOnce(&mut PortProtocols, &mut Shared<'_>) -> T,
     ) -> Option<T> {
         let room = |held: usize| self.max_flows.saturating_sub(held);
         let mut shared = Shared {

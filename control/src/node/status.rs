@@ -1,6 +1,6 @@
 //! What a node shows of itself.
 
-use dataplane::{Meter, PortId};
+use dataplane::{PortId, UsageKey};
 use shim_atm::{FlowId, Label, LabelRange};
 
 use super::Node;
@@ -16,7 +16,7 @@ pub struct FlowEntry {
     pub incoming: Option<(PortId, Label)>,
     pub outgoing: Option<(PortId, Label)>,
     /// Where its packets are counted.
-    pub meter: Meter,
+    pub meter: UsageKey,
 }
 
 /// A place in the list of flows, which stays valid while flows come and go.
@@ -95,7 +95,7 @@ impl Node {
             } else if let Some((flow, label)) = port.upstream.get(index)
                 && !self.is_joined(&flow, (port.id, label))
             {
-                let (outgoing, meter) = (Some((port.id, label)), Meter::Out(port.id, flow));
+                let (outgoing, meter) = (Some((port.id, label)), UsageKey::Out(port.id, flow));
                 list.push(FlowEntry { flow, incoming: None, outgoing, meter });
             }
         }
@@ -125,7 +125,7 @@ impl Node {
         let Some((flow, label, cut)) = self.ports[port.index()].downstream.in_force(index) else {
             return Vec::new();
         };
-        let (incoming, meter) = (Some((port, label)), Meter::In(port, label));
+        let (incoming, meter) = (Some((port, label)), UsageKey::In(port, label));
         let entry = |outgoing| FlowEntry { flow, incoming, outgoing, meter };
         let group = self.routing.router().resolve_group(port, flow.source(), flow.destination());
         let copies = group.unwrap_or_default().iter().filter_map(|to| {

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use shim_atm::ethernet;
 
 use super::ingress::{self, SFL_LEN};
-use super::{BODY, Pass, field_mut};
+use super::{BODY, Pipeline, field_mut};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM};
 use crate::router::PortId;
@@ -13,7 +13,7 @@ use crate::router::PortId;
 /// The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255.
 const SFL_FLAGS: u32 = 0x1FF;
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     /// Counts `action` only if the port takes the frame.
     #[inline(always)]
     pub(super) fn transmit(

@@ -3,7 +3,7 @@
 use shim_atm::encapsulation::{self, DEFAULT_PREFIX, LLC_SNAP};
 use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
-use super::{BODY, Pass, field, field_mut};
+use super::{BODY, Pipeline, field, field_mut};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 
@@ -12,7 +12,7 @@ pub(super) const SFL_LEN: usize = 4;
 /// The least that any frame holds after its Ethernet header: a label and Type 1's header.
 const MIN_BODY: usize = Label::LEN + 8;
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     /// Takes any frame at all.
     #[inline(never)]
     pub(super) fn receive(&mut self, frame: Frame) {

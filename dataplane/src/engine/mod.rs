@@ -19,7 +19,7 @@ use std::time::Duration;
 use ahash::RandomState;
 use shim_atm::{FlowId, Label, ethernet};
 
-use crate::command::{Command, Meter, Reading, Tick, Usage};
+use crate::command::{Command, Reading, Tick, Usage, UsageKey};
 use crate::counter::{Counter, Counters};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::router::{PortId, Router};
@@ -43,7 +43,7 @@ pub struct Engine {
 }
 
 /// The engine at work on frames from one port.
-struct Pass<'a, B> {
+struct Pipeline<'a, B> {
     engine: &'a mut Engine,
     backend: &'a mut B,
     port: PortId,
@@ -71,14 +71,14 @@ impl Engine {
         backend: &mut impl Backend,
         now: Duration,
     ) {
-        let mut pass = Pass { engine: self, backend, port, now: Tick::at(now) };
+        let mut pipeline = Pipeline { engine: self, backend, port, now: Tick::at(now) };
         let mut rest = frames.as_slice();
         while let Some(first) = rest.first() {
             // A port's frames are mostly of one kind, and each kind has its own tight loops.
             let batch = &rest[..rest.len().min(BATCH)];
-            let taken = match ingress::ether_type(pass.backend.window(first)) {
-                ethernet::LABELLED => pass.labelled_run(batch),
-                _ => pass.plain_run(batch),
+            let taken = match ingress::ether_type(pipeline.backend.window(first)) {
+                ethernet::LABELLED => pipeline.labelled_run(batch),
+                _ => pipeline.plain_run(batch),
             };
             rest = &rest[taken..];
         }
@@ -113,7 +113,7 @@ impl Engine {
                 self.sfls.received.remove(&(port, sfl));
             }
             Command::Drain { .. } => {}
-            Command::Read(meter) => return Some(self.read(meter).unwrap_or_default()),
+            Command::Read(key) => return Some(self.read(key).unwrap_or_default()),
         }
         None
     }
@@ -142,22 +142,22 @@ impl Engine {
         ingress::label_of(window)
     }
 
-    fn read(&mut self, meter: Meter) -> Option<Reading> {
-        let usage = match meter {
-            Meter::Nothing => return None,
-            Meter::In(port, label) => {
+    fn read(&mut self, key: UsageKey) -> Option<Reading> {
+        let usage = match key {
+            UsageKey::Nothing => return None,
+            UsageKey::In(port, label) => {
                 let binding = self.labels.get(port, label)?;
                 return Some(Reading { usage: binding.usage, used_at: binding.used_at });
             }
-            Meter::Out(port, flow) => self.flows.get(port, &flow)?.usage,
-            Meter::SflSent(port, sfl) => *self.sfls.sent.get(&(port, sfl))?,
-            Meter::SflReceived(port, sfl) => *self.sfls.received.get(&(port, sfl))?,
+            UsageKey::Out(port, flow) => self.flows.get(port, &flow)?.usage,
+            UsageKey::SflSent(port, sfl) => *self.sfls.sent.get(&(port, sfl))?,
+            UsageKey::SflReceived(port, sfl) => *self.sfls.received.get(&(port, sfl))?,
         };
         Some(Reading { usage, ..Reading::default() })
     }
 }
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     #[inline(always)]
     fn count(&mut self, counter: Counter) {
         self.engine.counters[counter] += 1;

@@ -3,12 +3,12 @@
 use shim_atm::ipv4::Header;
 use shim_atm::{FlowId, FlowType, Mac, ethernet};
 
-use super::{BODY, Pass, field, field_mut};
+use super::{BODY, Pipeline, field, field_mut};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM};
 use crate::router::{Hop, PortId, PortSet};
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     /// `popped` is the type of the label that the datagram arrived with.
     #[inline(never)]
     pub(super) fn replicate_datagram(&mut self, frame: Frame, popped: Option<FlowType>) {
@@ -18,8 +18,8 @@ impl<B: Backend> Pass<'_, B> {
             Ok(_) if header.ttl() <= 1 => self.hand_to_kernel(frame, Counter::ToKernelTtl),
             Ok(ports) => {
                 self.detect(&frame, popped);
-                self.for_each_copy(ports, frame, |pass, port, copy| {
-                    pass.emit_copy(port, copy, popped)
+                self.for_each_copy(ports, frame, |pipeline, port, copy| {
+                    pipeline.emit_copy(port, copy, popped)
                 });
             }
         }
@@ -32,19 +32,19 @@ impl<B: Backend> Pass<'_, B> {
         let (Ok(ports), Some(onward)) = (ports, flow.downstream()) else {
             return self.pop_and_route(flow, frame);
         };
-        self.for_each_copy(ports, frame, |pass, id, copy| {
-            let port = *pass.engine.router.port(id);
+        self.for_each_copy(ports, frame, |pipeline, id, copy| {
+            let port = *pipeline.engine.router.port(id);
             if let Some(peer) = port.peer
                 && total_len <= port.mtu.into()
-                && let Some(entry) = pass.engine.flows.get(id, &onward)
+                && let Some(entry) = pipeline.engine.flows.get(id, &onward)
             {
                 entry.usage.count(total_len);
-                let window = pass.backend.window(&copy);
+                let window = pipeline.backend.window(&copy);
                 *field_mut(window, HEADROOM) = ethernet::header(peer, port.mac, ethernet::LABELLED);
                 *field_mut(window, BODY) = entry.label.to_bytes();
-                pass.transmit(id, copy, flow.destination(), Some(Counter::Swapped));
-            } else if let Some(copy) = pass.pop(flow, copy) {
-                pass.emit_copy(id, copy, Some(flow.kind()));
+                pipeline.transmit(id, copy, flow.destination(), Some(Counter::Swapped));
+            } else if let Some(copy) = pipeline.pop(flow, copy) {
+                pipeline.emit_copy(id, copy, Some(flow.kind()));
             }
         });
     }

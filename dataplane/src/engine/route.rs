@@ -4,7 +4,7 @@ use shim_atm::encapsulation::{self, DEFAULT_PREFIX};
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Label, Mac, checksum, ethernet};
 
-use super::{BODY, Pass, field, field_mut, ingress};
+use super::{BODY, Pipeline, field, field_mut, ingress};
 use crate::command::Report;
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
@@ -17,7 +17,7 @@ enum Refusal {
     HandToKernel(Counter),
 }
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     /// Takes a plain datagram. `popped` is the type of the label that it arrived with.
     #[inline(always)]
     pub(super) fn route(&mut self, frame: Frame, popped: Option<FlowType>) {

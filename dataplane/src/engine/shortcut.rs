@@ -7,7 +7,7 @@ use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Mac, checksum, encapsulation, ethernet};
 
 use super::switch::{self, PAYLOAD};
-use super::{BATCH, BODY, Pass, field, field_mut, ingress, route};
+use super::{BATCH, BODY, Pipeline, field, field_mut, ingress, route};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::prefetch::prefetch;
@@ -19,7 +19,7 @@ const MIN_TOTAL_LEN: usize = encapsulation::min_total_len(FlowType::Type1);
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct LinkHeader(u64, u64);
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     /// Takes over the labelled frames at the start of `batch`, and returns how many.
     #[inline(never)]
     pub(super) fn labelled_run(&mut self, batch: &[Frame]) -> usize {

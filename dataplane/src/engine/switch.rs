@@ -3,7 +3,7 @@
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
-use super::{BODY, Pass, field, field_mut, ingress};
+use super::{BODY, Pipeline, field, field_mut, ingress};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::table::{Binding, Next, Slot};
@@ -11,7 +11,7 @@ use crate::table::{Binding, Next, Slot};
 /// Where the bytes after the label start in a [`Window`].
 pub(super) const PAYLOAD: usize = BODY + Label::LEN;
 
-impl<B: Backend> Pass<'_, B> {
+impl<B: Backend> Pipeline<'_, B> {
     #[inline(always)]
     pub(super) fn switch(&mut self, label: Label, mut frame: Frame) {
         let slot = self.engine.labels.slot(self.port, label);

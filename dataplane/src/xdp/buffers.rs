@@ -18,9 +18,9 @@ const MIN_RING_SIZE: u32 = 64;
 /// Room in each UMEM for the queues of ports that are added later.
 const SPARE_QUEUES: u32 = 4;
 /// The kernel frees a queue some time after its last socket has closed.
-const REBIND_PATIENCE: Duration = Duration::from_secs(2);
+const REBIND_TIMEOUT: Duration = Duration::from_secs(2);
 /// Likewise it counts a closed UMEM against the limit on locked memory for a while.
-const UNLOCK_PATIENCE: Duration = Duration::from_secs(1);
+const UNLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(5);
 /// What a frame may have beyond its MTU: the Ethernet header, and room for one tag.
 pub(super) const FRAME_OVERHEAD: usize = ethernet::HEADER_LEN + 4;
@@ -101,7 +101,7 @@ impl Buffers {
     /// Queue `n` goes to worker `n % workers`.
     pub(super) fn bind(&self, port: &Attachment) -> Result<Vec<Socket>, Error> {
         self.check_mtu(&port.name, port.mtu)?;
-        let deadline = Instant::now() + REBIND_PATIENCE;
+        let deadline = Instant::now() + REBIND_TIMEOUT;
         let bind = |queue: u32| loop {
             let (name, umem) = (port.name.clone(), &self.umems[queue as usize % self.umems.len()]);
             match umem.bind(&name, queue) {
@@ -129,7 +129,7 @@ impl Buffers {
         workers: usize,
     ) -> Result<Opened, Error> {
         let allowed = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX);
-        let deadline = Instant::now() + UNLOCK_PATIENCE;
+        let deadline = Instant::now() + UNLOCK_TIMEOUT;
         let (umems, areas): (Vec<_>, Vec<_>) = loop {
             let bytes = u64::from(layout.chunks) * u64::from(layout.chunk_size);
             let needed = bytes * workers as u64;

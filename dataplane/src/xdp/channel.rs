@@ -28,7 +28,7 @@ pub const SOCKET_COUNTERS: [(&str, &str); 6] = [
 ];
 
 #[derive(Debug)]
-pub(super) enum Order {
+pub(super) enum Request {
     Engine(Command),
     Attach(Box<Queue>),
     /// Answered with the port's queues: closing a socket is slow, so the control thread does it.
@@ -82,7 +82,7 @@ impl std::ops::AddAssign for PortTraffic {
 
 #[derive(Debug)]
 pub(super) struct Channel {
-    pub(super) orders: ArrayQueue<Order>,
+    pub(super) requests: ArrayQueue<Request>,
     pub(super) replies: ArrayQueue<Reply>,
     pub(super) reports: Arc<ArrayQueue<Report>>,
     pub(super) worker_bell: Doorbell,
@@ -92,7 +92,7 @@ pub(super) struct Channel {
 impl Channel {
     pub(super) fn new(control_bell: Arc<Doorbell>) -> io::Result<Self> {
         Ok(Self {
-            orders: ArrayQueue::new(CAPACITY),
+            requests: ArrayQueue::new(CAPACITY),
             replies: ArrayQueue::new(CAPACITY),
             reports: Arc::new(ArrayQueue::new(CAPACITY)),
             worker_bell: Doorbell::new()?,

@@ -5,7 +5,7 @@ use shim_atm::Label;
 use super::buffers::FRAME_OVERHEAD;
 use super::offload::{self, Slot};
 use super::{Attachment, Dataplane, Settings};
-use crate::{Command, MAX_PORTS, Meter, PortId, RoutingChange};
+use crate::{Command, MAX_PORTS, PortId, RoutingChange, UsageKey};
 
 impl Dataplane {
     /// Says whether the port's driver can send frames that XDP redirects to it. Where it cannot,
@@ -43,9 +43,11 @@ impl Dataplane {
             Command::UnbindIn { port, label } => {
                 self.slot(port, label).iter().for_each(Slot::unbind)
             }
-            Command::Read(meter) if self.settings.offload => {
-                let reading = match meter {
-                    Meter::In(port, label) => self.slot(port, label).and_then(|slot| slot.read()),
+            Command::Read(key) if self.settings.offload => {
+                let reading = match key {
+                    UsageKey::In(port, label) => {
+                        self.slot(port, label).and_then(|slot| slot.read())
+                    }
                     _ => None,
                 };
                 self.offload_readings.push_back(reading.unwrap_or_default());

@@ -4,7 +4,6 @@
 
 mod buffers;
 mod channel;
-mod crew;
 mod error;
 mod mirror;
 pub mod object;
@@ -19,6 +18,7 @@ mod snapshot;
 mod trace;
 pub mod umem;
 mod worker;
+mod workers;
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -36,14 +36,14 @@ pub use snapshot::Snapshot;
 pub use trace::{Stage, TraceFilter, TraceRecord};
 
 use self::buffers::Buffers;
-use self::channel::Order;
-use self::crew::{Crew, Merged};
+use self::channel::Request;
 use self::mirror::offload_slots;
 use self::pool::{Holder, Pool};
 use self::queues::{Queue, Queues};
 use self::snapshot::offloads;
 use self::umem::{Area, Layout, Socket};
 use self::worker::Worker;
+use self::workers::{Merged, Workers};
 use crate::{Command, Engine, PortId, Reading, Report, Tick};
 
 /// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
@@ -76,7 +76,7 @@ pub enum Answer {
 pub struct Dataplane {
     // Declared, and so dropped, first: the programs must stop feeding sockets before those close.
     ports: Vec<Attachment>,
-    crew: Crew,
+    workers: Workers,
     buffers: Buffers,
     /// Each worker's memory, until it starts.
     areas: Vec<Area>,
@@ -108,7 +108,7 @@ impl Dataplane {
         let (buffers, areas, sockets) = Buffers::open(&ports, workers, try_zero_copy, required)?;
         let mut dataplane = Self {
             ports: Vec::new(),
-            crew: Crew::new(workers)
+            workers: Workers::new(workers)
                 .map_err(Error::system("create an eventfd", "raise `ulimit -n`"))?,
             buffers,
             areas,
@@ -131,7 +131,7 @@ impl Dataplane {
         let (Settings { max_flows, origin, spin, .. }, layout) =
             (self.settings.clone(), self.buffers.layout);
         for (index, area) in self.areas.drain(..).enumerate() {
-            let channel = self.crew.channel(index);
+            let channel = self.workers.channel(index);
             let queues =
                 Queues::new(Pool::new(area, &layout), layout.ring_size, channel.reports.clone());
             let worker = Worker::new(
@@ -141,7 +141,7 @@ impl Dataplane {
                 origin,
                 spin,
             );
-            let started = self.crew.start(index, worker, self.settings.cpus.get(index).copied());
+            let started = self.workers.start(index, worker, self.settings.cpus.get(index).copied());
             started.map_err(Error::system("start a worker thread", "raise `ulimit -u`"))?;
         }
         Ok(())
@@ -151,12 +151,12 @@ impl Dataplane {
     pub fn stop(mut self) {
         self.ports.iter().for_each(|port| port.set_active(false));
         std::thread::sleep(IN_XDP);
-        self.crew.stop();
+        self.workers.stop();
     }
 
     pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
-        let port = Attachment::new(spec, offload_slots(&self.settings), self.crew.len())?;
-        let share = |port: &Attachment| port.queues.div_ceil(self.crew.len() as u32);
+        let port = Attachment::new(spec, offload_slots(&self.settings), self.workers.len())?;
+        let share = |port: &Attachment| port.queues.div_ceil(self.workers.len() as u32);
         if !self.buffers.has_room(self.ports.iter().chain([&port]).map(share).sum()) {
             return Err(Error::NoRoom { port: port.name });
         }
@@ -164,14 +164,14 @@ impl Dataplane {
         self.adopt(port, sockets)
     }
 
-    /// The port's queues are free again once the workers have answered a later order.
+    /// The port's queues are free again once the workers have answered a later request.
     pub fn detach(&mut self, id: PortId) {
         let gone: Vec<_> = self.ports.extract_if(.., |port| port.id == id).collect();
         self.past_offloads +=
             gone.iter().flat_map(offloads).map(|(_, usage)| usage.packets).sum::<u64>();
         self.update_egress();
         drop(gone);
-        self.crew.tell_all(|| Order::Detach(id));
+        self.workers.send_all(|| Request::Detach(id));
     }
 
     pub fn port(&self, id: PortId) -> Option<&Attachment> {
@@ -193,57 +193,60 @@ impl Dataplane {
     /// Passes a command to every worker, and to the XDP programs what concerns them.
     pub fn send(&mut self, command: Command) {
         self.mirror(&command);
-        self.crew.tell_all(|| Order::Engine(command.clone()));
+        self.workers.send_all(|| Request::Engine(command.clone()));
     }
 
     /// Commands are piling up; hold back what can wait.
     pub fn is_backed_up(&self) -> bool {
-        self.crew.is_backed_up()
+        self.workers.is_backed_up()
     }
 
     /// Answered with [`Answer::Snapshot`], which also shows that every worker is alive.
     pub fn request_snapshot(&mut self) {
-        self.crew.tell_all(|| Order::Snapshot(Box::default()));
+        self.workers.send_all(|| Request::Snapshot(Box::default()));
     }
 
     /// Each worker follows up to `count` packets; `None` ends the trace. Offload pauses meanwhile.
     pub fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
         self.tracing = request.is_some();
-        self.crew.trace(request);
+        self.workers.trace(request);
         self.update_egress();
     }
 
     pub fn workers(&self) -> usize {
-        self.crew.len()
+        self.workers.len()
     }
 
     pub fn next_record(&self, worker: usize) -> Option<TraceRecord> {
-        self.crew.next_record(worker)
+        self.workers.next_record(worker)
     }
 
-    /// Wakes the workers that have orders. Returns the longest that the caller may now sleep, if
+    /// Wakes the workers that have requests. Returns the longest that the caller may now sleep, if
     /// it also wakes when this value's descriptor is readable.
     pub fn before_sleep(&mut self) -> Option<Duration> {
-        self.crew.flush();
-        self.crew.bell.arm();
+        self.workers.flush();
+        self.workers.bell.arm();
         let held = self
             .held_drains
             .front()
             .map(|(until, ..)| until.saturating_duration_since(Instant::now()));
-        let retry = self.crew.is_backed_up().then_some(Duration::from_millis(1));
-        [self.crew.has_news().then_some(Duration::ZERO), retry, held].into_iter().flatten().min()
+        let retry = self.workers.is_backed_up().then_some(Duration::from_millis(1));
+        [self.workers.has_pending().then_some(Duration::ZERO), retry, held]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Collects up to `limit` replies and as many reports from each worker, for [`Self::poll`].
     pub fn after_sleep(&mut self, limit: usize) {
-        self.crew.bell.disarm();
-        self.crew.collect(limit);
+        self.workers.bell.disarm();
+        self.workers.collect(limit);
         let now = Tick::at(self.settings.origin.elapsed());
         self.ports.iter().for_each(|port| port.program.set_time(now));
     }
 
     pub fn poll(&mut self) -> Option<Answer> {
-        while let Some(merged) = self.crew.next_merged() {
+        while let Some(merged) = self.workers.next_merged() {
             return Some(match merged {
                 Merged::Report(report) => Answer::Report(report),
                 Merged::Snapshots(workers) => Answer::Snapshot(Box::new(self.sum(workers))),
@@ -282,7 +285,7 @@ impl Dataplane {
                 port.tap.clone(),
                 port.driver == "veth",
             );
-            self.crew.tell(queue % self.crew.len(), Order::Attach(Box::new(made)));
+            self.workers.send(queue % self.workers.len(), Request::Attach(Box::new(made)));
         }
         self.ports.push(port);
         Ok(())
@@ -292,6 +295,6 @@ impl Dataplane {
 /// Becomes readable, edge-triggered, when a worker has news for a sleeping control thread.
 impl AsFd for Dataplane {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.crew.bell.as_fd()
+        self.workers.bell.as_fd()
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use shim_atm::{FlowType, Label};
 
-use crate::{Cut, Reading, Tick, Usage};
+use crate::{CutThrough, Reading, Tick, Usage};
 
 // The bits of `union rule`.
 const IN_VPI_SHIFT: u32 = 28;
@@ -46,7 +46,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    pub(super) fn join(&self, cut: &Cut) {
+    pub(super) fn join(&self, cut: &CutThrough) {
         let Some(rule) = self.rule() else { return };
         let joined = cut.to.map_or(0, |(port, label)| {
             JOINED

@@ -8,10 +8,10 @@ use super::error::Error;
 use super::object::Mode;
 use super::program::{Flag, MAX_QUEUES, Program};
 use crate::sys::{Ethtool, Tap};
-use crate::{Port, PortId};
+use crate::{PortId, PortState};
 
 /// The program of a process that has just been killed goes a moment later.
-const PREDECESSOR_PATIENCE: Duration = Duration::from_secs(1);
+const ATTACH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// An interface to attach to.
 #[derive(Clone, Debug)]
@@ -39,7 +39,7 @@ pub struct Attachment {
     pub(super) mtu: u32,
     pub(super) program: Program,
     /// As the engines have it.
-    pub(super) state: Port,
+    pub(super) state: PortState,
     /// The driver can send frames that an XDP program redirects to it.
     pub(super) takes_redirects: bool,
     /// Prefixes that are being marked. Only workers can do that.
@@ -51,7 +51,7 @@ impl Attachment {
     pub(super) fn new(spec: PortSpec, offload_slots: u32, workers: usize) -> Result<Self, Error> {
         let PortSpec { id, name, ifindex, mtu } = spec;
         let mut program = Program::load(offload_slots).map_err(Error::Load)?;
-        let deadline = Instant::now() + PREDECESSOR_PATIENCE;
+        let deadline = Instant::now() + ATTACH_TIMEOUT;
         let mut attach = |mode| loop {
             let Err(cause) = program.attach(ifindex, mode) else { return Ok(()) };
             if !matches!(cause.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
@@ -95,7 +95,7 @@ impl Attachment {
             tap: Arc::new(Tap::create("cutthru%d").map_err(Error::tap)?),
             mtu,
             program,
-            state: Port::default(),
+            state: PortState::default(),
             takes_redirects: false,
             marks: Vec::new(),
         })

@@ -1,26 +1,26 @@
-//! A worker thread: receive, process, transmit, obey the control thread, and sleep when idle.
+//! A worker thread: receive, process, transmit, serve the control thread, and sleep when idle.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::channel::{Channel, Order, Reply, WorkerSnapshot};
+use super::channel::{Channel, Reply, Request, WorkerSnapshot};
 use super::queues::{Queue, Queues, RX_BATCH};
 use super::trace::Tracer;
 use crate::sys::PollSet;
-use crate::{Command, Counter, Engine, Frame, MAX_PORTS, Meter, PortId};
+use crate::{Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
 
-/// Orders applied between two batches.
-const ORDER_BATCH: usize = 256;
+/// Requests applied between two batches.
+const REQUEST_BATCH: usize = 256;
 /// Enough batches to empty a full RX ring.
 const CATCH_UP_BATCHES: u32 = super::RING_SIZE / RX_BATCH;
 /// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
 const SPINS: u32 = 64;
 /// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
-const SHORTEST_NAP: Duration = Duration::from_micros(50);
-const LONGEST_NAP: Duration = Duration::from_millis(50);
+const MIN_SLEEP: Duration = Duration::from_micros(50);
+const MAX_SLEEP: Duration = Duration::from_millis(50);
 /// How long a stopping worker goes on while frames still come, or wait to leave.
-const LAST_CALL: Duration = Duration::from_millis(200);
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
 pub(super) struct Worker {
     engine: Engine,
@@ -32,7 +32,7 @@ pub(super) struct Worker {
     poll_set: PollSet,
     drains: [Drain; MAX_PORTS],
     draining: bool,
-    /// How many of the next orders were already waiting at the last `catch_up`.
+    /// How many of the next requests were already waiting at the last `catch_up`.
     caught_up: usize,
     tracer: Option<Box<Tracer>>,
     stop_by: Option<Duration>,
@@ -77,8 +77,10 @@ impl Worker {
     pub(super) fn run(mut self) -> Self {
         let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
         loop {
-            let worked =
-                self.obey(now) | self.forward(now) | self.queues.exchange() | self.answer_drains();
+            let worked = self.serve_requests(now)
+                | self.forward(now)
+                | self.queues.exchange()
+                | self.answer_drains();
             if std::mem::take(&mut self.queues.reported) {
                 self.channel.control_bell.ring();
             }
@@ -123,30 +125,32 @@ impl Worker {
         self.batches != before
     }
 
-    /// Takes no order that it could not answer, so that no reply is ever lost.
-    fn obey(&mut self, now: Duration) -> bool {
-        let mut obeyed = 0;
-        while obeyed < ORDER_BATCH
+    /// Takes no request that it could not answer, so that no reply is ever lost.
+    fn serve_requests(&mut self, now: Duration) -> bool {
+        let mut served = 0;
+        while served < REQUEST_BATCH
             && !self.channel.replies.is_full()
-            && let Some(order) = self.channel.orders.pop()
+            && let Some(request) = self.channel.requests.pop()
         {
-            obeyed += 1;
-            match (&order, self.caught_up) {
-                (Order::Engine(Command::Read(Meter::SflReceived(..))), 0) => self.catch_up(now),
+            served += 1;
+            match (&request, self.caught_up) {
+                (Request::Engine(Command::Read(UsageKey::SflReceived(..))), 0) => {
+                    self.catch_up(now)
+                }
                 _ => self.caught_up = self.caught_up.saturating_sub(1),
             }
-            if let Some(reply) = self.carry_out(order, now) {
+            if let Some(reply) = self.handle_request(request, now) {
                 self.reply(reply);
             }
         }
-        obeyed > 0
+        served > 0
     }
 
     /// A loss query bypasses the rings, and so overtakes frames that its answer must count.
-    /// One pass serves all the orders that wait, or a flood of queries could hold them up.
+    /// One pass serves all the requests that wait, or a flood of queries could hold them up.
     #[cold]
     fn catch_up(&mut self, now: Duration) {
-        self.caught_up = self.channel.orders.len();
+        self.caught_up = self.channel.requests.len();
         for _ in 0..CATCH_UP_BATCHES {
             if !self.forward(now) {
                 break;
@@ -155,28 +159,28 @@ impl Worker {
         }
     }
 
-    fn carry_out(&mut self, order: Order, now: Duration) -> Option<Reply> {
-        match order {
-            Order::Engine(Command::Drain { port, ticket }) => {
+    fn handle_request(&mut self, request: Request, now: Duration) -> Option<Reply> {
+        match request {
+            Request::Engine(Command::Drain { port, ticket }) => {
                 self.drains[port.index()].next = Some(ticket);
                 self.draining = true;
             }
-            Order::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
-            Order::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
-            Order::Detach(port) => {
+            Request::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
+            Request::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
+            Request::Detach(port) => {
                 let gone = self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
                 if let Some((_, needed)) = &mut self.drains[port.index()].current {
                     *needed = 0;
                 }
                 return Some(Reply::Detached(gone));
             }
-            Order::Recover(holder) => self.queues.pool.recover(holder),
-            Order::Snapshot(mut snapshot) => {
+            Request::Recover(holder) => self.queues.pool.recover(holder),
+            Request::Snapshot(mut snapshot) => {
                 self.fill_in(&mut snapshot);
                 return Some(Reply::Snapshot(snapshot));
             }
-            Order::Trace(tracer) => self.tracer = tracer,
-            Order::Stop => self.stop_by = Some(now + LAST_CALL),
+            Request::Trace(tracer) => self.tracer = tracer,
+            Request::Stop => self.stop_by = Some(now + DRAIN_TIMEOUT),
         }
         None
     }
@@ -239,9 +243,9 @@ impl Worker {
         let bell = &self.channel.worker_bell;
         bell.arm();
         let blocked = self.channel.replies.is_full();
-        if blocked || self.channel.orders.is_empty() {
-            let nap = LONGEST_NAP.min(SHORTEST_NAP * (1 << idle_rounds.min(16)));
-            self.poll_set.wait((blocked || self.draining || self.is_sending()).then_some(nap));
+        if blocked || self.channel.requests.is_empty() {
+            let timeout = MAX_SLEEP.min(MIN_SLEEP * (1 << idle_rounds.min(16)));
+            self.poll_set.wait((blocked || self.draining || self.is_sending()).then_some(timeout));
             if self.poll_set.is_ready(0) {
                 bell.clear();
             }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use control::PortSettings;
 use control::config::Fanp;
-use dataplane::Meter;
+use dataplane::UsageKey;
 use dataplane::xdp::Destination;
 use ipnet::Ipv4Net;
 use shim_atm::{Label, LabelRange};
@@ -56,7 +56,7 @@ impl Daemon {
             self.node.set_port(id, None, now);
             self.dataplane.detach(id);
             self.mirror.refresh();
-            self.read(Meter::Nothing, Reader::Detached(id));
+            self.read(UsageKey::Nothing, Reader::Detached(id));
         }
     }
 
@@ -68,7 +68,7 @@ impl Daemon {
             if let (Some(attachment), Some(attached)) = (self.dataplane.port(id), &port.attached) {
                 log::modes(attachment, &attached.interface);
             }
-            self.read(Meter::Nothing, Reader::Activate(id));
+            self.read(UsageKey::Nothing, Reader::Activate(id));
         }
     }
 

@@ -1,10 +1,10 @@
 //! FANP on a port, and its two effects on IFMP: a share of the labels, and resetting the peer.
 
-use super::{Port, PortSettings, Shared};
+use super::{PortProtocols, PortSettings, Shared};
 use crate::ifmp::ResetCause;
 use crate::{Event, fanp};
 
-impl Port {
+impl PortProtocols {
     /// Starts FANP afresh if the difference concerns it.
     pub(super) fn update_fanp(
         &mut self,

@@ -5,11 +5,11 @@
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use dataplane::{Command, Meter, PortId, Reading};
+use dataplane::{Command, PortId, Reading, UsageKey};
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
-use super::{Port, PortSettings, Shared};
+use super::{PortProtocols, PortSettings, Shared};
 use crate::outbox::{Outbox, Reader};
 use crate::rate_limit::RateLimit;
 use crate::routing::Routing;
@@ -54,7 +54,7 @@ struct Unresolved {
     give_up_at: Time,
 }
 
-impl Port {
+impl PortProtocols {
     pub(in crate::node) fn measure(
         &mut self,
         id: u64,
@@ -260,10 +260,10 @@ fn order_sfl(action: sfl::Action, port: PortId, out: &mut Outbox) {
         sfl::Action::Accept { sfl } => Command::AcceptSfl { port, sfl },
         sfl::Action::Refuse { sfl } => Command::RefuseSfl { port, sfl },
         sfl::Action::ReadSent { sfl, token } => {
-            return out.read(Meter::SflSent(port, sfl), Reader::Sfl(port, token));
+            return out.read(UsageKey::SflSent(port, sfl), Reader::Sfl(port, token));
         }
         sfl::Action::ReadReceived { sfl, token } => {
-            return out.read(Meter::SflReceived(port, sfl), Reader::Sfl(port, token));
+            return out.read(UsageKey::SflReceived(port, sfl), Reader::Sfl(port, token));
         }
     };
     out.commands.push_back(command);

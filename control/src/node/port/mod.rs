@@ -49,7 +49,7 @@ pub(super) struct Shared<'a> {
     pub(super) now: Time,
 }
 
-pub(super) struct Port {
+pub(super) struct PortProtocols {
     pub(super) id: PortId,
     pub(super) settings: Option<PortSettings>,
     pub(super) link: Option<ifmp::Link>,
@@ -64,7 +64,7 @@ pub(super) struct Port {
     flushing: Option<u64>,
 }
 
-impl Port {
+impl PortProtocols {
     pub(super) fn new(id: PortId, hasher: &RandomState, options: &Options) -> Self {
         Self {
             id,
@@ -256,7 +256,7 @@ impl Port {
 
     /// Tells the engines about the port.
     fn publish(&self, shared: &mut Shared<'_>) {
-        let port = self.settings.as_ref().map(|settings| dataplane::Port {
+        let port = self.settings.as_ref().map(|settings| dataplane::PortState {
             up: settings.up,
             mac: settings.mac,
             mtu: settings.mtu,

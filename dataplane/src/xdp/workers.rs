@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use crossbeam::queue::ArrayQueue;
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::channel::{Channel, Doorbell, Order, Reply, WorkerSnapshot};
+use super::channel::{Channel, Doorbell, Reply, Request, WorkerSnapshot};
 use super::pool::Holder;
 use super::trace::{self, TraceFilter, TraceRecord, Tracer};
 use super::worker::Worker;
 use crate::{MAX_PORTS, PortId, Reading, Report};
 
 /// How long a stop waits for a worker, which may have stalled.
-const STOP_PATIENCE: Duration = Duration::from_secs(3);
+const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 /// The kernel takes a closed socket's chunks from the driver a little later, and does not say
 /// when. Until then the card may write to them.
 const UNBIND_TIME: Duration = Duration::from_secs(2);
@@ -30,8 +30,8 @@ pub(super) enum Merged {
     Report(Report),
 }
 
-pub(super) struct Crew {
-    members: Vec<Member>,
+pub(super) struct Workers {
+    handles: Vec<WorkerHandle>,
     pub(super) bell: Arc<Doorbell>,
     /// The latest drain that every worker has answered.
     drained: [u64; MAX_PORTS],
@@ -40,10 +40,10 @@ pub(super) struct Crew {
     unbinding: VecDeque<(Instant, usize, Holder)>,
 }
 
-struct Member {
+struct WorkerHandle {
     channel: Arc<Channel>,
-    /// Orders that found the queue full. None is ever dropped.
-    backlog: VecDeque<Order>,
+    /// Requests that found the queue full. None is ever dropped.
+    backlog: VecDeque<Request>,
     readings: VecDeque<Reading>,
     snapshots: VecDeque<WorkerSnapshot>,
     drained: [u64; MAX_PORTS],
@@ -52,11 +52,11 @@ struct Member {
     thread: Option<JoinHandle<Worker>>,
 }
 
-impl Crew {
+impl Workers {
     pub(super) fn new(workers: usize) -> io::Result<Self> {
         let bell = Arc::new(Doorbell::new()?);
-        let member = |_| {
-            Ok(Member {
+        let handle = |_| {
+            Ok(WorkerHandle {
                 channel: Arc::new(Channel::new(bell.clone())?),
                 backlog: VecDeque::new(),
                 readings: VecDeque::new(),
@@ -66,9 +66,9 @@ impl Crew {
                 thread: None,
             })
         };
-        let members = (0..workers).map(member).collect::<io::Result<_>>()?;
+        let handles = (0..workers).map(handle).collect::<io::Result<_>>()?;
         Ok(Self {
-            members,
+            handles,
             bell,
             drained: [0; MAX_PORTS],
             merged: VecDeque::new(),
@@ -77,11 +77,11 @@ impl Crew {
     }
 
     pub(super) fn len(&self) -> usize {
-        self.members.len()
+        self.handles.len()
     }
 
     pub(super) fn channel(&self, index: usize) -> Arc<Channel> {
-        self.members[index].channel.clone()
+        self.handles[index].channel.clone()
     }
 
     /// The caller has checked that the process may use `cpu`.
@@ -99,47 +99,47 @@ impl Crew {
             }
             worker.run()
         })?;
-        self.members[index].thread = Some(thread);
+        self.handles[index].thread = Some(thread);
         Ok(())
     }
 
-    pub(super) fn tell(&mut self, index: usize, order: Order) {
-        let Member { channel, backlog, .. } = &mut self.members[index];
+    pub(super) fn send(&mut self, index: usize, request: Request) {
+        let WorkerHandle { channel, backlog, .. } = &mut self.handles[index];
         let refused =
-            if backlog.is_empty() { channel.orders.push(order).err() } else { Some(order) };
+            if backlog.is_empty() { channel.requests.push(request).err() } else { Some(request) };
         backlog.extend(refused);
     }
 
-    pub(super) fn tell_all(&mut self, mut order: impl FnMut() -> Order) {
-        (0..self.len()).for_each(|index| self.tell(index, order()));
+    pub(super) fn send_all(&mut self, mut request: impl FnMut() -> Request) {
+        (0..self.len()).for_each(|index| self.send(index, request()));
     }
 
     pub(super) fn is_backed_up(&self) -> bool {
-        self.members.iter().any(|member| !member.backlog.is_empty())
+        self.handles.iter().any(|handle| !handle.backlog.is_empty())
     }
 
-    /// Retries the orders that found a queue full, and wakes the workers that have any.
+    /// Retries the requests that found a queue full, and wakes the workers that have any.
     pub(super) fn flush(&mut self) {
         while let Some((_, index, holder)) =
             self.unbinding.pop_front_if(|(until, ..)| *until <= Instant::now())
         {
-            self.tell(index, Order::Recover(holder));
+            self.send(index, Request::Recover(holder));
         }
-        for Member { channel, backlog, .. } in &mut self.members {
-            while !channel.orders.is_full()
-                && let Some(order) = backlog.pop_front()
+        for WorkerHandle { channel, backlog, .. } in &mut self.handles {
+            while !channel.requests.is_full()
+                && let Some(request) = backlog.pop_front()
             {
-                assert!(channel.orders.push(order).is_ok(), "only this thread adds orders");
+                assert!(channel.requests.push(request).is_ok(), "only this thread adds requests");
             }
-            if !channel.orders.is_empty() {
+            if !channel.requests.is_empty() {
                 channel.worker_bell.ring();
             }
         }
     }
 
     /// Whether anything waits to be collected.
-    pub(super) fn has_news(&self) -> bool {
-        self.members.iter().any(|Member { channel, .. }| {
+    pub(super) fn has_pending(&self) -> bool {
+        self.handles.iter().any(|WorkerHandle { channel, .. }| {
             !channel.replies.is_empty() || !channel.reports.is_empty()
         })
     }
@@ -168,21 +168,21 @@ impl Crew {
             let tracer = request.zip(records.clone());
             let tracer = tracer
                 .map(|((filter, count), records)| Box::new(Tracer::new(filter, count, records)));
-            self.members[index].records = records;
-            self.tell(index, Order::Trace(tracer));
+            self.handles[index].records = records;
+            self.send(index, Request::Trace(tracer));
         }
     }
 
     pub(super) fn next_record(&self, index: usize) -> Option<TraceRecord> {
-        self.members.get(index)?.records.as_ref()?.pop()
+        self.handles.get(index)?.records.as_ref()?.pop()
     }
 
     /// Waits until the workers have forwarded what is in their rings.
     pub(super) fn stop(&mut self) {
-        self.tell_all(|| Order::Stop);
-        let runs = |member: &Member| member.thread.as_ref().is_some_and(|t| !t.is_finished());
-        let deadline = Instant::now() + STOP_PATIENCE;
-        while self.members.iter().any(runs) && Instant::now() < deadline {
+        self.send_all(|| Request::Stop);
+        let runs = |handle: &WorkerHandle| handle.thread.as_ref().is_some_and(|t| !t.is_finished());
+        let deadline = Instant::now() + STOP_TIMEOUT;
+        while self.handles.iter().any(runs) && Instant::now() < deadline {
             self.flush();
             self.collect(usize::MAX);
             thread::sleep(Duration::from_millis(1));
@@ -190,32 +190,32 @@ impl Crew {
     }
 
     fn merge(&mut self, index: usize, reply: Reply) {
-        let members = &mut self.members;
+        let handles = &mut self.handles;
         match reply {
             Reply::Reading(reading) => {
-                members[index].readings.push_back(reading);
-                if members.iter().all(|member| !member.readings.is_empty()) {
+                handles[index].readings.push_back(reading);
+                if handles.iter().all(|handle| !handle.readings.is_empty()) {
                     let mut sum = Reading::default();
-                    members
+                    handles
                         .iter_mut()
-                        .filter_map(|member| member.readings.pop_front())
+                        .filter_map(|handle| handle.readings.pop_front())
                         .for_each(|part| sum += part);
                     self.merged.push_back(Merged::Reading(sum));
                 }
             }
             Reply::Snapshot(snapshot) => {
-                members[index].snapshots.push_back(*snapshot);
-                if members.iter().all(|member| !member.snapshots.is_empty()) {
+                handles[index].snapshots.push_back(*snapshot);
+                if handles.iter().all(|handle| !handle.snapshots.is_empty()) {
                     let parts =
-                        members.iter_mut().filter_map(|member| member.snapshots.pop_front());
+                        handles.iter_mut().filter_map(|handle| handle.snapshots.pop_front());
                     self.merged.push_back(Merged::Snapshots(parts.collect()));
                 }
             }
             Reply::Drained { port, ticket } => {
-                members[index].drained[port.index()] = ticket;
-                let ticket = members
+                handles[index].drained[port.index()] = ticket;
+                let ticket = handles
                     .iter()
-                    .map(|member| member.drained[port.index()])
+                    .map(|handle| handle.drained[port.index()])
                     .min()
                     .unwrap_or(ticket);
                 if std::mem::replace(&mut self.drained[port.index()], ticket) != ticket {
@@ -229,7 +229,7 @@ impl Crew {
                     if zero_copy.unwrap_or(true) {
                         self.unbinding.push_back((Instant::now() + UNBIND_TIME, index, holder));
                     } else {
-                        self.tell(index, Order::Recover(holder));
+                        self.send(index, Request::Recover(holder));
                     }
                 }
             }
