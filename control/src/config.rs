@@ -5,6 +5,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use serde::{Deserialize, Deserializer, de::Error};
 use shim_atm::{Label, LabelRange};
 
+#[allow(deprecated)]
+pub use crate::compat::Port;
+
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
@@ -19,7 +22,7 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
     pub policy: Policy,
     #[serde(rename = "port")]
-    pub ports: Vec<Port>,
+    pub ports: Vec<PortConfig>,
     pub multicast: Vec<Multicast>,
 }
 
@@ -67,14 +70,14 @@ impl Default for Policy {
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Port {
+pub struct PortConfig {
     pub name: String,
     pub default_channel: DefaultChannel,
     /// What the link can carry.
     #[serde(deserialize_with = "label_range")]
     pub labels: LabelRange,
     pub zero_copy: ZeroCopy,
-    /// Read it through [`Port::speaks_ifmp`]: the default depends on `fanp`.
+    /// Read it through [`PortConfig::speaks_ifmp`]: the default depends on `fanp`.
     pub ifmp: Option<bool>,
     pub type0: bool,
     pub fanp: Fanp,
@@ -88,7 +91,7 @@ pub struct Port {
     pub peer: Option<Ipv4Addr>,
 }
 
-impl Port {
+impl PortConfig {
     pub fn named(name: &str) -> Self {
         Self { name: name.to_owned(), ..Self::default() }
     }
@@ -98,7 +101,7 @@ impl Port {
     }
 }
 
-impl Default for Port {
+impl Default for PortConfig {
     fn default() -> Self {
         Self {
             name: String::new(),

@@ -25,7 +25,7 @@ dataplane::counters! {
         DropMalformed "ifmp_drop_malformed" "IFMP messages with a bad length, checksum, version or op code"
         DropElement "ifmp_drop_element" "bad elements discarded from good IFMP messages"
         DropLooped "ifmp_drop_looped" "IFMP messages that bore the port's own address"
-        DropStranger "ifmp_drop_stranger" "IFMP messages from beyond the link, or not from `peer`"
+        DropNotPeer "ifmp_drop_stranger" "IFMP messages from beyond the link, or not from `peer`"
         DropUnsynchronised "ifmp_drop_unsynchronised" "IFMP messages that belong to no current adjacency"
         DropOutOfOrder "ifmp_drop_out_of_order" "IFMP messages with an old sequence number"
     }

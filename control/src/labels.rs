@@ -21,19 +21,19 @@ pub(crate) struct Allocator {
     /// Runs of labels with the end of their rest.
     resting: VecDeque<(Time, u32, u32)>,
     /// Labels that a lost peer may go on using until it has reset its own end.
-    in_doubt: Vec<(u32, u32)>,
+    quarantined: Vec<(u32, u32)>,
     rest: Duration,
 }
 
 impl Allocator {
-    /// `unknown_past` puts every label in doubt: a process that was killed may have given it out.
-    pub(crate) fn new(rest: Duration, unknown_past: bool) -> Self {
+    /// `after_crash` puts every label in doubt: a process that was killed may have given it out.
+    pub(crate) fn new(rest: Duration, after_crash: bool) -> Self {
         let all = [(Label::FIRST_DYNAMIC.bits(), Label::MAX.bits())];
-        let (free, in_doubt) = match unknown_past {
+        let (free, quarantined) = match after_crash {
             true => (BTreeMap::new(), all.to_vec()),
             false => (all.into(), Vec::new()),
         };
-        Self { range: None, free, resting: VecDeque::new(), in_doubt, rest }
+        Self { range: None, free, resting: VecDeque::new(), quarantined, rest }
     }
 
     pub(crate) fn range(&self) -> Option<LabelRange> {
@@ -53,7 +53,7 @@ impl Allocator {
     }
 
     pub(crate) fn allocate(&mut self, now: Time) -> Option<Label> {
-        self.wake(now);
+        self.free_rested(now);
         let (min, max) = self.range.map(|range| (range.min.bits(), range.max.bits()))?;
         let around_min = self.free.range(..=min).next_back().filter(|&(_, &last)| last >= min);
         let (&first, &last) = around_min.or_else(|| self.free.range(min..=max).next())?;
@@ -66,22 +66,22 @@ impl Allocator {
 
     /// For a label that the peer has stopped using.
     pub(crate) fn release(&mut self, label: Label, now: Time) {
-        self.wake(now);
+        self.free_rested(now);
         self.resting.push_back((now + self.rest, label.bits(), label.bits()));
     }
 
     /// For a label of an adjacency that was lost.
-    pub(crate) fn doubt(&mut self, label: Label) {
-        self.in_doubt.push((label.bits(), label.bits()));
+    pub(crate) fn quarantine(&mut self, label: Label) {
+        self.quarantined.push((label.bits(), label.bits()));
     }
 
     /// A new adjacency proves that the peer has dropped the old one's labels.
-    pub(crate) fn end_doubt(&mut self, now: Time) {
-        let runs = std::mem::take(&mut self.in_doubt);
+    pub(crate) fn end_quarantine(&mut self, now: Time) {
+        let runs = std::mem::take(&mut self.quarantined);
         self.resting.extend(runs.into_iter().map(|(first, last)| (now + self.rest, first, last)));
     }
 
-    fn wake(&mut self, now: Time) {
+    fn free_rested(&mut self, now: Time) {
         while let Some((_, first, last)) = self.resting.pop_front_if(|(until, ..)| *until <= now) {
             let last = self.free.remove(&(last + 1)).unwrap_or(last);
             let before = self.free.range(..first).next_back().filter(|&(_, &end)| end + 1 == first);
@@ -94,8 +94,8 @@ impl Allocator {
 mod tests {
     use super::*;
 
-    fn allocator(min: u32, max: u32, unknown_past: bool) -> Allocator {
-        let mut labels = Allocator::new(LABEL_REST, unknown_past);
+    fn allocator(min: u32, max: u32, after_crash: bool) -> Allocator {
+        let mut labels = Allocator::new(LABEL_REST, after_crash);
         labels
             .set_range(Some(LabelRange { min: Label::from_bits(min), max: Label::from_bits(max) }));
         labels
@@ -120,16 +120,16 @@ mod tests {
             labels.release(Label::from_bits(bits), Time::ZERO);
         }
         assert_eq!(take_all(&mut labels, LABEL_REST - Duration::from_millis(1)), []);
-        labels.wake(LABEL_REST);
+        labels.free_rested(LABEL_REST);
         assert_eq!(labels.free.len(), 1);
         assert_eq!(take_all(&mut labels, LABEL_REST), [33, 34, 35, 36]);
     }
 
     #[test]
-    fn labels_in_doubt_rest_from_the_next_adjacency() {
+    fn quarantined_labels_rest_from_the_next_adjacency() {
         let (mut labels, later) = (allocator(1, 34, true), Duration::from_secs(100));
         assert_eq!(take_all(&mut labels, later), []);
-        labels.end_doubt(later);
+        labels.end_quarantine(later);
         assert_eq!(take_all(&mut labels, later), []);
         assert_eq!(take_all(&mut labels, later + LABEL_REST), [33, 34]);
     }

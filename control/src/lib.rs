@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod compat;
 pub mod config;
 mod counter;
 mod event;

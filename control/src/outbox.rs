@@ -7,7 +7,7 @@ use shim_atm::FlowId;
 
 use crate::Event;
 use crate::counter::Counters;
-use crate::ifmp::{Index, Query};
+use crate::ifmp::{Index, ReadReason};
 
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
@@ -35,7 +35,7 @@ pub(crate) enum Change {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reader {
-    Ifmp(PortId, Query),
+    Ifmp(PortId, ReadReason),
     Sfl(PortId, u64),
     Owner,
 }

@@ -21,7 +21,7 @@ const THIRD: usize = 2;
 struct Lan {
     now: Time,
     random: fastrand::Rng,
-    port: config::Port,
+    port: config::PortConfig,
     nodes: Vec<Node>,
     in_flight: Vec<(Time, Packet)>,
     /// In percent: the data lost, and the messages each lost, repeated and held up.
@@ -57,7 +57,7 @@ fn prefix(text: &str) -> Ipv4Net {
 }
 
 impl Node {
-    fn new(port: &config::Port, index: usize, seed: u64) -> Self {
+    fn new(port: &config::PortConfig, index: usize, seed: u64) -> Self {
         Self {
             link: Link::new(port, mac(index), [10, 0, 0, index as u8].into(), 1500, seed),
             orders: VecDeque::new(),
@@ -125,8 +125,8 @@ impl Lan {
         Self::with(seed, |_| {})
     }
 
-    fn with(seed: u64, change: impl FnOnce(&mut config::Port)) -> Self {
-        let mut port = config::Port { sfl: true, ..config::Port::default() };
+    fn with(seed: u64, change: impl FnOnce(&mut config::PortConfig)) -> Self {
+        let mut port = config::PortConfig { sfl: true, ..config::PortConfig::default() };
         change(&mut port);
         Self {
             now: Time::ZERO,

@@ -33,8 +33,8 @@ impl Script {
         Self::with(|_| {})
     }
 
-    fn with(change: impl FnOnce(&mut config::Port)) -> Self {
-        let mut port = config::Port { sfl: true, ..config::Port::default() };
+    fn with(change: impl FnOnce(&mut config::PortConfig)) -> Self {
+        let mut port = config::PortConfig { sfl: true, ..config::PortConfig::default() };
         change(&mut port);
         let link = Link::new(&port, OUR_MAC, [10, 0, 0, 1].into(), 1500, 1);
         Self { link, now: Time::ZERO, from: peer(1), accepted: BTreeSet::new(), events: Vec::new() }

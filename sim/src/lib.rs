@@ -6,9 +6,9 @@
 #![forbid(unsafe_code)]
 
 mod link;
-mod marks;
 mod network;
 pub mod scenario;
+mod sfl_counts;
 mod switch;
 mod topology;
 mod traffic;

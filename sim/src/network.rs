@@ -13,7 +13,7 @@ use dataplane::{Counter, RpFilter};
 use fastrand::Rng;
 use shim_atm::Mac;
 
-use crate::marks::Marks;
+use crate::sfl_counts::SflCounts;
 use crate::switch::is_for_control;
 use crate::{Attachment, Faults, Flow, Property, Switch, Topology, Violation, traffic};
 
@@ -32,8 +32,8 @@ pub struct Network {
     switches: Vec<Option<Box<Switch>>>,
     deadlines: Vec<Option<Time>>,
     /// By time of arrival, then in the order sent.
-    in_flight: BTreeMap<(Time, u64), Flight>,
-    marks: Marks,
+    in_flight: BTreeMap<(Time, u64), Transit>,
+    sfl_counts: SflCounts,
     totals: Totals,
     rng: Rng,
     now: Time,
@@ -54,7 +54,7 @@ pub struct Totals {
     pub counters: BTreeMap<&'static str, u64>,
 }
 
-struct Flight {
+struct Transit {
     from: Attachment,
     to: Attachment,
     frame: Vec<u8>,
@@ -75,7 +75,7 @@ impl Network {
             flows: Vec::new(),
             measurements: BTreeMap::new(),
             in_flight: BTreeMap::new(),
-            marks: Marks::default(),
+            sfl_counts: SflCounts::default(),
             totals: Totals::default(),
             rng: Rng::with_seed(seed),
             now: Time::ZERO,
@@ -95,7 +95,7 @@ impl Network {
     }
 
     pub fn datagrams_in_flight(&self) -> usize {
-        self.in_flight.values().filter(|flight| flight.hops.is_some()).count()
+        self.in_flight.values().filter(|transit| transit.hops.is_some()).count()
     }
 
     /// `lag` is the time that the node's commands take to reach its engine.
@@ -166,7 +166,7 @@ impl Network {
     /// A host sends datagram `number` of a flow.
     pub fn send(&mut self, flow: usize, number: u16) {
         let (to, frame) = (self.flows[flow].from, self.flows[flow].frame(flow as u16, number));
-        self.launch(Duration::ZERO, Flight { from: to, to, frame, hops: Some(0) });
+        self.launch(Duration::ZERO, Transit { from: to, to, frame, hops: Some(0) });
     }
 
     /// Stops at the first datagram or loss count that is wrong.
@@ -182,8 +182,8 @@ impl Network {
             if let Some(node) = timer {
                 self.switches[node].iter_mut().for_each(|switch| switch.settle(due));
                 self.collect(node, 0)?;
-            } else if let Some((_, flight)) = self.in_flight.pop_first() {
-                self.arrive(&flight)?;
+            } else if let Some((_, transit)) = self.in_flight.pop_first() {
+                self.arrive(&transit)?;
             }
         }
         self.now = end;
@@ -194,13 +194,13 @@ impl Network {
         Violation { property, at: self.now, detail }
     }
 
-    fn arrive(&mut self, flight: &Flight) -> Result<(), Violation> {
-        let Some(switch) = &mut self.switches[flight.to.node] else { return Ok(()) };
-        if flight.hops.is_some() {
-            self.marks.note_received(flight.from, &flight.frame);
+    fn arrive(&mut self, transit: &Transit) -> Result<(), Violation> {
+        let Some(switch) = &mut self.switches[transit.to.node] else { return Ok(()) };
+        if transit.hops.is_some() {
+            self.sfl_counts.note_received(transit.from, &transit.frame);
         }
-        switch.receive(flight.to.port, &flight.frame, self.now);
-        self.collect(flight.to.node, flight.hops.unwrap_or(0))
+        switch.receive(transit.to.port, &transit.frame, self.now);
+        self.collect(transit.to.node, transit.hops.unwrap_or(0))
     }
 
     /// Takes a node's output. Any datagram in it had passed `hops` nodes before this one.
@@ -233,7 +233,7 @@ impl Network {
             if ports == 1 {
                 return self.deliver(from, &frame, hops);
             }
-            self.marks.note_sent(from, &frame, self.now);
+            self.sfl_counts.note_sent(from, &frame, self.now);
         }
         let destination = Mac(*frame.first_chunk().ok_or("a frame without a header")?);
         let faults = self.faults.get(&from).copied().unwrap_or_default();
@@ -241,7 +241,7 @@ impl Network {
             let to = self.topology.segments()[from.segment][station];
             if to != from && (destination == to.mac() || destination.is_multicast()) {
                 for delay in faults.delays(&mut self.rng) {
-                    self.launch(delay, Flight { from, to, frame: frame.clone(), hops });
+                    self.launch(delay, Transit { from, to, frame: frame.clone(), hops });
                 }
             }
         }
@@ -259,9 +259,9 @@ impl Network {
         Ok(())
     }
 
-    fn launch(&mut self, delay: Duration, flight: Flight) {
+    fn launch(&mut self, delay: Duration, transit: Transit) {
         self.totals.frames += 1;
-        self.in_flight.insert((self.now + delay, self.totals.frames), flight);
+        self.in_flight.insert((self.now + delay, self.totals.frames), transit);
     }
 
     fn note(&mut self, event: Event) -> Result<(), String> {
@@ -271,7 +271,7 @@ impl Network {
             Outcome::Interval(interval) => {
                 self.totals.intervals += 1;
                 self.totals.measured_loss += interval.lost;
-                self.marks.account(port, interval)?;
+                self.sfl_counts.account(port, interval)?;
             }
             Outcome::Unread => {}
             Outcome::Ended | Outcome::Failed(_) => drop(self.measurements.remove(&id)),

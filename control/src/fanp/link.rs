@@ -30,7 +30,7 @@ const DEAD_FACTOR: u32 = 3;
 /// `handle_timeout` again at `poll_timeout`.
 #[derive(Debug)]
 pub struct Link {
-    port: config::Port,
+    port: config::PortConfig,
     mac: Mac,
     address: Ipv4Addr,
     subnets: Vec<Ipv4Net>,
@@ -38,7 +38,7 @@ pub struct Link {
     labels: LabelRange,
     share: Share,
     last_id: u32,
-    hello_at: Option<Time>,
+    hello_deadline: Option<Time>,
     /// A point-to-point port always has exactly one.
     neighbors: Vec<Neighbor>,
     transmits: VecDeque<Vec<u8>>,
@@ -66,7 +66,7 @@ impl Link {
     /// `subnets` are the port's addresses with their prefix lengths; the first is our source.
     /// `seed` must differ from one start to the next, or neighbours cannot see the restart.
     pub fn new(
-        port: &config::Port,
+        port: &config::PortConfig,
         mac: Mac,
         subnets: Vec<Ipv4Net>,
         labels: LabelRange,
@@ -81,7 +81,7 @@ impl Link {
             labels: labels.intersection(DYNAMIC_LABELS).unwrap_or(labels),
             share: Share::NoAgreement,
             last_id: fastrand::Rng::with_seed(seed).u32(..),
-            hello_at: None,
+            hello_deadline: None,
             neighbors: Vec::new(),
             transmits: VecDeque::new(),
             events: VecDeque::new(),
@@ -104,32 +104,35 @@ impl Link {
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
-        if self.hello_at.is_some_and(|at| at <= now) {
+        if self.hello_deadline.is_some_and(|at| at <= now) {
             self.send_hello(now);
         }
         let next_resend = now + self.resend_interval();
         for index in 0..self.neighbors.len() {
             let neighbor = &mut self.neighbors[index];
-            let input = if neighbor.dead_at.is_some_and(|at| at <= now) {
+            let input = if neighbor.dead_deadline.is_some_and(|at| at <= now) {
                 if self.port.fanp == Fanp::PointToPoint {
                     // Whatever replaces a silent neighbour may have other addresses.
                     neighbor.mac = None;
                 }
                 Input::DeadTimer
-            } else if neighbor.resend_at <= now {
+            } else if neighbor.resend_deadline <= now {
                 Input::ResendTimer
             } else {
                 continue;
             };
-            neighbor.resend_at = next_resend;
+            neighbor.resend_deadline = next_resend;
             self.step(index, input, now);
         }
         self.neighbors.retain(|neighbor| neighbor.state != State::Idle);
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
-        let timers = self.neighbors.iter().flat_map(|entry| [Some(entry.resend_at), entry.dead_at]);
-        timers.chain([self.hello_at]).flatten().min()
+        let timers = self
+            .neighbors
+            .iter()
+            .flat_map(|entry| [Some(entry.resend_deadline), entry.dead_deadline]);
+        timers.chain([self.hello_deadline]).flatten().min()
     }
 
     /// The next whole Ethernet frame to send.
@@ -222,7 +225,7 @@ impl Link {
         now: Time,
     ) {
         let dead_timer_runs = self.port.fanp == Fanp::MultiAccess || to == State::Operational;
-        let dead_at = dead_timer_runs.then_some(now + self.resend_interval() * DEAD_FACTOR);
+        let dead_deadline = dead_timer_runs.then_some(now + self.resend_interval() * DEAD_FACTOR);
         let from = std::mem::replace(&mut self.neighbors[index].state, to);
         let address = self.neighbors[index].address;
         if from != to {
@@ -240,7 +243,7 @@ impl Link {
                     neighbor.peer = None;
                     self.events.extend(address.map(|address| Event::ResetPeer { address }));
                 }
-                Action::RestartDeadTimer => neighbor.dead_at = dead_at,
+                Action::RestartDeadTimer => neighbor.dead_deadline = dead_deadline,
                 Action::Send(op) if received.is_none() || neighbor.may_reply(now) => {
                     self.send(index, op);
                 }
@@ -295,7 +298,7 @@ impl Link {
         };
         let hello = Message { op: Op::Hello, sender_id: 0, receiver_id: 0, objects: Vec::new() };
         self.transmit(&hello, group, Mac::of_group(group));
-        self.hello_at = Some(now + self.resend_interval() * HELLO_FACTOR);
+        self.hello_deadline = Some(now + self.resend_interval() * HELLO_FACTOR);
     }
 
     fn transmit(&mut self, message: &Message, destination: Ipv4Addr, destination_mac: Mac) {

@@ -32,8 +32,8 @@ pub(super) struct Neighbor {
     pub state: State,
     pub local_id: u32,
     pub peer: Option<Peer>,
-    pub resend_at: Time,
-    pub dead_at: Option<Time>,
+    pub resend_deadline: Time,
+    pub dead_deadline: Option<Time>,
     /// The start of the current second of rate limiting, and the replies asked for in it.
     replies: (Time, u32),
 }
@@ -67,15 +67,15 @@ pub(super) enum Action {
 }
 
 impl Neighbor {
-    pub(super) fn new(address: Option<Ipv4Addr>, resend_at: Time) -> Self {
+    pub(super) fn new(address: Option<Ipv4Addr>, resend_deadline: Time) -> Self {
         Self {
             address,
             mac: None,
             state: State::Idle,
             local_id: 0,
             peer: None,
-            resend_at,
-            dead_at: None,
+            resend_deadline,
+            dead_deadline: None,
             replies: (Time::ZERO, 0),
         }
     }

@@ -105,7 +105,7 @@ impl<T> Bindings<T> {
     }
 
     pub(super) fn remove(&mut self, index: Index) -> Option<Binding<T>> {
-        self.disown(index);
+        self.unlink_flow(index);
         let binding = self.slots.get_mut(index as usize)?.take()?;
         forget(&mut self.by_label, self.hasher.hash_one(binding.label), index);
         self.deadlines.remove(&deadline_key(binding.deadline, index));
@@ -114,7 +114,7 @@ impl<T> Bindings<T> {
     }
 
     /// Leaves the binding to be found by label only, so that its flow can have another.
-    pub(super) fn disown(&mut self, index: Index) {
+    pub(super) fn unlink_flow(&mut self, index: Index) {
         if let Some(hash) = self.get(index).map(|binding| self.hasher.hash_one(binding.flow)) {
             forget(&mut self.by_flow, hash, index);
         }

@@ -16,7 +16,7 @@ use shim_atm::{FlowId, FlowType, Label, LabelRange};
 use super::Context;
 use super::bindings::{Bindings, Index, Millis};
 use super::message::{Body, Element};
-use super::shortage::Shortage;
+use super::waitlist::Waitlist;
 use crate::counter::Counter;
 use crate::labels::Allocator;
 use crate::outbox::{Change, Outbox, Reader};
@@ -27,22 +27,22 @@ const MIN_REDIRECT_INTERVAL: Duration = Duration::from_millis(1020);
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 const RECLAIM_TRIES: u8 = 3;
 /// A Reclaim Ack overtakes the frames in our own receive rings.
-const LINGER: Duration = MIN_REDIRECT_INTERVAL;
+const RELEASE_DELAY: Duration = MIN_REDIRECT_INTERVAL;
 /// Labels looked at in one search for the least recently used.
-const SURVEY_SIZE: Index = 2048;
+const IDLE_SCAN_SIZE: Index = 2048;
 
 #[derive(Debug)]
 pub(crate) struct Downstream {
     bindings: Bindings<Lease>,
     labels: Allocator,
-    shortage: Shortage,
+    waitlist: Waitlist,
     /// Of a Redirect, in seconds.
     lifetime: u16,
     rest: Duration,
     reclaiming: usize,
     /// Labels on their way back that can be handed out again: those within the range.
     returning: usize,
-    survey_cursor: Index,
+    scan_cursor: Index,
 }
 
 #[derive(Debug)]
@@ -73,24 +73,24 @@ enum Phase {
 
 /// Why a label's usage was read.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Query {
+pub(crate) enum ReadReason {
     Installed(Label),
     Activity(Label),
-    Survey(Label),
-    SurveyEnd,
+    IdleScan(Label),
+    IdleScanEnd,
 }
 
 impl Downstream {
-    pub(crate) fn new(hasher: RandomState, rest: Duration, unknown_past: bool) -> Self {
+    pub(crate) fn new(hasher: RandomState, rest: Duration, after_crash: bool) -> Self {
         Self {
             bindings: Bindings::new(hasher),
-            labels: Allocator::new(rest, unknown_past),
-            shortage: Shortage::default(),
+            labels: Allocator::new(rest, after_crash),
+            waitlist: Waitlist::default(),
             lifetime: 1,
             rest,
             reclaiming: 0,
             returning: 0,
-            survey_cursor: 0,
+            scan_cursor: 0,
         }
     }
 
@@ -163,7 +163,7 @@ impl Downstream {
                 (binding.flow, &binding.state);
             let (redirected_at, expires) = (*redirected_at, expires.time());
             if matches!(phase, Phase::Installing | Phase::Redirected | Phase::Expired) {
-                self.bindings.disown(index);
+                self.bindings.unlink_flow(index);
                 self.release(index, expires + self.rest, cx);
                 self.bind_or_wait(flow, redirected_at, cx);
             }
@@ -190,7 +190,7 @@ impl Downstream {
 
     /// Reclaims one label, or all. Returns how many.
     pub(crate) fn reclaim_labels(&mut self, only: Option<Label>, cx: &mut Context<'_>) -> usize {
-        self.shortage = Shortage::default();
+        self.waitlist = Waitlist::default();
         match only {
             Some(label) => {
                 self.bindings.find_label(label).is_some_and(|index| self.reclaim(index, cx)).into()
@@ -207,23 +207,31 @@ impl Downstream {
             {
                 cx.out.counters[Counter::ReclaimsAcknowledged] += 1;
                 // The answer to a repeated Reclaim must not pass for the answer to a later one.
-                let linger = if tries > 1 { LINGER.max(2 * self.rest) } else { LINGER };
-                self.release(index, cx.now + linger, cx);
+                let delay =
+                    if tries > 1 { RELEASE_DELAY.max(2 * self.rest) } else { RELEASE_DELAY };
+                self.release(index, cx.now + delay, cx);
             }
         }
     }
 
-    pub(crate) fn handle_reading(&mut self, query: Query, reading: Reading, cx: &mut Context<'_>) {
-        let (Query::Installed(label) | Query::Activity(label) | Query::Survey(label)) = query
+    pub(crate) fn handle_reading(
+        &mut self,
+        reason: ReadReason,
+        reading: Reading,
+        cx: &mut Context<'_>,
+    ) {
+        let (ReadReason::Installed(label)
+        | ReadReason::Activity(label)
+        | ReadReason::IdleScan(label)) = reason
         else {
             return self.reclaim_least_recently_used(cx);
         };
         let Some(index) = self.bindings.find_label(label) else { return };
         let Some(binding) = self.bindings.get_mut(index) else { return };
         let (lease, everything) = (&mut binding.state, binding.flow.kind() == FlowType::Type0);
-        match (query, lease.phase) {
-            (Query::Installed(_), Phase::Installing) => self.redirect(index, cx),
-            (Query::Activity(_), Phase::Redirected) => {
+        match (reason, lease.phase) {
+            (ReadReason::Installed(_), Phase::Installing) => self.redirect(index, cx),
+            (ReadReason::Activity(_), Phase::Redirected) => {
                 let before = std::mem::replace(&mut lease.packets, reading.usage.packets);
                 let expires = lease.expires.time();
                 if everything || before != reading.usage.packets {
@@ -234,10 +242,10 @@ impl Downstream {
                     self.enter(index, Phase::Expired, expires + self.rest);
                 }
             }
-            (Query::Survey(_), Phase::Redirected) if !everything => {
+            (ReadReason::IdleScan(_), Phase::Redirected) if !everything => {
                 let created = lease.redirected_at.filter(|_| reading.usage.packets == 0);
                 let used_at = created.map_or(reading.used_at, |at| Tick::at(at.time()));
-                self.shortage.note_use(label, used_at, cx.now);
+                self.waitlist.note_use(label, used_at, cx.now);
             }
             _ => {}
         }
@@ -252,7 +260,9 @@ impl Downstream {
             let (label, expires) = (binding.label, binding.state.expires.time());
             match binding.state.phase {
                 Phase::Installing => self.redirect(index, cx),
-                Phase::Redirected => read(Query::Activity(label), UsageKey::In(cx.port, label), cx),
+                Phase::Redirected => {
+                    read(ReadReason::Activity(label), UsageKey::In(cx.port, label), cx)
+                }
                 Phase::Reclaiming { tries } if tries < RECLAIM_TRIES => {
                     self.send_reclaim(index, tries + 1, cx);
                 }
@@ -263,37 +273,37 @@ impl Downstream {
                 Phase::Expired | Phase::Released { .. } => self.unbind(index, cx),
             }
         }
-        if let Some(waiting) = self.shortage.take_waiting(cx.now) {
+        if let Some(waiting) = self.waitlist.take_waiting(cx.now) {
             for (flow, since) in waiting {
                 if self.len() < limit && self.find(&flow).is_none() && !self.bind(flow, None, cx) {
-                    self.shortage.wait(flow, since);
+                    self.waitlist.wait(flow, since);
                 }
             }
-            self.survey(cx);
+            self.scan_for_idle_labels(cx);
         }
     }
 
     pub(crate) fn poll_timeout(&self) -> Option<Time> {
-        self.bindings.next_deadline().into_iter().chain(self.shortage.poll_timeout()).min()
+        self.bindings.next_deadline().into_iter().chain(self.waitlist.poll_timeout()).min()
     }
 
     pub(crate) fn handle_established(&mut self, now: Time) {
-        self.labels.end_doubt(now);
+        self.labels.end_quarantine(now);
     }
 
     /// The adjacency is lost.
     pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
         for binding in self.bindings.take_all() {
             out.commands.push_back(Command::UnbindIn { port, label: binding.label });
-            self.labels.doubt(binding.label);
+            self.labels.quarantine(binding.label);
         }
-        (self.reclaiming, self.returning, self.shortage) = (0, 0, Shortage::default());
+        (self.reclaiming, self.returning, self.waitlist) = (0, 0, Waitlist::default());
     }
 
     fn bind_or_wait(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) {
         if !self.bind(flow, redirected_at, cx) {
             cx.out.counters[Counter::LabelsExhausted] += 1;
-            self.shortage.wait(flow, cx.now);
+            self.waitlist.wait(flow, cx.now);
         }
     }
 
@@ -306,7 +316,7 @@ impl Downstream {
         cx.out.commands.push_back(Command::BindIn { port: cx.port, label, flow });
         cx.out.changes.push(Change::Labelled(cx.port, index));
         cx.out.counters[Counter::FlowsSetUp] += 1;
-        read(Query::Installed(label), UsageKey::Nothing, cx);
+        read(ReadReason::Installed(label), UsageKey::Nothing, cx);
         true
     }
 
@@ -318,12 +328,12 @@ impl Downstream {
 
     fn unbind(&mut self, index: Index, cx: &mut Context<'_>) {
         let phase = self.phase(index);
-        self.tally(index, -1);
+        self.adjust_counts(index, -1);
         let Some(binding) = self.bindings.remove(index) else { return };
         cx.out.commands.push_back(Command::UnbindIn { port: cx.port, label: binding.label });
         self.labels.release(binding.label, cx.now);
         if phase == Some(Phase::Released { wanted: true }) {
-            self.shortage.wait(binding.flow, cx.now);
+            self.waitlist.wait(binding.flow, cx.now);
         }
     }
 
@@ -366,24 +376,24 @@ impl Downstream {
 
     /// Labels to take back, beyond those that are already on their way.
     fn deficit(&self) -> usize {
-        self.shortage.demand().saturating_sub(self.returning + self.labels.resting())
+        self.waitlist.demand().saturating_sub(self.returning + self.labels.resting())
     }
 
-    fn survey(&mut self, cx: &mut Context<'_>) {
+    fn scan_for_idle_labels(&mut self, cx: &mut Context<'_>) {
         if self.deficit() == 0 {
             return;
         }
-        for _ in 0..SURVEY_SIZE.min(self.end()) {
-            self.survey_cursor = (self.survey_cursor + 1) % self.end();
-            if let Some((_, label, _)) = self.in_force(self.survey_cursor) {
-                read(Query::Survey(label), UsageKey::In(cx.port, label), cx);
+        for _ in 0..IDLE_SCAN_SIZE.min(self.end()) {
+            self.scan_cursor = (self.scan_cursor + 1) % self.end();
+            if let Some((_, label, _)) = self.in_force(self.scan_cursor) {
+                read(ReadReason::IdleScan(label), UsageKey::In(cx.port, label), cx);
             }
         }
-        read(Query::SurveyEnd, UsageKey::Nothing, cx);
+        read(ReadReason::IdleScanEnd, UsageKey::Nothing, cx);
     }
 
     fn reclaim_least_recently_used(&mut self, cx: &mut Context<'_>) {
-        for label in self.shortage.choose(self.deficit()) {
+        for label in self.waitlist.choose(self.deficit()) {
             if let Some(index) = self.bindings.find_label(label) {
                 self.reclaim(index, cx);
             }
@@ -397,7 +407,7 @@ impl Downstream {
         }
         self.labels.set_range(range);
         (self.reclaiming, self.returning) = (0, 0);
-        (0..self.end()).for_each(|index| self.tally(index, 1));
+        (0..self.end()).for_each(|index| self.adjust_counts(index, 1));
         let outside =
             |&index: &Index| self.bindings.get(index).is_some_and(|b| !self.labels.allows(b.label));
         (0..self.end()).filter(outside).collect()
@@ -412,15 +422,15 @@ impl Downstream {
     }
 
     fn enter(&mut self, index: Index, phase: Phase, deadline: Time) {
-        self.tally(index, -1);
+        self.adjust_counts(index, -1);
         let Some(binding) = self.bindings.get_mut(index) else { return };
         binding.state.phase = phase;
-        self.tally(index, 1);
+        self.adjust_counts(index, 1);
         self.bindings.schedule(index, deadline);
     }
 
     /// Adds a binding to the counts that it belongs in, or takes it out.
-    fn tally(&mut self, index: Index, step: isize) {
+    fn adjust_counts(&mut self, index: Index, step: isize) {
         let Some(binding) = self.bindings.get(index) else { return };
         match binding.state.phase {
             Phase::Reclaiming { .. } => {
@@ -435,6 +445,6 @@ impl Downstream {
     }
 }
 
-fn read(query: Query, key: UsageKey, cx: &mut Context<'_>) {
-    cx.out.read(key, Reader::Ifmp(cx.port, query));
+fn read(reason: ReadReason, key: UsageKey, cx: &mut Context<'_>) {
+    cx.out.read(key, Reader::Ifmp(cx.port, reason));
 }

@@ -44,7 +44,7 @@ pub struct Peer {
 
 /// What a link tells its node.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Notice {
+pub(crate) enum LinkEvent {
     Established(Peer),
     PeerMacChanged,
     /// An established link was reset. It stays silent until [`Link::resume`].
@@ -63,7 +63,7 @@ pub(crate) struct Link {
     timer: Time,
     last_heard: Time,
     answered_this_period: bool,
-    silenced: bool,
+    suspended: bool,
     adjacency_replies: RateLimit,
     error_replies: RateLimit,
     adjacency_queue: VecDeque<Adjacency>,
@@ -84,7 +84,7 @@ impl Link {
             timer: now,
             last_heard: now,
             answered_this_period: false,
-            silenced: false,
+            suspended: false,
             adjacency_replies: RateLimit::new(10, 20),
             error_replies: RateLimit::new(10, 50),
             adjacency_queue: VecDeque::new(),
@@ -111,7 +111,7 @@ impl Link {
         self.peer.filter(|_| self.state == State::Estab)
     }
 
-    pub(crate) fn set_interface(&mut self, new: Interface, now: Time) -> Option<Notice> {
+    pub(crate) fn set_interface(&mut self, new: Interface, now: Time) -> Option<LinkEvent> {
         let old = std::mem::replace(&mut self.interface, new);
         let new = &self.interface;
         if (old.address, old.only_peer) != (new.address, new.only_peer) {
@@ -125,7 +125,7 @@ impl Link {
     }
 
     /// "Reset the link", section 3.2.
-    pub(crate) fn reset(&mut self, cause: ResetCause, now: Time) -> Option<Notice> {
+    pub(crate) fn reset(&mut self, cause: ResetCause, now: Time) -> Option<LinkEvent> {
         let was_established = self.state == State::Estab;
         self.instance = self.rng.u32(1..);
         self.peer = None;
@@ -135,17 +135,17 @@ impl Link {
         self.state = State::SynSent;
         self.send_adjacency(AdjacencyOp::Syn);
         self.timer = now + PERIOD;
-        self.silenced |= was_established;
-        was_established.then_some(Notice::Lost(cause))
+        self.suspended |= was_established;
+        was_established.then_some(LinkEvent::Lost(cause))
     }
 
-    pub(crate) fn silence(&mut self) {
-        self.silenced = true;
+    pub(crate) fn suspend(&mut self) {
+        self.suspended = true;
     }
 
     /// No frame with a label of the old adjacency can leave any more.
     pub(crate) fn resume(&mut self) {
-        self.silenced = false;
+        self.suspended = false;
     }
 
     pub(crate) fn handle_datagram(
@@ -153,15 +153,15 @@ impl Link {
         datagram: &Datagram<'_>,
         now: Time,
         counters: &mut Counters,
-    ) -> Option<Notice> {
+    ) -> Option<LinkEvent> {
         self.receive(datagram, now, counters).unwrap_or_else(|reason| {
             counters[reason] += 1;
             None
         })
     }
 
-    pub(crate) fn handle_timeout(&mut self, now: Time) -> Option<Notice> {
-        if self.dead_at().is_some_and(|dead| dead <= now) {
+    pub(crate) fn handle_timeout(&mut self, now: Time) -> Option<LinkEvent> {
+        if self.dead_deadline().is_some_and(|dead| dead <= now) {
             return self.reset(ResetCause::Silence, now);
         }
         if self.timer <= now {
@@ -173,12 +173,12 @@ impl Link {
     }
 
     pub(crate) fn poll_timeout(&self) -> Time {
-        self.dead_at().map_or(self.timer, |dead| dead.min(self.timer))
+        self.dead_deadline().map_or(self.timer, |dead| dead.min(self.timer))
     }
 
     /// The next frame to send.
     pub(crate) fn poll_transmit(&mut self) -> Option<Vec<u8>> {
-        if self.silenced {
+        if self.suspended {
             return None;
         }
         if let Some(message) = self.adjacency_queue.pop_front() {
@@ -220,7 +220,7 @@ impl Link {
     }
 
     /// Sends a Label Range or an Error, unless too many have been sent lately.
-    pub(crate) fn complain(&mut self, body: Body, now: Time, counters: &mut Counters) {
+    pub(crate) fn send_error(&mut self, body: Body, now: Time, counters: &mut Counters) {
         let counter = match body {
             _ if !self.error_replies.allows(now) => Counter::RepliesLimited,
             Body::LabelRange(_) => Counter::LabelRangesSent,
@@ -237,7 +237,7 @@ impl Link {
         datagram: &Datagram<'_>,
         now: Time,
         counters: &mut Counters,
-    ) -> Result<Option<Notice>, Counter> {
+    ) -> Result<Option<LinkEvent>, Counter> {
         let &Datagram { source, destination, .. } = datagram;
         if source == self.interface.address {
             return Err(Counter::DropLooped);
@@ -247,14 +247,14 @@ impl Link {
             || datagram.source_mac.is_multicast()
             || self.interface.only_peer.is_some_and(|only| only != source)
         {
-            return Err(Counter::DropStranger);
+            return Err(Counter::DropNotPeer);
         }
         match Message::parse(source, destination, datagram.payload) {
             Ok(Message::Adjacency(message)) => self.handle_adjacency(&message, datagram, now),
             Ok(Message::Redirection(message)) => {
                 let body = self.accept_redirection(message, source, now)?;
                 self.report_errors(&body, now, counters);
-                Ok(Some(Notice::Received(body)))
+                Ok(Some(LinkEvent::Received(body)))
             }
             Err(_) => Err(Counter::DropMalformed),
         }
@@ -265,7 +265,7 @@ impl Link {
         message: &Adjacency,
         datagram: &Datagram<'_>,
         now: Time,
-    ) -> Result<Option<Notice>, Counter> {
+    ) -> Result<Option<LinkEvent>, Counter> {
         if message.sender_instance == 0 && message.op != AdjacencyOp::RstAck {
             return Err(Counter::DropMalformed);
         }
@@ -312,17 +312,17 @@ impl Link {
         if established {
             (self.peer, self.last_heard) = (Some(sender), now);
         }
-        Ok(established.then_some(Notice::Established(sender)))
+        Ok(established.then_some(LinkEvent::Established(sender)))
     }
 
-    fn accept_ack(&mut self, message: &Adjacency, sender: Peer, now: Time) -> Option<Notice> {
+    fn accept_ack(&mut self, message: &Adjacency, sender: Peer, now: Time) -> Option<LinkEvent> {
         // Section 3.1, Peer Next Sequence Number.
         if precedes(self.next_sequence, message.peer_next_sequence) {
             return self.reset(ResetCause::SequenceNumber, now);
         }
         self.last_heard = now;
         let before = self.peer.replace(sender)?;
-        (before.mac != sender.mac).then_some(Notice::PeerMacChanged)
+        (before.mac != sender.mac).then_some(LinkEvent::PeerMacChanged)
     }
 
     /// The checks that end section 4. Nothing is sent twice, so a gap is passed over.
@@ -351,12 +351,12 @@ impl Link {
         match body {
             Body::LaterVersion { op_code, .. } if *op_code != message::ERROR => {
                 let error = ErrorElement::BadVersion(message::VERSION.into());
-                self.complain(Body::Error(error), now, counters);
+                self.send_error(Body::Error(error), now, counters);
             }
             Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) => {
                 counters[Counter::DropElement] += elements.discarded as u64;
                 for &code in &elements.unknown_flow_types {
-                    self.complain(
+                    self.send_error(
                         Body::Error(ErrorElement::BadFlowType(code.into())),
                         now,
                         counters,
@@ -371,7 +371,7 @@ impl Link {
         self.peer.is_some_and(|peer| (peer.address, peer.instance) == (address, instance))
     }
 
-    fn dead_at(&self) -> Option<Time> {
+    fn dead_deadline(&self) -> Option<Time> {
         let interval = Duration::from_secs(self.established_peer()?.max_ack_interval.into());
         Some(self.last_heard + 3 * interval + JITTER)
     }
@@ -382,7 +382,7 @@ impl Link {
 
     fn queue_adjacency(&mut self, message: Adjacency) {
         // While nothing leaves, only the latest word matters.
-        if self.silenced {
+        if self.suspended {
             self.adjacency_queue.truncate(1);
         }
         self.adjacency_queue.push_back(message);
@@ -442,13 +442,17 @@ mod tests {
         link.adjacency_queue.clear();
         (link.state, link.peer, link.next_sequence) = (State::Estab, Some(peer), u32::MAX);
         for sequence in [u32::MAX, 0] {
-            link.complain(Body::LabelRange(LabelRange::ALL), Time::ZERO, &mut Counters::default());
+            link.send_error(
+                Body::LabelRange(LabelRange::ALL),
+                Time::ZERO,
+                &mut Counters::default(),
+            );
             assert_eq!(link.poll_transmit().unwrap()[46..50], sequence.to_be_bytes());
         }
-        let lost = Some(Notice::Lost(ResetCause::SequenceNumber));
-        for (peer_next_sequence, notice) in [(u32::MAX, None), (1, None), (2, lost)] {
+        let lost = Some(LinkEvent::Lost(ResetCause::SequenceNumber));
+        for (peer_next_sequence, event) in [(u32::MAX, None), (1, None), (2, lost)] {
             let ack = Adjacency { peer_next_sequence, ..link.adjacency(AdjacencyOp::Ack) };
-            assert_eq!(link.accept_ack(&ack, peer, Time::ZERO), notice);
+            assert_eq!(link.accept_ack(&ack, peer, Time::ZERO), event);
         }
     }
 }

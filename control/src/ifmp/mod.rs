@@ -9,14 +9,14 @@ mod bindings;
 mod downstream;
 mod link;
 pub mod message;
-mod shortage;
 mod upstream;
+mod waitlist;
 
 pub use adjacency::{ResetCause, State};
 pub(crate) use bindings::Index;
-pub(crate) use downstream::{Downstream, Query};
+pub(crate) use downstream::{Downstream, ReadReason};
 pub use link::Peer;
-pub(crate) use link::{Interface, Link, Notice};
+pub(crate) use link::{Interface, Link, LinkEvent};
 pub(crate) use upstream::Upstream;
 
 use dataplane::PortId;

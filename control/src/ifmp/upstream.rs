@@ -62,7 +62,7 @@ impl Upstream {
             }
         }
         if elements.iter().any(|element| !range.contains(element.label)) {
-            cx.link.complain(Body::LabelRange(range), cx.now, &mut cx.out.counters);
+            cx.link.send_error(Body::LabelRange(range), cx.now, &mut cx.out.counters);
         }
     }
 

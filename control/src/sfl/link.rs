@@ -33,7 +33,7 @@ const QUERY_LIMIT: RateLimit = RateLimit::new(1000, 500);
 /// [`poll_transmit`](Self::poll_transmit) and [`poll_event`](Self::poll_event), and ask
 /// [`poll_timeout`](Self::poll_timeout) again.
 pub struct Link {
-    port: config::Port,
+    port: config::PortConfig,
     address: Ipv4Addr,
     peer_mac: Option<Mac>,
     random: fastrand::Rng,
@@ -41,7 +41,7 @@ pub struct Link {
     /// The queriers of measurements that are over.
     withdrawing: VecDeque<Querier>,
     /// What may not be requested again, and until when (section 3.2.1).
-    barred: VecDeque<(Mac, Ipv4Net, Time)>,
+    hold_downs: VecDeque<(Mac, Ipv4Net, Time)>,
     responder: Responder,
     loss_responder: LossResponder,
     /// Shared out by source address, so that one neighbour's flood silences few others.
@@ -58,7 +58,13 @@ pub struct Neighbour {
 
 impl Link {
     /// `seed` must differ from one start to the next: it chooses the sessions and the labels.
-    pub fn new(port: &config::Port, mac: Mac, address: Ipv4Addr, mtu: u16, seed: u64) -> Self {
+    pub fn new(
+        port: &config::PortConfig,
+        mac: Mac,
+        address: Ipv4Addr,
+        mtu: u16,
+        seed: u64,
+    ) -> Self {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
             port: port.clone(),
@@ -66,7 +72,7 @@ impl Link {
             peer_mac: None,
             measurements: Vec::new(),
             withdrawing: VecDeque::new(),
-            barred: VecDeque::new(),
+            hold_downs: VecDeque::new(),
             responder: Responder::new(address, port.sfl_quota, random.fork()),
             loss_responder: LossResponder::new(address),
             query_limits: [QUERY_LIMIT; _],
@@ -155,13 +161,13 @@ impl Link {
     pub fn handle_timeout(&mut self, now: Time) {
         self.responder.handle_timeout(now, &mut self.out);
         self.measurements.iter_mut().for_each(|each| each.handle_timeout(now, &mut self.out));
-        let bar_until = now + self.retry_wait();
+        let hold_down_deadline = now + self.retry_wait();
         for over in self.measurements.extract_if(.., |each| each.result.is_some()) {
             if over.negotiation_failed() {
                 let Session { neighbour, prefix, .. } = *over.session();
-                remember(&mut self.barred, (neighbour, prefix, bar_until));
+                push_bounded(&mut self.hold_downs, (neighbour, prefix, hold_down_deadline));
             }
-            remember(&mut self.withdrawing, over.finish(now, &mut self.out));
+            push_bounded(&mut self.withdrawing, over.finish(now, &mut self.out));
         }
         self.withdrawing.iter_mut().for_each(|each| each.continue_release(now, &mut self.out));
         self.withdrawing.retain(|querier| !querier.is_closed());
@@ -213,7 +219,8 @@ impl Link {
         if self.measurements.len() == MAX_MEASUREMENTS {
             return Err(StartError::TooMany(MAX_MEASUREMENTS));
         }
-        match self.barred.iter().rfind(|&&(mac, net, _)| (mac, net) == (neighbour.mac, prefix)) {
+        match self.hold_downs.iter().rfind(|&&(mac, net, _)| (mac, net) == (neighbour.mac, prefix))
+        {
             Some(&(_, _, until)) if now < until => {
                 Err(StartError::RetryWait((until - now).as_secs_f64().ceil() as u64))
             }
@@ -372,7 +379,7 @@ impl Link {
     }
 }
 
-fn remember<T>(queue: &mut VecDeque<T>, item: T) {
+fn push_bounded<T>(queue: &mut VecDeque<T>, item: T) {
     if queue.len() == MAX_REMEMBERED {
         queue.pop_front();
     }

@@ -25,7 +25,7 @@ const MAX_UNREAD_IN_A_ROW: u8 = 10;
 /// Someone is waiting for the last reading, so its rest is not half of a long interval.
 const MAX_LAST_REST: Duration = Duration::from_secs(1);
 /// After a failure, lets marked packets arrive before their labels are withdrawn.
-const DRAIN: Duration = Duration::from_millis(200);
+const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 pub(super) struct Measurement {
     pub(super) id: u64,
@@ -64,7 +64,7 @@ struct Label {
     /// Our count and the neighbour's at the latest reading.
     previous: Option<Counts>,
     /// It has been used since then.
-    owed: bool,
+    needs_reading: bool,
     /// The user has been told that it could not be read.
     reported_unread: bool,
 }
@@ -244,15 +244,17 @@ impl Measurement {
         }
         let marked = matches!(self.phase, Phase::Ending { .. });
         if marked {
-            self.labels.iter().for_each(|label| out.order(Action::ForgetSent { sfl: label.sfl }));
+            self.labels
+                .iter()
+                .for_each(|label| out.push_action(Action::ForgetSent { sfl: label.sfl }));
         }
         let Session { neighbour, prefix, .. } = *self.session();
         if let Some(Err(failure)) = self.result {
             out.report(Problem::Measurement { neighbour, prefix, failure }, now);
-            self.tell(Outcome::Failed(failure), out);
-            self.querier.release(if marked { now + DRAIN } else { now });
+            self.report_outcome(Outcome::Failed(failure), out);
+            self.querier.release(if marked { now + DRAIN_TIME } else { now });
         } else {
-            self.tell(Outcome::Ended, out);
+            self.report_outcome(Outcome::Ended, out);
             self.querier.release(now);
         }
         self.querier
@@ -291,7 +293,7 @@ impl Measurement {
             Phase::Ending { last, labels_tried } => {
                 self.phase = Phase::Ending { last, labels_tried: labels_tried + 1 };
                 let index = (last + labels_tried) % BATCH_SIZE;
-                if self.labels[index].owed {
+                if self.labels[index].needs_reading {
                     self.begin_reading(index, out);
                 }
             }
@@ -301,14 +303,14 @@ impl Measurement {
     fn mark(&mut self, index: usize, now: Time, out: &mut Output) {
         let Session { neighbour, prefix, .. } = *self.session();
         let label = &mut self.labels[index];
-        (label.owed, label.reported_unread) = (true, false);
-        out.order(Action::Mark { prefix, neighbour, sfl: label.sfl });
+        (label.needs_reading, label.reported_unread) = (true, false);
+        out.push_action(Action::Mark { prefix, neighbour, sfl: label.sfl });
         self.phase = Phase::Marking { index, until: now + self.interval };
         self.intervals_left = self.intervals_left.map(|left| left - 1);
     }
 
     fn stop_marking(&mut self, last: usize, out: &mut Output) {
-        out.order(Action::Unmark { prefix: self.session().prefix });
+        out.push_action(Action::Unmark { prefix: self.session().prefix });
         self.phase = Phase::Ending { last, labels_tried: 0 };
     }
 
@@ -366,20 +368,26 @@ impl Measurement {
             self.fail(Failure::NoLossResponse);
         } else if !std::mem::replace(&mut self.labels[index].reported_unread, true) {
             out.count(Counter::Unread);
-            self.tell(Outcome::Unread, out);
+            self.report_outcome(Outcome::Unread, out);
         }
     }
 
-    fn record(&mut self, index: usize, counts: Counts, news: Option<Interval>, out: &mut Output) {
+    fn record(
+        &mut self,
+        index: usize,
+        counts: Counts,
+        interval: Option<Interval>,
+        out: &mut Output,
+    ) {
         let label = &mut self.labels[index];
-        (label.previous, label.owed) = (Some(counts), false);
+        (label.previous, label.needs_reading) = (Some(counts), false);
         (self.reading, self.unread_in_a_row) = (None, 0);
-        if let Some(interval) = news {
-            self.tell(Outcome::Interval(interval), out);
+        if let Some(interval) = interval {
+            self.report_outcome(Outcome::Interval(interval), out);
         }
     }
 
-    fn tell(&self, outcome: Outcome, out: &mut Output) {
+    fn report_outcome(&self, outcome: Outcome, out: &mut Output) {
         out.events.push_back(Event::Measurement { id: self.id, outcome });
     }
 }

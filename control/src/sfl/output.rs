@@ -51,14 +51,14 @@ impl Output {
         self.count(Counter::Sent);
     }
 
-    pub(super) fn order(&mut self, action: Action) {
+    pub(super) fn push_action(&mut self, action: Action) {
         self.actions.push_back(action);
     }
 
     /// Orders a read, and gives the token that its answer will bear.
     pub(super) fn read(&mut self, action: impl FnOnce(u64) -> Action) -> u64 {
         self.last_token = self.last_token.wrapping_add(1);
-        self.order(action(self.last_token));
+        self.push_action(action(self.last_token));
         self.last_token
     }
 

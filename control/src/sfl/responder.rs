@@ -254,7 +254,7 @@ impl Responder {
         self.held_by_peer.insert(lease.key.peer, held + 1);
         self.expiries.insert((lease.expires, sfl));
         self.leases.insert(sfl, lease);
-        out.order(Action::Accept { sfl });
+        out.push_action(Action::Accept { sfl });
         out.count(Counter::Granted);
         Ok(sfl)
     }
@@ -273,7 +273,7 @@ impl Responder {
         let Lease { key, index, expires } = self.leases.remove(&sfl)?;
         self.expiries.remove(&(expires, sfl));
         self.pool.free(sfl, now);
-        out.order(Action::Refuse { sfl });
+        out.push_action(Action::Refuse { sfl });
         let batch = self.batches.get_mut(&key)?;
         batch.labels[index] = None;
         if batch.labels.iter().all(Option::is_none) {

@@ -1,7 +1,7 @@
 //! Each departure from the draft's table, beside the case in which the table fails.
 
 use control::Time;
-use control::config::{Fanp, Port};
+use control::config::{Fanp, PortConfig};
 use control::fanp::State;
 use control::fanp::message::Op::{self, Hello, Init, KeepAlive, Recognize};
 
@@ -9,13 +9,13 @@ use crate::draft::Draft;
 use crate::network::{LATENCY, Network, Node};
 use crate::{address, frame, link, message, port, seconds};
 
-type Build = fn(&Port, u8, u64, Time) -> Box<dyn Node>;
+type Build = fn(&PortConfig, u8, u64, Time) -> Box<dyn Node>;
 
 pub(crate) const OURS: Build = |port, host, seed, now| Box::new(link(port, host, seed, now));
 pub(crate) const DRAFT: Build = |port, host, seed, now| Box::new(Draft::new(port, host, seed, now));
 
 fn amended<const DUPLICATE_INIT: bool, const STALE: bool>(
-    port: &Port,
+    port: &PortConfig,
     host: u8,
     seed: u64,
     now: Time,
@@ -31,7 +31,7 @@ fn inject(network: &mut Network, from: u8, op: Op, (sender_id, receiver_id): (u3
 }
 
 /// Two Operational nodes on a lossless link.
-fn pair(first: Build, second: Build) -> (Network, Port, (u32, u32)) {
+fn pair(first: Build, second: Build) -> (Network, PortConfig, (u32, u32)) {
     let port = port(Fanp::PointToPoint);
     let mut network = Network::default();
     network.start(1, first(&port, 1, 1, network.now));

@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use control::Time;
-use control::config::{Fanp, Port};
+use control::config::{Fanp, PortConfig};
 use control::fanp::State::{self, Idle, Operational, SentInit, SentRecognize};
 use control::fanp::message::Message;
 use control::fanp::message::Op::{self, Hello, Init, KeepAlive, Recognize};
@@ -28,7 +28,7 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
-    pub(crate) fn new(port: &Port, host: u8, seed: u64, now: Time) -> Self {
+    pub(crate) fn new(port: &PortConfig, host: u8, seed: u64, now: Time) -> Self {
         let mut node = Self {
             tolerates_duplicate_init: false,
             ignores_stale_messages: false,

@@ -1,13 +1,13 @@
 //! Loss, duplication, reordering and restarts. Once they stop, every adjacency must form and last.
 
-use control::config::{Fanp, FanpRole, Port};
+use control::config::{Fanp, FanpRole, PortConfig};
 
 use crate::departures::{DRAFT, OURS};
 use crate::network::Network;
 use crate::{port, seconds};
 
 /// Runs `ports[n]` as node `n + 1` through half an hour of faults, then five minutes of calm.
-fn after_faults(ports: &[Port], seed: u64) -> Network {
+fn after_faults(ports: &[PortConfig], seed: u64) -> Network {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut network = Network::faulty(0.4 * rng.f64(), rng.u64(..));
     for round in 0..30 {
@@ -39,7 +39,7 @@ fn two_nodes_recover_from_faults() {
 #[test]
 fn five_nodes_recover_from_faults_and_forget_one_that_dies() {
     let core = port(Fanp::MultiAccess);
-    let edge = Port { fanp_role: FanpRole::Edge, ..core.clone() };
+    let edge = PortConfig { fanp_role: FanpRole::Edge, ..core.clone() };
     let ports = [core.clone(), core.clone(), core, edge.clone(), edge];
     let survivors = [(1, 2), (1, 4), (1, 5), (2, 4), (2, 5)];
     for seed in 0..60 {

@@ -9,7 +9,7 @@ mod rules;
 use std::net::Ipv4Addr;
 
 use control::Time;
-use control::config::{DefaultChannel, Fanp, Port};
+use control::config::{DefaultChannel, Fanp, PortConfig};
 use control::fanp::Link;
 use control::fanp::message::{Capabilities, Message, Object, Op};
 use control::framing::Datagram;
@@ -30,11 +30,11 @@ fn mac(host: u8) -> Mac {
     Mac([2, 0, 0, 0, 0, host])
 }
 
-fn port(fanp: Fanp) -> Port {
-    Port { fanp, ..Port::named("eth0") }
+fn port(fanp: Fanp) -> PortConfig {
+    PortConfig { fanp, ..PortConfig::named("eth0") }
 }
 
-fn link(port: &Port, host: u8, seed: u64, now: Time) -> Link {
+fn link(port: &PortConfig, host: u8, seed: u64, now: Time) -> Link {
     let subnet = Ipv4Net::new(address(host), 16).unwrap();
     Link::new(port, mac(host), vec![subnet], port.labels, seed, now).unwrap()
 }

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 
 use control::Time;
 use control::config::Fanp::{self, MultiAccess, PointToPoint};
-use control::config::{DefaultChannel, FanpRole, Port};
+use control::config::{DefaultChannel, FanpRole, PortConfig};
 use control::fanp::State::{self, Idle, Operational, SentInit, SentRecognize};
 use control::fanp::message::Op::{self, Hello, Init, KeepAlive, Recognize};
 use control::fanp::message::{Capabilities, Message, Object};
@@ -28,7 +28,7 @@ struct Bench {
 }
 
 impl Bench {
-    fn new(port: &Port) -> Self {
+    fn new(port: &PortConfig) -> Self {
         Self { link: link(port, US, 1, Time::ZERO), now: Time::ZERO }
     }
 
@@ -175,14 +175,14 @@ fn init_and_recognize_claim_no_mode_and_give_a_range_only_point_to_point() {
 
 #[test]
 fn messages_use_the_ports_default_channel() {
-    let port = Port { default_channel: DefaultChannel::Atm, ..port(PointToPoint) };
+    let port = PortConfig { default_channel: DefaultChannel::Atm, ..port(PointToPoint) };
     assert_eq!(Bench::new(&port).link.take_frames()[0][12..18], [0x88, 0xB5, 0, 0, 0, 15]);
 }
 
 #[test]
 fn each_role_repeats_hello_to_its_group() {
     for (fanp_role, group) in [(FanpRole::Core, ALL_NODES), (FanpRole::Edge, ALL_ROUTERS)] {
-        let mut bench = Bench::new(&Port { fanp_role, fanp_resend: 4, ..port(MultiAccess) });
+        let mut bench = Bench::new(&PortConfig { fanp_role, fanp_resend: 4, ..port(MultiAccess) });
         assert_eq!(bench.last_destination(), (group, Mac::of_group(group)));
         assert_eq!(bench.run_until(20), [(8, Hello), (16, Hello)]);
     }
@@ -243,7 +243,7 @@ fn a_neighbour_is_unicast_only_while_it_is_heard() {
     let to_group = (ALL_NODES, Mac::of_group(ALL_NODES));
     let to_peer = (address(PEER), Mac::BROADCAST);
     for (peer, unheard) in [(None, to_group), (Some(address(PEER)), to_peer)] {
-        let mut bench = Bench::new(&Port { peer, ..port(PointToPoint) });
+        let mut bench = Bench::new(&PortConfig { peer, ..port(PointToPoint) });
         assert_eq!(bench.last_destination(), unheard);
         bench.hear(PEER, &message(Init, PEER_ID, 0));
         bench.hear(PEER, &message(Recognize, PEER_ID, bench.entry().1));
@@ -270,7 +270,7 @@ fn the_lower_address_takes_the_lower_half_of_the_common_range() {
     ];
     for (labels, theirs, shares) in cases {
         for (host, share) in [US + 1, US - 1].into_iter().zip(shares) {
-            let mut bench = Bench::new(&Port { labels, ..port(PointToPoint) });
+            let mut bench = Bench::new(&PortConfig { labels, ..port(PointToPoint) });
             let capabilities = Capabilities { dc_mode: true, ic_mode: false, bidirectional: true };
             let mut recognize = message(Recognize, PEER_ID, bench.sent()[0].sender_id);
             recognize.objects = vec![Object::Capability(capabilities)];
@@ -305,8 +305,8 @@ fn a_point_to_point_port_changes_neighbour_only_before_it_is_operational() {
 fn each_refused_message_is_named_and_changes_nothing() {
     let hello = message(Hello, 0, 0).emit();
     let lan = port(MultiAccess);
-    let edge = Port { fanp_role: FanpRole::Edge, ..lan.clone() };
-    let exclusive = Port { peer: Some(address(3)), ..lan.clone() };
+    let edge = PortConfig { fanp_role: FanpRole::Edge, ..lan.clone() };
+    let exclusive = PortConfig { peer: Some(address(3)), ..lan.clone() };
     let (us, peer) = (address(US), address(PEER));
     let cases: [(_, _, _, &[u8], _); 12] = [
         (&lan, peer, us, &hello[..11], DropReason::Malformed),

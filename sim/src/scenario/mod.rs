@@ -6,10 +6,10 @@
 //!
 //! Integrity and loss counts are checked throughout, recovery in the calm, and cleanup at the end.
 
-mod calm;
+mod cleanup;
+mod faults;
+mod recovery;
 mod setup;
-mod silence;
-mod storm;
 
 use std::time::Duration;
 
@@ -33,9 +33,9 @@ pub struct Run {
 pub fn run(seed: u64, label_rest: Duration) -> Result<Run, Violation> {
     let mut rng = Rng::with_seed(seed);
     let mut network = setup::network(&mut rng);
-    storm::run(&mut network, &mut rng, label_rest)?;
-    let recovered_in = calm::run(&mut network)?;
-    silence::run(&mut network)?;
+    faults::run(&mut network, &mut rng, label_rest)?;
+    let recovered_in = recovery::run(&mut network)?;
+    cleanup::run(&mut network)?;
     (0..network.topology.nodes()).for_each(|node| network.kill(node));
     Ok(Run { totals: network.totals().clone(), recovered_in })
 }

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use control::config::{Config, DefaultChannel, Fanp, Multicast, Policy, Port};
+use control::config::{Config, DefaultChannel, Fanp, Multicast, Policy, PortConfig};
 use fastrand::Rng;
 use shim_atm::{Label, LabelRange, ipv4};
 
@@ -25,7 +25,7 @@ pub(super) fn network(rng: &mut Rng) -> Network {
     let sfl = rng.u8(..4) == 0;
     for ports in topology.segments().iter().filter(|ports| ports.len() > 1) {
         for (at, port) in ports.iter().zip(trunk(ports, rng)) {
-            configs[at.node].ports[at.port.index()] = Port { name: name(*at), sfl, ..port };
+            configs[at.node].ports[at.port.index()] = PortConfig { name: name(*at), sfl, ..port };
         }
     }
     // On a LAN, a labelled copy would reach only the peer.
@@ -67,13 +67,13 @@ fn config(topology: &Topology, node: usize, rng: &mut Rng) -> Config {
         lifetime: rng.u16(2..=5),
         ..Policy::default()
     };
-    let edge = |&port| Port { name: name(port), ifmp: Some(false), ..Port::default() };
+    let edge = |&port| PortConfig { name: name(port), ifmp: Some(false), ..PortConfig::default() };
     let ports = topology.ports(node).iter().map(edge).collect();
     Config { max_flows: 256, policy, ports, ..Config::default() }
 }
 
 /// Settings for the ports of one segment.
-fn trunk(ports: &[Attachment], rng: &mut Rng) -> Vec<Port> {
+fn trunk(ports: &[Attachment], rng: &mut Rng) -> Vec<PortConfig> {
     let fanp = match ports.len() {
         _ if rng.u8(..4) > 0 => Fanp::Off,
         2 => Fanp::PointToPoint,
@@ -86,7 +86,7 @@ fn trunk(ports: &[Attachment], rng: &mut Rng) -> Vec<Port> {
         let count = shares * (STEADY_FLOWS as u32 + rng.u32(2..=3));
         let min = Label::FIRST_DYNAMIC;
         let few = LabelRange { min, max: Label::from_bits(min.bits() + count - 1) };
-        Port {
+        PortConfig {
             default_channel: [DefaultChannel::Ethernet, DefaultChannel::Atm][rng.usize(..2)],
             labels: if scarce && rng.u8(..4) > 0 { few } else { LabelRange::ALL },
             ifmp: Some(true),
@@ -94,7 +94,7 @@ fn trunk(ports: &[Attachment], rng: &mut Rng) -> Vec<Port> {
             fanp,
             fanp_resend: 1,
             peer: (paired && station < 2).then(|| ports[1 - station].address()),
-            ..Port::default()
+            ..PortConfig::default()
         }
     };
     (0..ports.len()).map(port).collect()

@@ -62,7 +62,7 @@ impl Rig {
     }
 
     pub(crate) fn unsynchronised(edit: impl FnOnce(&mut Config)) -> Self {
-        let ports = ["p0", "p1", "p2"].map(config::Port::named).into();
+        let ports = ["p0", "p1", "p2"].map(config::PortConfig::named).into();
         let mut config = Config { ports, max_flows: 1024, ..Config::default() };
         edit(&mut config);
         let mut rig = Self {

@@ -20,10 +20,10 @@ impl PortProtocols {
             let seed = shared.rng.u64(..);
             fanp::Link::new(config, *mac, addresses.clone(), config.labels, seed, shared.now)
         });
-        self.pump_fanp(shared);
+        self.poll_fanp(shared);
     }
 
-    pub(super) fn pump_fanp(&mut self, shared: &mut Shared<'_>) {
+    pub(super) fn poll_fanp(&mut self, shared: &mut Shared<'_>) {
         let port = self.id;
         while let Some(frame) = self.fanp.as_mut().and_then(fanp::Link::poll_transmit) {
             shared.out.frames.push_back((port, frame));
@@ -42,8 +42,8 @@ impl PortProtocols {
                 fanp::Event::ResetPeer { address } => {
                     let is_peer = self.peer().is_some_and(|peer| peer.address == address);
                     let link = self.link.as_mut().filter(|_| is_peer);
-                    let notice = link.and_then(|link| link.reset(ResetCause::Fanp, shared.now));
-                    self.handle_notice(notice, shared);
+                    let event = link.and_then(|link| link.reset(ResetCause::Fanp, shared.now));
+                    self.handle_link_event(event, shared);
                 }
                 fanp::Event::StateChanged { .. } => {}
             }

@@ -17,8 +17,8 @@ use crate::sfl::{self, Failure, Outcome, Problem};
 use crate::{Event, Time};
 
 /// As long as Linux tries.
-const ARP_PATIENCE: Duration = Duration::from_secs(3);
-const ARP_POLL: Duration = Duration::from_millis(50);
+const ARP_TIMEOUT: Duration = Duration::from_secs(3);
+const ARP_POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A wider subnet is not searched for its only neighbour.
 const WIDEST_SEARCH: u8 = 16;
 
@@ -50,8 +50,8 @@ struct Unresolved {
     interval: Duration,
     count: Option<u32>,
     address: Ipv4Addr,
-    look_at: Time,
-    give_up_at: Time,
+    poll_at: Time,
+    deadline: Time,
 }
 
 impl PortProtocols {
@@ -71,8 +71,8 @@ impl PortProtocols {
         let mac = address.and_then(|address| self.mac_of(address, shared.routing));
         let (sfl, now) = (self.sfl.as_mut().ok_or(MeasureError::PortDown)?, shared.now);
         let address = address.ok_or(MeasureError::NoNeighbour(prefix))?;
-        let (look_at, give_up_at) = (now + ARP_POLL, now + ARP_PATIENCE);
-        let wanted = Unresolved { id, prefix, interval, count, address, look_at, give_up_at };
+        let (poll_at, deadline) = (now + ARP_POLL_INTERVAL, now + ARP_TIMEOUT);
+        let wanted = Unresolved { id, prefix, interval, count, address, poll_at, deadline };
         match mac {
             Some(mac) => self.start(&wanted, mac, shared)?,
             None => {
@@ -148,15 +148,15 @@ impl PortProtocols {
 
     pub(super) fn handle_sfl_timeout(&mut self, shared: &mut Shared<'_>) {
         let now = shared.now;
-        for wanted in self.take_unresolved(|each| each.look_at <= now) {
+        for wanted in self.take_unresolved(|each| each.poll_at <= now) {
             match (self.mac_of(wanted.address, shared.routing), &mut self.sfl) {
                 (Some(mac), _) => {
                     if let Err(error) = self.start(&wanted, mac, shared) {
                         wanted.fail(self.id, Failure::Start(error), shared.out);
                     }
                 }
-                (None, Some(sfl)) if now < wanted.give_up_at => {
-                    sfl.unresolved.push(Unresolved { look_at: now + ARP_POLL, ..wanted });
+                (None, Some(sfl)) if now < wanted.deadline => {
+                    sfl.unresolved.push(Unresolved { poll_at: now + ARP_POLL_INTERVAL, ..wanted });
                 }
                 (None, _) => wanted.fail(self.id, Failure::Unresolved(wanted.address), shared.out),
             }
@@ -166,7 +166,7 @@ impl PortProtocols {
 
     pub(super) fn poll_sfl_timeout(&self) -> Option<Time> {
         let sfl = self.sfl.as_ref()?;
-        sfl.unresolved.iter().map(|each| each.look_at).chain(sfl.link.poll_timeout()).min()
+        sfl.unresolved.iter().map(|each| each.poll_at).chain(sfl.link.poll_timeout()).min()
     }
 
     /// The next hop for `prefix` if the routes name one, and otherwise the port's one neighbour.
@@ -219,7 +219,7 @@ impl PortProtocols {
         };
         act(link);
         while let Some(action) = link.poll_action() {
-            order_sfl(action, port, out);
+            queue_sfl_action(action, port, out);
         }
         out.frames.extend(std::iter::from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
         while let Some(event) = link.poll_event() {
@@ -250,7 +250,7 @@ fn only(mut addresses: impl Iterator<Item = Ipv4Addr>) -> Option<Ipv4Addr> {
     addresses.next().filter(|&first| addresses.all(|other| other == first))
 }
 
-fn order_sfl(action: sfl::Action, port: PortId, out: &mut Outbox) {
+fn queue_sfl_action(action: sfl::Action, port: PortId, out: &mut Outbox) {
     let command = match action {
         sfl::Action::Mark { prefix, neighbour, sfl } => {
             Command::Mark { port, prefix, with: Some((neighbour, sfl)) }

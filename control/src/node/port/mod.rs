@@ -17,7 +17,7 @@ use crate::config::{self, DefaultChannel, Fanp};
 use crate::counter::Counter;
 use crate::framing::Datagram;
 use crate::ifmp::message::Body;
-use crate::ifmp::{self, Context, Downstream, Notice, Query, ResetCause, Upstream};
+use crate::ifmp::{self, Context, Downstream, LinkEvent, ReadReason, ResetCause, Upstream};
 use crate::outbox::Outbox;
 use crate::routing::Routing;
 use crate::{Event, Time, fanp};
@@ -25,7 +25,7 @@ use crate::{Event, Time, fanp};
 /// A port's configuration, and its state in Linux.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PortSettings {
-    pub config: config::Port,
+    pub config: config::PortConfig,
     /// It has a carrier, and the engines are attached to it.
     pub up: bool,
     pub mac: Mac,
@@ -91,12 +91,12 @@ impl PortProtocols {
         let (old, new) = (old.filter(speaks), new.filter(speaks));
 
         let now = shared.now;
-        let notice = match (&mut self.link, new.as_ref().and_then(ifmp_interface)) {
+        let event = match (&mut self.link, new.as_ref().and_then(ifmp_interface)) {
             (Some(link), Some(interface)) => link.set_interface(interface, now),
             (None, Some(interface)) => {
                 let link = self.link.insert(ifmp::Link::new(interface, shared.rng.u64(..), now));
                 if self.flushing.is_some() {
-                    link.silence();
+                    link.suspend();
                 }
                 None
             }
@@ -104,7 +104,7 @@ impl PortProtocols {
                 link.take().and_then(|mut link| link.reset(ResetCause::PortChanged, now))
             }
         };
-        self.handle_notice(notice, shared);
+        self.handle_link_event(event, shared);
         self.update_fanp(old.as_ref(), new.as_ref(), shared);
         self.update_sfl(old.as_ref(), new.as_ref(), shared);
         self.publish(shared);
@@ -127,12 +127,12 @@ impl PortProtocols {
         }
         match (Datagram::parse(frame), &mut self.link, &mut self.fanp) {
             (Some(datagram @ Datagram { protocol: ipv4::IFMP, .. }), Some(link), _) => {
-                let notice = link.handle_datagram(&datagram, now, &mut shared.out.counters);
-                self.handle_notice(notice, shared);
+                let event = link.handle_datagram(&datagram, now, &mut shared.out.counters);
+                self.handle_link_event(event, shared);
             }
             (Some(datagram @ Datagram { protocol: ipv4::FANP, .. }), _, Some(fanp)) => {
                 fanp.handle_datagram(&datagram, now);
-                self.pump_fanp(shared);
+                self.poll_fanp(shared);
             }
             _ => {}
         }
@@ -152,11 +152,11 @@ impl PortProtocols {
 
     pub(super) fn handle_reading(
         &mut self,
-        query: Query,
+        reason: ReadReason,
         reading: Reading,
         shared: &mut Shared<'_>,
     ) {
-        self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(query, reading, cx));
+        self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(reason, reading, cx));
     }
 
     pub(super) fn handle_drained(&mut self, ticket: u64, shared: &mut Shared<'_>) {
@@ -171,8 +171,8 @@ impl PortProtocols {
     pub(super) fn handle_timeout(&mut self, shared: &mut Shared<'_>) {
         let (now, room) = (shared.now, shared.room_in);
         if let Some(link) = self.link.as_mut().filter(|link| link.poll_timeout() <= now) {
-            let notice = link.handle_timeout(now);
-            self.handle_notice(notice, shared);
+            let event = link.handle_timeout(now);
+            self.handle_link_event(event, shared);
             self.keep_type0(shared);
         }
         self.with_roles(shared, |downstream, upstream, cx| {
@@ -180,7 +180,7 @@ impl PortProtocols {
             upstream.handle_timeout(cx);
         });
         self.fanp.iter_mut().for_each(|fanp| fanp.handle_timeout(now));
-        self.pump_fanp(shared);
+        self.poll_fanp(shared);
         self.handle_sfl_timeout(shared);
     }
 
@@ -199,11 +199,11 @@ impl PortProtocols {
         self.link.as_ref()?.established_peer()
     }
 
-    fn handle_notice(&mut self, notice: Option<Notice>, shared: &mut Shared<'_>) {
+    fn handle_link_event(&mut self, event: Option<LinkEvent>, shared: &mut Shared<'_>) {
         let port = self.id;
-        match notice {
+        match event {
             None => {}
-            Some(Notice::Established(peer)) => {
+            Some(LinkEvent::Established(peer)) => {
                 shared.out.events.push_back(Event::AdjacencyUp { port, peer: peer.address });
                 self.publish(shared);
                 let stale: Vec<_> = shared.routing.stale_on(port).collect();
@@ -212,8 +212,8 @@ impl PortProtocols {
                 self.update_range(shared);
                 self.keep_type0(shared);
             }
-            Some(Notice::PeerMacChanged) => self.publish(shared),
-            Some(Notice::Lost(cause)) => {
+            Some(LinkEvent::PeerMacChanged) => self.publish(shared),
+            Some(LinkEvent::Lost(cause)) => {
                 shared.out.events.push_back(Event::AdjacencyDown { port, cause });
                 shared.out.counters[Counter::Resets] += 1;
                 self.publish(shared);
@@ -222,7 +222,7 @@ impl PortProtocols {
                 self.peer_range = LabelRange::ALL;
                 self.flushing = Some(shared.out.drain(port));
             }
-            Some(Notice::Received(body)) => self.handle_body(body, shared),
+            Some(LinkEvent::Received(body)) => self.handle_body(body, shared),
         }
     }
 

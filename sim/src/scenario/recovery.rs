@@ -12,9 +12,9 @@ use super::setup::{self, STEADY_FLOWS};
 use crate::{Attachment, Flow, Network, Property, Switch, Violation};
 
 /// The flows take turns, so that what the counters show belongs to one datagram.
-const TURN: Duration = Duration::from_millis(150);
+const FLOW_SPACING: Duration = Duration::from_millis(150);
 /// All must stay well for longer than a late frame or a dead peer can take to show.
-const PROOF: Duration = LABEL_REST.saturating_mul(2);
+const STABLE_TIME: Duration = LABEL_REST.saturating_mul(2);
 
 type Path = Vec<(Attachment, Attachment)>;
 
@@ -22,13 +22,13 @@ type Path = Vec<(Attachment, Attachment)>;
 pub(super) fn run(network: &mut Network) -> Result<Duration, Violation> {
     let flows = network.flows[..STEADY_FLOWS].to_vec();
     let paths: Vec<_> = flows.iter().map(|flow| setup::paths(network, flow)).collect();
-    let (start, mut troubled) = (network.now(), network.now());
-    while network.now() < troubled + PROOF {
+    let (start, mut last_failure) = (network.now(), network.now());
+    while network.now() < last_failure + STABLE_TIME {
         let mut health = Ok(());
         for (index, (flow, paths)) in flows.iter().zip(&paths).enumerate() {
             let (delivered, swaps_before) = (network.totals().delivered, swaps(network));
             network.send(index, 0);
-            network.run_for(TURN)?;
+            network.run_for(FLOW_SPACING)?;
             let swapped: Vec<_> =
                 swaps(network).iter().zip(swaps_before).map(|(now, then)| *now > then).collect();
             let arrived = network.totals().delivered - delivered == paths.len() as u64;
@@ -39,13 +39,13 @@ pub(super) fn run(network: &mut Network) -> Result<Duration, Violation> {
                 .and_then(|()| ensure(arrived, || format!("{} is not delivered", flow.id(0))));
         }
         if let Err(detail) = check_adjacencies(network).and(health) {
-            troubled = network.now();
-            if troubled > start + RECOVERY_TIME {
+            last_failure = network.now();
+            if last_failure > start + RECOVERY_TIME {
                 return Err(network.violation(Property::Recovery, detail));
             }
         }
     }
-    Ok(troubled - start)
+    Ok(last_failure - start)
 }
 
 /// On every segment two nodes are each other's IFMP peer, and FANP knows all neighbours.
@@ -133,6 +133,6 @@ pub(super) fn switch(network: &Network, node: usize) -> &Switch {
     network.switch(node).expect("after the storm, every node runs")
 }
 
-pub(super) fn ensure(holds: bool, complaint: impl FnOnce() -> String) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(complaint()) }
+pub(super) fn ensure(holds: bool, detail: impl FnOnce() -> String) -> Result<(), String> {
+    if holds { Ok(()) } else { Err(detail()) }
 }

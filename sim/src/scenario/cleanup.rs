@@ -4,7 +4,7 @@ use control::{IfmpStatus, Node};
 use dataplane::Report;
 
 use super::CLEANUP_TIME;
-use super::calm::{ensure, switch};
+use super::recovery::{ensure, switch};
 use crate::{Attachment, Flow, Network, Property, Violation};
 
 /// A range up to this size is handed out whole, to show that no label has leaked.

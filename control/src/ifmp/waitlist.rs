@@ -10,20 +10,20 @@ use crate::Time;
 
 const MAX_WAITING: usize = 1024;
 /// A flow that is not reported again within this time has stopped waiting.
-const PATIENCE: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_millis(250);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 /// A label used more lately than this stays, or busy flows would only take turns.
 const MIN_IDLE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
-pub(super) struct Shortage {
+pub(super) struct Waitlist {
     waiting: BTreeMap<FlowId, Time>,
     retry_at: Time,
-    /// Labels that a survey found idle, with their last use.
+    /// Labels that a scan found idle, with their last use.
     idle: Vec<(Tick, Label)>,
 }
 
-impl Shortage {
+impl Waitlist {
     pub(super) fn wait(&mut self, flow: FlowId, since: Time) {
         if self.waiting.len() < MAX_WAITING || self.waiting.contains_key(&flow) {
             self.waiting.insert(flow, since);
@@ -41,9 +41,9 @@ impl Shortage {
     /// The flows to try again, if it is time.
     pub(super) fn take_waiting(&mut self, now: Time) -> Option<Vec<(FlowId, Time)>> {
         self.poll_timeout().filter(|&at| at <= now)?;
-        self.retry_at = now + RETRY;
+        self.retry_at = now + RETRY_INTERVAL;
         let waiting = std::mem::take(&mut self.waiting).into_iter();
-        Some(waiting.filter(|&(_, since)| now < since + PATIENCE).collect())
+        Some(waiting.filter(|&(_, since)| now < since + WAIT_TIMEOUT).collect())
     }
 
     pub(super) fn note_use(&mut self, label: Label, used_at: Tick, now: Time) {
@@ -52,7 +52,7 @@ impl Shortage {
         }
     }
 
-    /// Ends a survey, and gives the least recently used of its idle labels.
+    /// Ends a scan, and gives the least recently used of its idle labels.
     pub(super) fn choose(&mut self, count: usize) -> Vec<Label> {
         self.idle.sort_unstable();
         self.idle.drain(..).take(count).map(|(_, label)| label).collect()

@@ -7,11 +7,11 @@ use shim_atm::ethernet;
 use crate::Attachment;
 
 #[derive(Debug, Default)]
-pub(crate) struct Marks(Vec<Tally>);
+pub(crate) struct SflCounts(Vec<LabelCount>);
 
 /// The frames with one SFL that no interval has accounted for yet.
 #[derive(Debug)]
-struct Tally {
+struct LabelCount {
     from: Attachment,
     sfl: u32,
     sent: u64,
@@ -19,16 +19,16 @@ struct Tally {
     last_sent: Time,
 }
 
-impl Marks {
+impl SflCounts {
     pub(crate) fn note_sent(&mut self, from: Attachment, frame: &[u8], now: Time) {
-        if let Some(tally) = self.tally(from, frame) {
-            (tally.sent, tally.last_sent) = (tally.sent + 1, now);
+        if let Some(count) = self.count(from, frame) {
+            (count.sent, count.last_sent) = (count.sent + 1, now);
         }
     }
 
     pub(crate) fn note_received(&mut self, from: Attachment, frame: &[u8]) {
-        if let Some(tally) = self.tally(from, frame) {
-            tally.received += 1;
+        if let Some(count) = self.count(from, frame) {
+            count.received += 1;
         }
     }
 
@@ -36,10 +36,10 @@ impl Marks {
     /// the same counts, the resting one was read.
     pub(crate) fn account(&mut self, from: Attachment, interval: Interval) -> Result<(), String> {
         let Interval { sent, received, lost } = interval;
-        let open = || self.0.iter().enumerate().filter(|(_, tally)| tally.from == from);
+        let open = || self.0.iter().enumerate().filter(|(_, count)| count.from == from);
         let same = open()
             .filter(|(_, t)| (t.sent, t.received, t.sent) == (sent, received, received + lost));
-        match same.min_by_key(|(_, tally)| tally.last_sent) {
+        match same.min_by_key(|(_, count)| count.last_sent) {
             Some((index, _)) => drop(self.0.swap_remove(index)),
             None if (sent, received, lost) == (0, 0, 0) && open().count() < 2 => {}
             None => return Err(format!("{interval:?}, but the wire had {:?}", self.0)),
@@ -48,15 +48,19 @@ impl Marks {
     }
 
     /// None for a data frame without an SFL.
-    fn tally(&mut self, from: Attachment, frame: &[u8]) -> Option<&mut Tally> {
+    fn count(&mut self, from: Attachment, frame: &[u8]) -> Option<&mut LabelCount> {
         let entry = frame.get(12..)?.strip_prefix(&ethernet::MPLS.to_be_bytes())?.first_chunk()?;
         let sfl = u32::from_be_bytes(*entry) >> 12;
-        let found = self.0.iter().position(|tally| (tally.from, tally.sfl) == (from, sfl));
+        let found = self.0.iter().position(|count| (count.from, count.sfl) == (from, sfl));
         Some(match found {
             Some(index) => &mut self.0[index],
-            None => {
-                self.0.push_mut(Tally { from, sfl, sent: 0, received: 0, last_sent: Time::ZERO })
-            }
+            None => self.0.push_mut(LabelCount {
+                from,
+                sfl,
+                sent: 0,
+                received: 0,
+                last_sent: Time::ZERO,
+            }),
         })
     }
 }

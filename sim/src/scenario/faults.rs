@@ -16,14 +16,14 @@ const MAX_LAG: Duration = Duration::from_millis(20);
 const MAX_DELAY: Duration = LABEL_REST.saturating_sub(MAX_LAG);
 const SFL_INTERVAL: Duration = Duration::from_millis(800);
 
-struct Storm<'a> {
+struct FaultInjector<'a> {
     network: &'a mut Network,
     rng: &'a mut Rng,
     trunks: Vec<Attachment>,
     label_rest: Duration,
     max_delay: Duration,
     /// Each with the tick at which it is due.
-    agenda: Vec<(u16, Step)>,
+    schedule: Vec<(u16, Step)>,
 }
 
 /// The later part of a fault.
@@ -46,62 +46,63 @@ pub(super) fn run(
     let measuring = network.configs.iter().flat_map(|config| &config.ports).any(|port| port.sfl);
     // A measurement is exact only if no frame is delayed for as long as an SFL rests.
     let max_delay = if measuring { SFL_INTERVAL / 2 - MAX_LAG } else { MAX_DELAY };
-    let mut storm = Storm { network, rng, trunks, label_rest, max_delay, agenda: Vec::new() };
-    (0..storm.network.topology.nodes()).for_each(|node| storm.start(node, false));
-    for port in storm.trunks.clone() {
-        storm.take(Step::ChangeFaults(port));
+    let mut injector =
+        FaultInjector { network, rng, trunks, label_rest, max_delay, schedule: Vec::new() };
+    (0..injector.network.topology.nodes()).for_each(|node| injector.start(node, false));
+    for port in injector.trunks.clone() {
+        injector.apply(Step::ChangeFaults(port));
     }
-    let (mut active, rarity) = ([0, 1, 2, 3], storm.rng.u8(10..100));
+    let (mut active, rarity) = ([0, 1, 2, 3], injector.rng.u8(10..100));
     for tick in 0..TICKS {
-        if storm.rng.u8(..rarity) == 0 {
-            storm.strike(tick);
+        if injector.rng.u8(..rarity) == 0 {
+            injector.inject_fault(tick);
         }
         if measuring && tick == 20 {
-            storm.measure();
+            injector.measure();
         }
-        let due: Vec<_> = storm.agenda.extract_if(.., |&mut (due, _)| due <= tick).collect();
-        due.into_iter().for_each(|(_, step)| storm.take(step));
-        let flow = &mut active[storm.rng.usize(..4)];
-        if storm.rng.u8(..6) == 0 {
-            *flow = storm.rng.usize(..storm.network.flows.len());
+        let due: Vec<_> = injector.schedule.extract_if(.., |&mut (due, _)| due <= tick).collect();
+        due.into_iter().for_each(|(_, step)| injector.apply(step));
+        let flow = &mut active[injector.rng.usize(..4)];
+        if injector.rng.u8(..6) == 0 {
+            *flow = injector.rng.usize(..injector.network.flows.len());
         }
-        storm.network.send(*flow, tick);
-        storm.network.run_for(TICK)?;
+        injector.network.send(*flow, tick);
+        injector.network.run_for(TICK)?;
     }
-    storm.agenda.sort_by_key(|&(due, _)| due);
-    for (_, step) in std::mem::take(&mut storm.agenda) {
-        storm.take(step);
+    injector.schedule.sort_by_key(|&(due, _)| due);
+    for (_, step) in std::mem::take(&mut injector.schedule) {
+        injector.apply(step);
     }
     network.faults.clear();
     Ok(())
 }
 
-impl Storm<'_> {
-    fn strike(&mut self, tick: u16) {
+impl FaultInjector<'_> {
+    fn inject_fault(&mut self, tick: u16) {
         let port = self.trunks[self.rng.usize(..self.trunks.len())];
         let (node, later) = (port.node, tick + 1 + self.rng.u16(..100) / self.rng.u16(1..10));
         match self.rng.u8(..10) {
             0 => {
                 self.network.kill(node);
-                self.agenda.push((later, Step::Restart(node)));
+                self.schedule.push((later, Step::Restart(node)));
             }
             1 => {
                 self.network.operate(node, Node::begin_stop);
-                self.agenda.extend([(later, Step::Exit(node)), (later, Step::Restart(node))]);
+                self.schedule.extend([(later, Step::Exit(node)), (later, Step::Restart(node))]);
             }
             2 => {
                 self.network.set_carrier(port, false);
-                self.agenda.push((later, Step::RestoreCarrier(port)));
+                self.schedule.push((later, Step::RestoreCarrier(port)));
             }
             3 => {
                 self.network.faults.insert(port, Faults { loss: 1.0, ..Faults::default() });
-                self.agenda.push((later, Step::ChangeFaults(port)));
+                self.schedule.push((later, Step::ChangeFaults(port)));
             }
-            4 => self.take(Step::ChangeFaults(port)),
+            4 => self.apply(Step::ChangeFaults(port)),
             5 | 6 => {
                 self.network.costs[port.segment] = self.rng.u32(1..10);
                 for node in 0..self.network.topology.nodes() {
-                    self.agenda.push((tick + self.rng.u16(..20), Step::Reroute(node)));
+                    self.schedule.push((tick + self.rng.u16(..20), Step::Reroute(node)));
                 }
             }
             _ => {
@@ -112,7 +113,7 @@ impl Storm<'_> {
         }
     }
 
-    fn take(&mut self, step: Step) {
+    fn apply(&mut self, step: Step) {
         match step {
             Step::Exit(node) => self.network.kill(node),
             Step::Restart(node) if self.network.switch(node).is_some() => {}
