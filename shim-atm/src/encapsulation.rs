@@ -11,8 +11,36 @@
 //! the payload starts [`bytes_saved`] later than the datagram did; [`expand`] does the reverse.
 
 use crate::checksum;
-use crate::flow::{FlowId, FlowType};
-use crate::ipv4::{HEADER_LEN, Header};
+use crate::flow::{self, FlowId, FlowType};
+use crate::ipv4::{self, HEADER_LEN, Header, PORTS_LEN};
+use crate::wire::{Field, read};
+
+/// Where Type 1's header lies, counted from the start of the datagram that it replaces.
+mod type1 {
+    use super::Field;
+
+    pub(super) const HEADER: Field = 16..24;
+    /// Total Length and Identification.
+    pub(super) const LENGTH_WORD: Field = 16..20;
+    /// Flags, Fragment Offset and Checksum.
+    pub(super) const CHECKSUM_WORD: Field = 20..24;
+    pub(super) const TOTAL_LEN: Field = 16..18;
+}
+
+/// Where Type 2's header lies, counted in the same way. It is IPv4's first three words.
+mod type2 {
+    use super::Field;
+
+    pub(super) const HEADER: Field = 8..20;
+    pub(super) const LENGTH_WORD: Field = 8..12;
+    pub(super) const FRAGMENT_WORD: Field = 12..16;
+    pub(super) const CHECKSUM_WORD: Field = 16..20;
+}
+
+/// Clears Version and IHL in IPv4's length word, and TTL in its checksum word.
+const WITHOUT_FIRST_BYTE: u32 = 0x00FF_FFFF;
+/// Protocol, within IPv4's checksum word.
+const PROTOCOL_BITS: u32 = 0x00FF_0000;
 
 /// The LLC/SNAP prefix of the default encapsulation.
 pub const LLC_SNAP: [u8; 8] = [0xAA, 0xAA, 0x03, 0x00, 0x00, 0x00, 0x08, 0x00];
@@ -20,6 +48,7 @@ pub const LLC_SNAP: [u8; 8] = [0xAA, 0xAA, 0x03, 0x00, 0x00, 0x00, 0x08, 0x00];
 /// All that stands between the EtherType and a datagram on the default channel: 0/15, LLC/SNAP.
 pub const DEFAULT_PREFIX: [u8; 12] = [0, 0, 0, 15, 0xAA, 0xAA, 0x03, 0x00, 0x00, 0x00, 0x08, 0x00];
 
+/// Why a header could not be compressed or expanded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Error {
     /// The buffer ends inside the headers, or IHL is below 5.
@@ -33,25 +62,28 @@ pub enum Error {
 pub const fn bytes_saved(kind: FlowType) -> usize {
     match kind {
         FlowType::Type0 => 0,
-        FlowType::Type1 => 16,
-        FlowType::Type2 => 8,
+        FlowType::Type1 => type1::HEADER.start,
+        FlowType::Type2 => type2::HEADER.start,
     }
 }
 
 /// The Total Length of the datagram that `payload` stands for.
 #[inline]
 pub fn total_len(kind: FlowType, payload: &[u8; 4]) -> usize {
-    usize::from(match kind {
-        FlowType::Type1 => u16::from_be_bytes([payload[0], payload[1]]),
-        FlowType::Type0 | FlowType::Type2 => u16::from_be_bytes([payload[2], payload[3]]),
-    })
+    let saved = bytes_saved(kind);
+    usize::from(u16::from_be_bytes(match kind {
+        FlowType::Type1 => {
+            read(payload, type1::TOTAL_LEN.start - saved..type1::TOTAL_LEN.end - saved)
+        }
+        FlowType::Type0 | FlowType::Type2 => read(payload, ipv4::field::TOTAL_LEN),
+    }))
 }
 
 /// The least Total Length that a datagram of this type can have.
 #[inline]
 pub const fn min_total_len(kind: FlowType) -> usize {
     match kind {
-        FlowType::Type1 => HEADER_LEN + 4,
+        FlowType::Type1 => HEADER_LEN + PORTS_LEN,
         FlowType::Type0 | FlowType::Type2 => HEADER_LEN,
     }
 }
@@ -60,24 +92,32 @@ pub const fn min_total_len(kind: FlowType) -> usize {
 #[inline(always)]
 pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
     let header = Header::new(buffer).ok_or(Error::Truncated)?;
-    let header_len = checked_header_len(kind, header.0[0], buffer)?;
-    let word = |index: usize| u32::from_be_bytes(header.0.as_chunks().0[index]);
-    let (first, fragmentation, third) = (word(0), word(1), word(2));
-    let checksum = u32::from(checksum::update(third as u16, u16::from(header.ttl()) << 8, 0));
+    let header_len = checked_header_len(kind, header.0[ipv4::field::VERSION_IHL], buffer)?;
+    let word = |field| u32::from_be_bytes(read(header.0, field));
+    let length_word = word(ipv4::field::LENGTH_WORD);
+    let fragment_word = word(ipv4::field::FRAGMENT_WORD);
+    let checksum_word = word(ipv4::field::CHECKSUM_WORD);
+    // The checksum that the header would have with a TTL of 0.
+    let checksum =
+        u32::from(checksum::update(checksum_word as u16, u16::from(header.ttl()) << 8, 0));
     match kind {
         FlowType::Type0 => {}
         FlowType::Type1 => {
             if header_len > HEADER_LEN {
-                // Options stay, and close the gap that the ports leave.
-                buffer.copy_within(HEADER_LEN..header_len, HEADER_LEN + 4);
+                // Options are kept, and move up into the place of the ports.
+                buffer.copy_within(HEADER_LEN..header_len, type1::HEADER.end);
             }
             let short =
-                u64::from(first) << 48 | u64::from(fragmentation) << 16 | u64::from(checksum);
-            buffer[16..24].copy_from_slice(&short.to_be_bytes());
+                u64::from(length_word) << 48 | u64::from(fragment_word) << 16 | u64::from(checksum);
+            buffer[type1::HEADER].copy_from_slice(&short.to_be_bytes());
         }
         FlowType::Type2 => put_words(
-            &mut buffer[8..],
-            [first & 0x00FF_FFFF, fragmentation, third & 0x00FF_0000 | checksum],
+            &mut buffer[type2::HEADER],
+            [
+                length_word & WITHOUT_FIRST_BYTE,
+                fragment_word,
+                checksum_word & PROTOCOL_BITS | checksum,
+            ],
         ),
     }
     Ok(())
@@ -90,31 +130,34 @@ pub fn expand(flow: &FlowId, buffer: &mut [u8]) -> Result<(), Error> {
         return Ok(());
     }
     let header_len = checked_header_len(flow.kind(), flow.version_ihl(), buffer)?;
-    let word = |at: usize| {
-        u32::from_be_bytes([buffer[at], buffer[at + 1], buffer[at + 2], buffer[at + 3]])
-    };
-    let (first, fragmentation, third) = if flow.kind() == FlowType::Type1 {
-        let (front, back) = (word(16), word(20));
+    let word = |field| u32::from_be_bytes(read(buffer, field));
+    let (length_word, fragment_word, checksum_word) = if flow.kind() == FlowType::Type1 {
+        let (front, back) = (word(type1::LENGTH_WORD), word(type1::CHECKSUM_WORD));
         if header_len > HEADER_LEN {
-            buffer.copy_within(HEADER_LEN + 4..header_len + 4, HEADER_LEN);
+            buffer.copy_within(type1::HEADER.end..header_len + PORTS_LEN, HEADER_LEN);
         }
-        buffer[header_len..header_len + 4].copy_from_slice(&flow.fields()[12..]);
+        buffer[header_len..header_len + PORTS_LEN]
+            .copy_from_slice(&flow.fields()[flow::field::PORTS]);
         let (tos, protocol) = (u32::from(flow.tos()), u32::from(flow.protocol()));
         (tos << 16 | front >> 16, front << 16 | back >> 16, protocol << 16 | back & 0xFFFF)
     } else {
-        (word(8) & 0x00FF_FFFF, word(12), word(16) & 0x00FF_FFFF)
+        (
+            word(type2::LENGTH_WORD) & WITHOUT_FIRST_BYTE,
+            word(type2::FRAGMENT_WORD),
+            word(type2::CHECKSUM_WORD) & WITHOUT_FIRST_BYTE,
+        )
     };
-    let checksum = checksum::update(third as u16, 0, u16::from(flow.ttl()) << 8);
+    let checksum = checksum::update(checksum_word as u16, 0, u16::from(flow.ttl()) << 8);
     let header = [
-        u32::from(flow.version_ihl()) << 24 | first,
-        fragmentation,
-        u32::from(flow.ttl()) << 24 | third & 0x00FF_0000 | u32::from(checksum),
+        u32::from(flow.version_ihl()) << 24 | length_word,
+        fragment_word,
+        u32::from(flow.ttl()) << 24 | checksum_word & PROTOCOL_BITS | u32::from(checksum),
         flow.source().to_bits(),
         flow.destination().to_bits(),
     ];
     put_words(buffer, header);
 
-    // Adjusted and then verified, never recomputed: this is what exposes a wrong binding.
+    // The checksum is verified, not recomputed, so a header rebuilt from the wrong flow fails it.
     let mut sum = checksum::fold(header.map(u64::from).iter().sum());
     if header_len > HEADER_LEN {
         sum = checksum::add(sum, checksum::sum(&buffer[HEADER_LEN..header_len]));

@@ -2,7 +2,16 @@
 
 use core::fmt;
 
-pub const HEADER_LEN: usize = 14;
+/// Where each field lies in the header.
+pub mod field {
+    use crate::wire::Field;
+
+    pub const DESTINATION: Field = 0..6;
+    pub const SOURCE: Field = 6..12;
+    pub const ETHER_TYPE: Field = 12..14;
+}
+
+pub const HEADER_LEN: usize = field::ETHER_TYPE.end;
 
 pub const IPV4: u16 = 0x0800;
 /// IEEE 802's first local experimental EtherType: a label follows.
@@ -10,6 +19,7 @@ pub const LABELLED: u16 = 0x88B5;
 /// Carries synonymous flow labels and the associated channel.
 pub const MPLS: u16 = 0x8847;
 
+/// An Ethernet address.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Mac(pub [u8; 6]);
 
@@ -36,11 +46,12 @@ impl fmt::Display for Mac {
     }
 }
 
+/// An Ethernet header with these fields.
 #[inline]
 pub fn header(destination: Mac, source: Mac, ether_type: u16) -> [u8; HEADER_LEN] {
     let mut header = [0; HEADER_LEN];
-    header[..6].copy_from_slice(&destination.0);
-    header[6..12].copy_from_slice(&source.0);
-    header[12..].copy_from_slice(&ether_type.to_be_bytes());
+    header[field::DESTINATION].copy_from_slice(&destination.0);
+    header[field::SOURCE].copy_from_slice(&source.0);
+    header[field::ETHER_TYPE].copy_from_slice(&ether_type.to_be_bytes());
     header
 }

@@ -1,6 +1,24 @@
+//! Flow types and flow identifiers (RFC 1953, section 2).
+
 use core::{fmt, net::Ipv4Addr};
 
 use crate::ipv4::{self, Header};
+use crate::wire::read;
+
+/// Where each field lies in a Type 1 identifier. Type 2 has the same layout, without the ports.
+pub(crate) mod field {
+    use crate::wire::Field;
+
+    pub(crate) const VERSION_IHL: usize = 0;
+    pub(crate) const TOS: usize = 1;
+    pub(crate) const TTL: usize = 2;
+    pub(crate) const PROTOCOL: usize = 3;
+    pub(crate) const SOURCE: Field = 4..8;
+    pub(crate) const DESTINATION: Field = 8..12;
+    pub(crate) const SOURCE_PORT: Field = 12..14;
+    pub(crate) const DESTINATION_PORT: Field = 14..16;
+    pub(crate) const PORTS: Field = SOURCE_PORT.start..DESTINATION_PORT.end;
+}
 
 /// The flow types of RFC 1953, section 2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -60,18 +78,22 @@ impl FlowId {
     /// The flow of type `kind` that a datagram with this header and these ports belongs to.
     #[inline]
     pub fn of(kind: FlowType, header: Header<'_>, ports: [u8; 4]) -> Self {
-        let word = |index: usize| u64::from(u32::from_le_bytes(header.0.as_chunks().0[index]));
-        let first = word(0) & 0xFFFF | (word(2) & 0xFFFF) << 16 | word(3) << 32;
-        Self::from_words(kind, [first, word(4) | u64::from(u32::from_le_bytes(ports)) << 32])
+        use ipv4::field::{CHECKSUM_WORD, DESTINATION, LENGTH_WORD, SOURCE};
+        let word = |field| u64::from(u32::from_le_bytes(read(header.0, field)));
+        // The first halves of these two words are Version, IHL and TOS, and TTL and Protocol.
+        let start = word(LENGTH_WORD) & 0xFFFF | (word(CHECKSUM_WORD) & 0xFFFF) << 16;
+        let ports = u64::from(u32::from_le_bytes(ports));
+        Self::from_words(kind, [start | word(SOURCE) << 32, word(DESTINATION) | ports << 32])
     }
 
-    // Whole words, here and in `with_ttl`: a processor stalls when it reads a word that has just
-    // been written byte by byte.
+    // This and `with_ttl` write whole words, because a processor stalls when it reads a word that
+    // has just been written byte by byte.
     #[inline]
     fn from_words(kind: FlowType, words: [u64; 2]) -> Self {
         let mask: [u64; 2] = match kind {
             FlowType::Type0 => [0, 0],
             FlowType::Type1 => [u64::MAX, u64::MAX],
+            // All but TOS, Protocol and the ports.
             FlowType::Type2 => [0xFFFF_FFFF_00FF_00FF, 0xFFFF_FFFF],
         };
         Self {
@@ -112,6 +134,7 @@ impl FlowId {
         &self.fields[..self.kind.id_len()]
     }
 
+    /// The identifier in Type 1's layout, with zero in the fields that its type lacks.
     #[inline]
     pub fn fields(&self) -> [u8; 16] {
         self.fields
@@ -124,42 +147,42 @@ impl FlowId {
 
     #[inline]
     pub fn version_ihl(&self) -> u8 {
-        self.fields[0]
+        self.fields[field::VERSION_IHL]
     }
 
     #[inline]
     pub fn tos(&self) -> u8 {
-        self.fields[1]
+        self.fields[field::TOS]
     }
 
     #[inline]
     pub fn ttl(&self) -> u8 {
-        self.fields[2]
+        self.fields[field::TTL]
     }
 
     #[inline]
     pub fn protocol(&self) -> u8 {
-        self.fields[3]
+        self.fields[field::PROTOCOL]
     }
 
     #[inline]
     pub fn source(&self) -> Ipv4Addr {
-        Ipv4Addr::new(self.fields[4], self.fields[5], self.fields[6], self.fields[7])
+        Ipv4Addr::from_octets(read(&self.fields, field::SOURCE))
     }
 
     #[inline]
     pub fn destination(&self) -> Ipv4Addr {
-        Ipv4Addr::new(self.fields[8], self.fields[9], self.fields[10], self.fields[11])
+        Ipv4Addr::from_octets(read(&self.fields, field::DESTINATION))
     }
 
     #[inline]
     pub fn source_port(&self) -> u16 {
-        u16::from_be_bytes([self.fields[12], self.fields[13]])
+        u16::from_be_bytes(read(&self.fields, field::SOURCE_PORT))
     }
 
     #[inline]
     pub fn destination_port(&self) -> u16 {
-        u16::from_be_bytes([self.fields[14], self.fields[15]])
+        u16::from_be_bytes(read(&self.fields, field::DESTINATION_PORT))
     }
 
     /// The Type 2 flow that contains this one.
@@ -182,7 +205,8 @@ impl FlowId {
     #[inline]
     fn with_ttl(self, ttl: u8) -> Self {
         let [first, second] = self.words();
-        Self::from_words(self.kind, [first & !0xFF_0000 | u64::from(ttl) << 16, second])
+        let shift = 8 * field::TTL;
+        Self::from_words(self.kind, [first & !(0xFF << shift) | u64::from(ttl) << shift, second])
     }
 }
 

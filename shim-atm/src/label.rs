@@ -1,3 +1,5 @@
+//! Labels and ranges of labels (RFC 1954, section 1).
+
 use core::{fmt, str::FromStr};
 
 /// An RFC 1954 label, written `VPI/VCI`.
@@ -78,6 +80,7 @@ impl FromStr for Label {
     }
 }
 
+/// The text is not `VPI/VCI`, or one of the numbers is too large.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ParseLabelError;
 
