@@ -8,21 +8,28 @@ use shim_atm::{Label, LabelRange};
 #[allow(deprecated)]
 pub use crate::compat::Port;
 
+/// The whole configuration file.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
     /// One pinned worker for each; if empty, one worker that is not pinned.
     pub cpus: Vec<usize>,
+    /// Whether an idle worker sleeps.
     pub poll: Poll,
     /// Workers run their drivers' receive code themselves.
     pub busy_poll: bool,
+    /// Forward in the XDP program, without the workers.
     pub offload: bool,
     /// Bounds the labels handed out and, separately, the labels accepted.
     pub max_flows: usize,
+    /// Where to serve Prometheus metrics; nowhere if unset.
     pub metrics: Option<SocketAddr>,
+    /// The `[policy]` section.
     pub policy: Policy,
+    /// The `[[port]]` sections.
     #[serde(rename = "port")]
     pub ports: Vec<PortConfig>,
+    /// The `[[multicast]]` sections.
     pub multicast: Vec<Multicast>,
 }
 
@@ -48,10 +55,15 @@ impl Default for Config {
 pub struct Policy {
     /// 1: Type 1 for TCP and UDP, Type 2 for the rest. 2: host pairs only.
     pub flow_type: u8,
+    /// A flow is labelled once this many packets arrive within `window`.
     pub packets: u16,
+    /// The time in which `packets` packets must arrive.
     pub window: u16,
+    /// How long a Redirect lasts. It is refreshed while its flow is active.
     pub lifetime: u16,
+    /// TCP and UDP ports whose flows never get a label of their own.
     pub never_ports: Vec<u16>,
+    /// TCP and UDP ports whose flows are labelled at the first packet.
     pub always_ports: Vec<u16>,
 }
 
@@ -68,34 +80,49 @@ impl Default for Policy {
     }
 }
 
+/// The settings of one interface: a `[[port]]` section.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct PortConfig {
+    /// The interface's name in Linux.
     pub name: String,
+    /// How unlabelled datagrams are sent. Both ways are always accepted.
     pub default_channel: DefaultChannel,
-    /// What the link can carry.
+    /// The labels that the link can carry.
     #[serde(deserialize_with = "label_range")]
     pub labels: LabelRange,
+    /// Whether the port's AF_XDP sockets may, or must, use zero-copy mode.
     pub zero_copy: ZeroCopy,
-    /// Read it through [`PortConfig::speaks_ifmp`]: the default depends on `fanp`.
+    /// Whether to speak IFMP. The default depends on `fanp`: see [`PortConfig::speaks_ifmp`].
     pub ifmp: Option<bool>,
+    /// Ask the neighbour for a Flow Type 0 label.
     pub type0: bool,
+    /// Whether FANP runs, and for which kind of link.
     pub fanp: Fanp,
+    /// Which neighbours FANP discovers on a multi-access link.
     pub fanp_role: FanpRole,
+    /// The time between repeated FANP messages. HELLO is sent at twice this, and a neighbour is
+    /// dead at three times.
     pub fanp_resend: u32,
+    /// Enables synonymous flow labels and RFC 6374 measurement, as querier and as responder.
     pub sfl: bool,
+    /// The associated channel type of SFL control messages.
     pub sfl_channel_type: u16,
+    /// The most synonymous labels granted to one neighbour.
     pub sfl_quota: u32,
+    /// The wait before a failed negotiation for labels, or a Withdraw, may be repeated.
     pub sfl_retry_wait: u32,
     /// Speak only with this neighbour.
     pub peer: Option<Ipv4Addr>,
 }
 
 impl PortConfig {
+    /// A port with the default settings.
     pub fn named(name: &str) -> Self {
         Self { name: name.to_owned(), ..Self::default() }
     }
 
+    /// `ifmp` if it is set. Otherwise true, unless the port is a FANP multi-access port.
     pub fn speaks_ifmp(&self) -> bool {
         self.ifmp.unwrap_or(self.fanp != Fanp::MultiAccess)
     }
@@ -126,45 +153,64 @@ impl Default for PortConfig {
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Multicast {
+    /// The destination address.
     pub group: Ipv4Addr,
+    /// The port on which the group arrives.
     pub from: String,
+    /// The ports on which copies leave.
     pub to: Vec<String>,
 }
 
+/// What a worker does when no frame arrives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Poll {
+    /// It sleeps until one does.
     Adaptive,
+    /// It keeps polling.
     Spin,
 }
 
+/// The encapsulation of datagrams that have no label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum DefaultChannel {
+    /// Plain IPv4, which any host understands.
     Ethernet,
+    /// LLC/SNAP on label 0/15, as in RFC 1954.
     Atm,
 }
 
+/// The choice of AF_XDP mode. All ports of a node share one mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ZeroCopy {
+    /// Zero-copy if every port has it.
     Auto,
+    /// Refuse to run without zero-copy.
     Require,
+    /// Always copy.
     Off,
 }
 
+/// The kind of link on which FANP runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Fanp {
     Off,
+    /// One neighbour, with which the labels are divided.
     PointToPoint,
+    /// A LAN, on which neighbours are found by HELLO.
     MultiAccess,
 }
 
+/// A node's role on a multi-access link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum FanpRole {
+    /// Sends HELLO to all nodes.
     Core,
+    /// Sends HELLO to all routers.
     Edge,
 }
 

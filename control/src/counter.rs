@@ -1,3 +1,5 @@
+//! IFMP's counters, and the table that holds every protocol's counts.
+
 use std::ops::{Index, IndexMut};
 
 use crate::{fanp, sfl};

@@ -1,4 +1,7 @@
-//! One port's supply of labels.
+//! The allocator of one port's incoming labels.
+//!
+//! A label that is given back rests for [`LABEL_REST`] before it is free. A label of a lost
+//! adjacency is first quarantined until the next adjacency is up.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
@@ -26,7 +29,7 @@ pub(crate) struct Allocator {
 }
 
 impl Allocator {
-    /// `after_crash` puts every label in doubt: a process that was killed may have given it out.
+    /// `after_crash` quarantines every label, since the killed process may have handed any out.
     pub(crate) fn new(rest: Duration, after_crash: bool) -> Self {
         let all = [(Label::FIRST_DYNAMIC.bits(), Label::MAX.bits())];
         let (free, quarantined) = match after_crash {
@@ -64,13 +67,13 @@ impl Allocator {
         Some(Label::from_bits(label))
     }
 
-    /// For a label that the peer has stopped using.
+    /// Frees a label that the peer has stopped using, after its rest.
     pub(crate) fn release(&mut self, label: Label, now: Time) {
         self.free_rested(now);
         self.resting.push_back((now + self.rest, label.bits(), label.bits()));
     }
 
-    /// For a label of an adjacency that was lost.
+    /// Holds back a label of an adjacency that was lost.
     pub(crate) fn quarantine(&mut self, label: Label) {
         self.quarantined.push((label.bits(), label.bits()));
     }

@@ -3,11 +3,13 @@
 use std::collections::VecDeque;
 
 use dataplane::{Command, PortId, UsageKey};
-use shim_atm::FlowId;
+use shim_atm::{FlowId, Label};
 
 use crate::Event;
 use crate::counter::Counters;
-use crate::ifmp::{Index, ReadReason};
+
+/// Identifies a binding in its table for as long as it lives.
+pub(crate) type Index = u32;
 
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
@@ -18,6 +20,7 @@ pub(crate) struct Outbox {
     /// Who waits for each `Read` that has not been answered, oldest first.
     pub(crate) readers: VecDeque<Reader>,
     pub(crate) counters: Counters,
+    /// Drains that have a ticket, and are not yet among the commands.
     pub(crate) drains: Vec<(PortId, u64)>,
     /// The last drain that was asked for.
     ticket: u64,
@@ -33,11 +36,27 @@ pub(crate) enum Change {
     Unbound(FlowId),
 }
 
+/// Who receives the answer to a `Read` command.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reader {
     Ifmp(PortId, ReadReason),
+    /// With the token that the SFL link gave the read.
     Sfl(PortId, u64),
+    /// The caller of `Node::read`.
     Owner,
+}
+
+/// Why IFMP's downstream role read a label's usage.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum ReadReason {
+    /// To learn that every engine has the label, so that its Redirect may leave.
+    Installed(Label),
+    /// To learn whether the flow is active, and needs a refresh.
+    Activity(Label),
+    /// To find the least recently used labels.
+    IdleScan(Label),
+    /// To learn that the scan's other reads have all been answered.
+    IdleScanEnd,
 }
 
 impl Outbox {
@@ -46,8 +65,8 @@ impl Outbox {
         self.readers.push_back(reader);
     }
 
-    /// Returns the ticket of a drain that the node will order once it has undone every
-    /// cut-through that the changes so far have broken.
+    /// Asks for a drain of the port, and returns its ticket. The node sends the command after those
+    /// that undo the cut-throughs broken by `changes`.
     pub(crate) fn drain(&mut self, port: PortId) -> u64 {
         self.ticket += 1;
         self.drains.push((port, self.ticket));

@@ -1,3 +1,5 @@
+//! A token bucket for replies and log lines that a neighbour can cause.
+
 use std::time::Duration;
 
 use crate::Time;
@@ -7,7 +9,7 @@ use crate::Time;
 pub(crate) struct RateLimit {
     interval: Duration,
     burst: u32,
-    /// When the allowance will be whole again.
+    /// When the bucket will be full again.
     restored: Time,
 }
 

@@ -1,7 +1,15 @@
 //! Nodes and links in virtual time, on the real engine and the real protocol code.
 //!
 //! A [`Switch`] is one node. A [`Network`] joins any number of them as a [`Topology`] says, and
-//! checks every datagram that it delivers. [`scenario`] makes up a network and its faults from a seed.
+//! checks every datagram that it delivers. [`scenario`] generates a network and its faults from a
+//! seed, and runs it:
+//!
+//! ```
+//! let run = sim::scenario::run(1, control::LABEL_REST)?;
+//! assert!(run.totals.delivered > 0);
+//! assert!(run.recovered_in <= sim::scenario::RECOVERY_TIME);
+//! # Ok::<(), sim::Violation>(())
+//! ```
 
 #![forbid(unsafe_code)]
 

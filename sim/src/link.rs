@@ -1,3 +1,5 @@
+//! The faults of a simulated link: loss, duplication and delay.
+
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -9,6 +11,7 @@ const LATENCY: Duration = Duration::from_millis(1);
 pub struct Faults {
     /// The share of frames that are lost.
     pub loss: f32,
+    /// The share of frames that arrive twice.
     pub duplication: f32,
     /// The share of frames that are held back, so that others overtake them.
     pub lateness: f32,

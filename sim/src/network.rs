@@ -17,14 +17,16 @@ use crate::sfl_counts::SflCounts;
 use crate::switch::is_for_control;
 use crate::{Attachment, Faults, Flow, Property, Switch, Topology, Violation, traffic};
 
+/// Switches joined by faulty links, on one virtual clock.
 pub struct Network {
     pub topology: Topology,
-    /// Each node's, with its ports in the topology's order.
+    /// Each node's configuration, with its ports in the topology's order.
     pub configs: Vec<Config>,
-    /// Each segment's, for [`Network::reroute`].
+    /// Each segment's cost, for [`Network::reroute`].
     pub costs: Vec<u32>,
-    /// By sending port. The others have none.
+    /// The faults of each sending port. A port that is not listed has none.
     pub faults: BTreeMap<Attachment, Faults>,
+    /// The flows that [`Network::send`] can send.
     pub flows: Vec<Flow>,
     /// The running measurements by their id, each with its port.
     pub measurements: BTreeMap<u64, Attachment>,
@@ -54,6 +56,7 @@ pub struct Totals {
     pub counters: BTreeMap<&'static str, u64>,
 }
 
+/// A frame on its way across a segment.
 struct Transit {
     from: Attachment,
     to: Attachment,
@@ -128,7 +131,7 @@ impl Network {
         }
     }
 
-    /// Does something to a node, if it is running.
+    /// Calls `act` on a node, if it is running.
     pub fn operate<T>(&mut self, node: usize, act: impl FnOnce(&mut Node, Time) -> T) -> Option<T> {
         let result = act(&mut self.switches[node].as_mut()?.node, self.now);
         self.deadlines[node] = Some(self.now);
@@ -266,7 +269,7 @@ impl Network {
 
     fn note(&mut self, event: Event) -> Result<(), String> {
         let Event::Measurement { id, outcome } = event else { return Ok(()) };
-        let &port = self.measurements.get(&id).ok_or("news of a measurement that is over")?;
+        let &port = self.measurements.get(&id).ok_or("a result of a measurement that is over")?;
         match outcome {
             Outcome::Interval(interval) => {
                 self.totals.intervals += 1;

@@ -1,4 +1,4 @@
-//! The true counts of marked frames, taken on the wire.
+//! Counts marked frames on the wire, to check the results of loss measurements.
 
 use control::Time;
 use control::sfl::Interval;
@@ -32,8 +32,8 @@ impl SflCounts {
         }
     }
 
-    /// An interval does not name its label, but must account for one exactly. Of two labels with
-    /// the same counts, the resting one was read.
+    /// Checks an interval against the wire. It does not name its label, so it must equal one
+    /// label's counts. If two are equal, the one that was used less recently is taken.
     pub(crate) fn account(&mut self, from: Attachment, interval: Interval) -> Result<(), String> {
         let Interval { sent, received, lost } = interval;
         let open = || self.0.iter().enumerate().filter(|(_, count)| count.from == from);
@@ -49,7 +49,10 @@ impl SflCounts {
 
     /// None for a data frame without an SFL.
     fn count(&mut self, from: Attachment, frame: &[u8]) -> Option<&mut LabelCount> {
-        let entry = frame.get(12..)?.strip_prefix(&ethernet::MPLS.to_be_bytes())?.first_chunk()?;
+        let entry = frame
+            .get(ethernet::field::ETHER_TYPE.start..)?
+            .strip_prefix(&ethernet::MPLS.to_be_bytes())?
+            .first_chunk()?;
         let sfl = u32::from_be_bytes(*entry) >> 12;
         let found = self.0.iter().position(|count| (count.from, count.sfl) == (from, sfl));
         Some(match found {

@@ -1,9 +1,12 @@
+//! One simulated node.
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use ahash::RandomState;
 use control::config::Config;
 use control::framing::Datagram;
+use control::sfl::ach::GAL;
 use control::{Node, Options, Time};
 use dataplane::memory::{Exit, Memory};
 use dataplane::{Command, Engine, Frame, PortId};
@@ -88,13 +91,14 @@ impl Switch {
     }
 }
 
-/// IFMP, FANP, and whatever MPLS is more than one SFL.
+/// Whether XDP would pass this frame to the control thread: IFMP, FANP, or MPLS that is not marked
+/// data.
 pub(crate) fn is_for_control(frame: &[u8]) -> bool {
-    const GAL: u32 = 13;
-    match frame.get(12..).and_then(<[u8]>::first_chunk::<6>) {
+    const BOTTOM_OF_STACK: u32 = 0x100;
+    match frame.get(ethernet::field::ETHER_TYPE.start..).and_then(<[u8]>::first_chunk::<6>) {
         Some(&[high, low, entry @ ..]) if u16::from_be_bytes([high, low]) == ethernet::MPLS => {
             let entry = u32::from_be_bytes(entry);
-            entry >> 12 == GAL || entry & 0x100 == 0
+            entry >> 12 == GAL || entry & BOTTOM_OF_STACK == 0
         }
         _ => Datagram::parse(frame).is_some_and(|d| matches!(d.protocol, ipv4::IFMP | ipv4::FANP)),
     }

@@ -1,3 +1,5 @@
+//! The shape of a simulated network, and the addresses in it.
+
 use std::net::Ipv4Addr;
 
 use dataplane::PortId;

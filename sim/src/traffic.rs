@@ -1,12 +1,13 @@
-//! Datagrams that say in their payload what their header should be.
+//! Test datagrams. Each payload names its flow, so that the receiver can check the header.
 
 use std::net::Ipv4Addr;
 
+use shim_atm::ipv4::field;
 use shim_atm::{FlowId, Mac, checksum, encapsulation, ethernet, ipv4};
 
 use crate::Attachment;
 
-/// Low, so that a passing routing loop soon ends.
+/// The TTL that hosts send. It is low, so that a transient routing loop soon ends.
 pub(crate) const TTL: u8 = 12;
 /// Where the payload names the flow and the datagram, after the ports.
 const NAME: usize = ipv4::HEADER_LEN + 4;
@@ -39,8 +40,8 @@ impl Flow {
     fn datagram(&self, index: u16, number: u16, hops: u8) -> Vec<u8> {
         let len = if number % 16 == 5 { 1500 - number / 16 % 16 } else { 28 + number % 37 };
         let mut header = ipv4::header(self.from.host().0, self.to, self.protocol, TTL - hops, len);
-        header[4..6].copy_from_slice(&number.to_be_bytes());
-        header[6] = if number % 13 == 7 { MORE_FRAGMENTS } else { 0 };
+        header[field::IDENTIFICATION].copy_from_slice(&number.to_be_bytes());
+        header[field::FLAGS_OFFSET.start] = if number % 13 == 7 { MORE_FRAGMENTS } else { 0 };
         ipv4::fill_checksum(&mut header);
         let words = [self.port, 9, index, number].map(u16::to_be_bytes);
         let mut datagram = [&header, words.as_flattened()].concat();
@@ -53,7 +54,8 @@ impl Flow {
 /// Returns its flow.
 pub(crate) fn verify(flows: &[Flow], frame: &[u8], hops: u8) -> Result<Flow, String> {
     let datagram = frame.get(ethernet::HEADER_LEN..).and_then(encapsulation::trim);
-    let datagram = datagram.filter(|_| frame[12..14] == ethernet::IPV4.to_be_bytes());
+    let datagram =
+        datagram.filter(|_| frame[ethernet::field::ETHER_TYPE] == ethernet::IPV4.to_be_bytes());
     let named = datagram.and_then(|datagram| {
         let &[a, b, c, d] = datagram.get(NAME..)?.first_chunk()?;
         let (index, number) = (u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]));
@@ -62,7 +64,9 @@ pub(crate) fn verify(flows: &[Flow], frame: &[u8], hops: u8) -> Result<Flow, Str
     });
     let (datagram, flow, sent) = named.ok_or_else(|| format!("nobody sent {frame:02x?}"))?;
     // One's complement has two zeros, so the checksum need only be right.
-    let intact = (&datagram[..10], &datagram[12..]) == (&sent[..10], &sent[12..])
+    let (before, after) = (..field::CHECKSUM.start, field::CHECKSUM.end..);
+    let intact = datagram[before] == sent[before]
+        && datagram[after.clone()] == sent[after]
         && checksum::sum(&datagram[..ipv4::HEADER_LEN]) == 0xFFFF;
     let [sent_as, arrived_as] = [&sent, datagram].map(FlowId::narrowest);
     match sent_as.zip(arrived_as) {

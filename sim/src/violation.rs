@@ -1,8 +1,10 @@
+//! The properties that the simulator checks, and the error for one that fails.
+
 use std::fmt;
 
 use control::Time;
 
-/// What the simulator holds to be true.
+/// A property that every run must have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Property {
     /// No datagram is delivered altered, or under another flow's header.
@@ -15,6 +17,7 @@ pub enum Property {
     LossCount,
 }
 
+/// A property that failed, with the virtual time and the evidence.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation {
     pub property: Property,

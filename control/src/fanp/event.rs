@@ -1,4 +1,4 @@
-//! What a link tells its owner.
+//! The events of a FANP link, and its reasons for dropping a message.
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -8,6 +8,7 @@ use shim_atm::LabelRange;
 use super::State;
 use super::message::ParseError;
 
+/// What a [`Link`](super::Link) reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
     StateChanged {
@@ -34,6 +35,7 @@ pub enum Share {
     NothingLeft,
 }
 
+/// Why a message was dropped. Each reason has a counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum DropReason {
     Malformed,

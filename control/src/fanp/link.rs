@@ -14,7 +14,7 @@ use crate::Time;
 use crate::config::{self, Fanp, FanpRole};
 use crate::framing::Datagram;
 
-/// On one multi-access port.
+/// The most neighbours that one multi-access port keeps.
 pub const MAX_NEIGHBORS: usize = 256;
 
 const ALL_NODES: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
@@ -144,7 +144,7 @@ impl Link {
         self.events.pop_front()
     }
 
-    /// Those whose address is known.
+    /// The neighbours whose address is known.
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborInfo> {
         self.neighbors.iter().filter_map(|neighbor| {
             Some(NeighborInfo {
@@ -319,7 +319,7 @@ impl Link {
     }
 }
 
-/// Section 3.2.3, whose formula for the midpoint forgets to add the minimum.
+/// One half of a range (3.2.3). The draft's formula for the midpoint omits the minimum.
 fn half(LabelRange { min, max }: LabelRange, lower: bool) -> Option<LabelRange> {
     let middle = min.bits() + max.bits().checked_sub(min.bits() + 1)? / 2;
     Some(if lower {

@@ -8,6 +8,8 @@ pub const VERSION: u8 = 2;
 /// Says that a VCID is an RFC 1954 label. The draft defines no VCID type, so this is our choice.
 pub const VCID_TYPE_LABEL: u8 = 0xFF;
 
+/// The common header (3.1) and its objects.
+///
 /// ```text
 /// | Version 8 | I 1 | Op Code 7 | Checksum 16 | Sender ID | Receiver ID | Objects ...
 /// ```
@@ -19,6 +21,7 @@ pub struct Message {
     pub objects: Vec<Object>,
 }
 
+/// The Op Code of a Neighbor Discovery message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
     Hello = 1,
@@ -27,6 +30,8 @@ pub enum Op {
     KeepAlive = 4,
 }
 
+/// One object of a message (3.2).
+///
 /// ```text
 /// | Object Type 8 | Object Flags 8 | Object Length 16 | Body ...
 /// ```
@@ -50,6 +55,7 @@ pub struct Capabilities {
     pub bidirectional: bool,
 }
 
+/// Why a message was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
     #[error("the message is cut short")]
@@ -69,6 +75,7 @@ pub enum ParseError {
     ZeroSenderId,
 }
 
+const CHECKSUM_FIELD: std::ops::Range<usize> = 2..4;
 const CAPABILITY: u8 = 2;
 const VCID_RANGE: u8 = 3;
 const OBJECT_HEADER_LEN: usize = 4;
@@ -114,7 +121,7 @@ impl Message {
         self.objects.iter().for_each(|object| object.emit(&mut out));
         // Unlike IFMP's, this checksum has no pseudo-header.
         let checksum = !checksum::sum(&out);
-        out[2..4].copy_from_slice(&checksum.to_be_bytes());
+        out[CHECKSUM_FIELD].copy_from_slice(&checksum.to_be_bytes());
         out
     }
 

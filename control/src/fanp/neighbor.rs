@@ -9,9 +9,10 @@ use super::DropReason;
 use super::message::{Capabilities, Message, Op};
 use crate::Time;
 
-/// To one neighbour. Messages sent by a timer are not counted.
+/// The most replies to one neighbour. Messages sent by a timer are not counted.
 pub const MAX_REPLIES_PER_SECOND: u32 = 20;
 
+/// A neighbour's state in figure 2.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     /// S0. Such an entry holds nothing, so it is not kept.

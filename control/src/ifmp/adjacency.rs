@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::message::AdjacencyOp;
 
+/// The state of an adjacency: SYNSENT, SYNRCVD or ESTAB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum State {
     SynSent,
@@ -11,7 +12,7 @@ pub enum State {
     Estab,
 }
 
-/// The RFC's terms, for one incoming message.
+/// The RFC's conditions B and C, for one incoming message.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Conditions {
     /// Its Sender Instance and source address are the peer verifier's.
@@ -35,11 +36,15 @@ pub(super) enum Action {
 /// Why a link was reset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ResetCause {
+    /// The peer sent a matching RSTACK.
     RstAck,
+    /// Nothing came from the peer for three of its Max Ack Intvls.
     Silence,
+    /// The peer expects a sequence number beyond any that was sent.
     SequenceNumber,
     /// The port went down, or its address or settings changed.
     PortChanged,
+    /// FANP reset the same neighbour.
     Fanp,
 }
 

@@ -1,4 +1,4 @@
-//! The table behind both roles: bindings found by flow, by label, or by their deadline.
+//! The table of bindings that both roles use, indexed by flow, by label and by deadline.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,13 +8,12 @@ use hashbrown::HashTable;
 use shim_atm::{FlowId, Label};
 
 use crate::Time;
+use crate::outbox::Index;
 
-/// Names a binding for as long as it lives.
-pub(crate) type Index = u32;
-
+/// The low bits of a key in `Bindings::deadlines`.
 const INDEX_BITS: u32 = 24;
 
-/// A time in half the space of [`Time`]: a million bindings hold several each.
+/// A [`Time`] in milliseconds. It takes half the space, which matters with a million bindings.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Millis(u64);
 
@@ -136,7 +135,7 @@ impl<T> Bindings<T> {
         self.deadlines.first().map(|key| Millis(key >> INDEX_BITS).time())
     }
 
-    /// A binding whose deadline has come. It then has none.
+    /// Takes the earliest deadline if it has passed, and returns its binding.
     pub(super) fn pop_due(&mut self, now: Time) -> Option<Index> {
         self.next_deadline().filter(|&deadline| deadline <= now)?;
         self.deadlines.pop_first().map(|key| (key % (1 << INDEX_BITS)) as Index)

@@ -5,7 +5,8 @@
 //!                           └─► Reclaiming ─────────► Released ─┘
 //! ```
 //!
-//! A label is in the engines before its Redirect leaves, and stays until its last frame is in.
+//! The engines have a label before its Redirect is sent, and keep it until its last frame can
+//! have arrived.
 
 use std::time::Duration;
 
@@ -13,20 +14,21 @@ use ahash::RandomState;
 use dataplane::{Command, CutThrough, PortId, Reading, Tick, UsageKey};
 use shim_atm::{FlowId, FlowType, Label, LabelRange};
 
-use super::Context;
-use super::bindings::{Bindings, Index, Millis};
+use super::bindings::{Bindings, Millis};
+use super::context::Context;
 use super::message::{Body, Element};
 use super::waitlist::Waitlist;
 use crate::counter::Counter;
 use crate::labels::Allocator;
-use crate::outbox::{Change, Outbox, Reader};
+use crate::outbox::{Change, Index, Outbox, ReadReason, Reader};
 use crate::{Time, WORK_LIMIT};
 
 /// Section 4.1's one second between Redirects for a flow, with a margin for scheduling.
 const MIN_REDIRECT_INTERVAL: Duration = Duration::from_millis(1020);
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 const RECLAIM_TRIES: u8 = 3;
-/// A Reclaim Ack overtakes the frames in our own receive rings.
+/// How long a label stays bound after its Reclaim Ack, which bypasses the receive rings and so can
+/// arrive before the last frames.
 const RELEASE_DELAY: Duration = MIN_REDIRECT_INTERVAL;
 /// Labels looked at in one search for the least recently used.
 const IDLE_SCAN_SIZE: Index = 2048;
@@ -36,11 +38,11 @@ pub(crate) struct Downstream {
     bindings: Bindings<Lease>,
     labels: Allocator,
     waitlist: Waitlist,
-    /// Of a Redirect, in seconds.
+    /// The lifetime of a Redirect, in seconds.
     lifetime: u16,
     rest: Duration,
     reclaiming: usize,
-    /// Labels on their way back that can be handed out again: those within the range.
+    /// Labels being reclaimed or released that are within the range, and so will be free again.
     returning: usize,
     scan_cursor: Index,
 }
@@ -60,7 +62,7 @@ struct Lease {
 enum Phase {
     Installing,
     Redirected,
-    /// A Redirect that was delayed can keep the peer going for a while yet.
+    /// The lifetime has ended here. The peer may still use the label if its Redirect was delayed.
     Expired,
     Reclaiming {
         tries: u8,
@@ -69,15 +71,6 @@ enum Phase {
     Released {
         wanted: bool,
     },
-}
-
-/// Why a label's usage was read.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum ReadReason {
-    Installed(Label),
-    Activity(Label),
-    IdleScan(Label),
-    IdleScanEnd,
 }
 
 impl Downstream {
@@ -114,7 +107,7 @@ impl Downstream {
         self.bindings.find_flow(flow)
     }
 
-    /// The binding's flow, unless its label is on the way out.
+    /// The binding's flow, unless its label has been released.
     pub(crate) fn joinable(&self, index: Index) -> Option<FlowId> {
         let binding = self.bindings.get(index)?;
         (!matches!(binding.state.phase, Phase::Released { .. })).then_some(binding.flow)
@@ -206,7 +199,7 @@ impl Downstream {
                 && let Some(Phase::Reclaiming { tries }) = self.phase(index)
             {
                 cx.out.counters[Counter::ReclaimsAcknowledged] += 1;
-                // The answer to a repeated Reclaim must not pass for the answer to a later one.
+                // A repeated Reclaim may get a second Ack, which must not match a later Reclaim.
                 let delay =
                     if tries > 1 { RELEASE_DELAY.max(2 * self.rest) } else { RELEASE_DELAY };
                 self.release(index, cx.now + delay, cx);
@@ -228,13 +221,13 @@ impl Downstream {
         };
         let Some(index) = self.bindings.find_label(label) else { return };
         let Some(binding) = self.bindings.get_mut(index) else { return };
-        let (lease, everything) = (&mut binding.state, binding.flow.kind() == FlowType::Type0);
+        let (lease, is_type0) = (&mut binding.state, binding.flow.kind() == FlowType::Type0);
         match (reason, lease.phase) {
             (ReadReason::Installed(_), Phase::Installing) => self.redirect(index, cx),
             (ReadReason::Activity(_), Phase::Redirected) => {
                 let before = std::mem::replace(&mut lease.packets, reading.usage.packets);
                 let expires = lease.expires.time();
-                if everything || before != reading.usage.packets {
+                if is_type0 || before != reading.usage.packets {
                     self.redirect(index, cx);
                 } else if cx.now < expires {
                     self.bindings.schedule(index, expires.min(cx.now + self.refresh_interval()));
@@ -242,7 +235,7 @@ impl Downstream {
                     self.enter(index, Phase::Expired, expires + self.rest);
                 }
             }
-            (ReadReason::IdleScan(_), Phase::Redirected) if !everything => {
+            (ReadReason::IdleScan(_), Phase::Redirected) if !is_type0 => {
                 let created = lease.redirected_at.filter(|_| reading.usage.packets == 0);
                 let used_at = created.map_or(reading.used_at, |at| Tick::at(at.time()));
                 self.waitlist.note_use(label, used_at, cx.now);
@@ -291,7 +284,7 @@ impl Downstream {
         self.labels.end_quarantine(now);
     }
 
-    /// The adjacency is lost.
+    /// Removes every binding when the adjacency is lost.
     pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
         for binding in self.bindings.take_all() {
             out.commands.push_back(Command::UnbindIn { port, label: binding.label });
@@ -374,7 +367,7 @@ impl Downstream {
         self.enter(index, Phase::Reclaiming { tries }, cx.now + RECLAIM_INTERVAL);
     }
 
-    /// Labels to take back, beyond those that are already on their way.
+    /// How many labels to reclaim for waiting flows, beyond those that will be free anyway.
     fn deficit(&self) -> usize {
         self.waitlist.demand().saturating_sub(self.returning + self.labels.resting())
     }

@@ -42,12 +42,12 @@ pub struct Peer {
     max_ack_interval: u8,
 }
 
-/// What a link tells its node.
+/// What a link reports to its port.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum LinkEvent {
     Established(Peer),
     PeerMacChanged,
-    /// An established link was reset. It stays silent until [`Link::resume`].
+    /// An established link was reset. It sends nothing until [`Link::resume`].
     Lost(ResetCause),
     Received(Body),
 }
@@ -139,11 +139,12 @@ impl Link {
         was_established.then_some(LinkEvent::Lost(cause))
     }
 
+    /// Holds back all messages until [`Link::resume`].
     pub(crate) fn suspend(&mut self) {
         self.suspended = true;
     }
 
-    /// No frame with a label of the old adjacency can leave any more.
+    /// Sends again, now that no frame with a label of the old adjacency is still queued.
     pub(crate) fn resume(&mut self) {
         self.suspended = false;
     }
@@ -381,7 +382,7 @@ impl Link {
     }
 
     fn queue_adjacency(&mut self, message: Adjacency) {
-        // While nothing leaves, only the latest word matters.
+        // A suspended link keeps only its first message and its latest.
         if self.suspended {
             self.adjacency_queue.truncate(1);
         }
@@ -425,7 +426,7 @@ mod tests {
 
     use super::*;
 
-    /// No script can wait for four thousand million messages, so this one starts near the end.
+    /// The sequence number is set close to its limit, since sending 2^32 messages takes too long.
     #[test]
     fn our_sequence_number_wraps_to_zero() {
         let interface = Interface {

@@ -6,12 +6,15 @@ use shim_atm::{FlowId, FlowType, Label, LabelRange, checksum, ipv4};
 
 pub const VERSION: u8 = 1;
 
+/// Any IFMP message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
     Adjacency(Adjacency),
     Redirection(Redirection),
 }
 
+/// A message of the Adjacency Protocol (section 3.1).
+///
 /// ```text
 /// | Version 8 | Op Code 8 | Checksum 16 |
 /// | Sender Instance | Peer Instance | Peer Identity | Peer Next Sequence Number |
@@ -29,6 +32,7 @@ pub struct Adjacency {
     pub addresses: Vec<Ipv4Addr>,
 }
 
+/// The Op Code of an adjacency message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AdjacencyOp {
     Syn = 0,
@@ -37,6 +41,8 @@ pub enum AdjacencyOp {
     Ack = 3,
 }
 
+/// A message of the Redirection Protocol (section 4).
+///
 /// ```text
 /// | Version 8 | Op Code 8 | Checksum 16 |
 /// | Sender Instance | Peer Instance | Sequence Number | Message Body ...
@@ -49,6 +55,7 @@ pub struct Redirection {
     pub body: Body,
 }
 
+/// The Op Code and the body of a redirection message.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Body {
     Redirect(Elements),
@@ -72,6 +79,8 @@ pub struct Elements {
     pub discarded: usize,
 }
 
+/// One flow and its label, in a Redirect, a Reclaim or a Reclaim Ack.
+///
 /// ```text
 /// | Flow Type 8 | Flow ID Length 8 | Lifetime or Reserved 16 | Label | Flow Identifier ...
 /// ```
@@ -83,6 +92,8 @@ pub struct Element {
     pub lifetime: u16,
 }
 
+/// The body of an Error message (section 4.5).
+///
 /// ```text
 /// | Error Code 8 | Parameter 24 |
 /// ```
@@ -97,6 +108,7 @@ pub enum ErrorElement {
     },
 }
 
+/// Why a whole message was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
     #[error("the message is cut short")]
@@ -110,6 +122,10 @@ pub enum ParseError {
     #[error("the Address List lacks the source address")]
     AddressList,
 }
+
+const CHECKSUM_FIELD: std::ops::Range<usize> = 2..4;
+/// An element up to its Flow Identifier.
+const ELEMENT_HEADER_LEN: usize = 8;
 
 const REDIRECT: u8 = 4;
 const RECLAIM: u8 = 5;
@@ -153,7 +169,7 @@ impl Message {
             Self::Redirection(message) => message.emit(&mut out),
         }
         let checksum = !sum(source, destination, &out);
-        out[2..4].copy_from_slice(&checksum.to_be_bytes());
+        out[CHECKSUM_FIELD].copy_from_slice(&checksum.to_be_bytes());
         out
     }
 }
@@ -230,7 +246,7 @@ impl Elements {
     fn parse(mut rest: &[u8], has_lifetime: bool) -> Self {
         let mut elements = Self::default();
         while let Some((&[code, words, high, low, label @ ..], tail)) =
-            rest.split_first_chunk::<8>()
+            rest.split_first_chunk::<ELEMENT_HEADER_LEN>()
             && let Some((identifier, tail)) = tail.split_at_checked(usize::from(words) * 4)
         {
             rest = tail;
@@ -247,7 +263,7 @@ impl Elements {
                 _ => elements.discarded += 1,
             }
         }
-        // An element that overruns the message hides where the next would start.
+        // What is left is an element that overruns the message.
         elements.discarded += usize::from(!rest.is_empty());
         elements
     }
@@ -261,7 +277,7 @@ impl From<Vec<Element>> for Elements {
 
 impl Element {
     pub fn buffer_len(&self) -> usize {
-        8 + self.flow.kind().id_len()
+        ELEMENT_HEADER_LEN + self.flow.kind().id_len()
     }
 
     fn emit(&self, out: &mut Vec<u8>) {

@@ -6,6 +6,7 @@
 
 mod adjacency;
 mod bindings;
+mod context;
 mod downstream;
 mod link;
 pub mod message;
@@ -13,21 +14,10 @@ mod upstream;
 mod waitlist;
 
 pub use adjacency::{ResetCause, State};
-pub(crate) use bindings::Index;
-pub(crate) use downstream::{Downstream, ReadReason};
+pub(crate) use context::Context;
+pub(crate) use downstream::Downstream;
 pub use link::Peer;
 pub(crate) use link::{Interface, Link, LinkEvent};
 pub(crate) use upstream::Upstream;
 
-use dataplane::PortId;
-
-use crate::Time;
-use crate::outbox::Outbox;
-
-/// What a role needs in order to act.
-pub(crate) struct Context<'a> {
-    pub(crate) port: PortId,
-    pub(crate) link: &'a mut Link,
-    pub(crate) out: &'a mut Outbox,
-    pub(crate) now: Time,
-}
+pub(crate) use crate::outbox::Index;

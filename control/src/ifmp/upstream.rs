@@ -7,11 +7,11 @@ use ahash::RandomState;
 use dataplane::{Command, PortId};
 use shim_atm::{FlowId, FlowType, Label, LabelRange, ipv4};
 
-use super::Context;
-use super::bindings::{Bindings, Index};
+use super::bindings::Bindings;
+use super::context::Context;
 use super::message::{Body, Element};
 use crate::counter::Counter;
-use crate::outbox::{Change, Outbox};
+use crate::outbox::{Change, Index, Outbox};
 use crate::{Time, WORK_LIMIT};
 
 /// Reclaim messages whose answers can wait for a blocked port. The peer repeats any others.
@@ -21,7 +21,7 @@ const MAX_WAITING_ACKS: usize = 1 << 14;
 pub(crate) struct Upstream {
     /// A binding's deadline is the end of its lifetime.
     bindings: Bindings<()>,
-    /// Each with the drain that it waits for.
+    /// Reclaim Acks not yet sent, each with the ticket of the drain that it waits for.
     acks: VecDeque<(u64, Vec<Element>)>,
 }
 
@@ -110,7 +110,7 @@ impl Upstream {
         cx: &mut Context<'_>,
     ) -> Result<(), Counter> {
         let index = match (self.bindings.find_flow(&flow), self.bindings.find_label(label)) {
-            // The peer gives up a label that we refuse, and has given up the flow's earlier one.
+            // The peer has replaced the flow's earlier label, so that one ends too.
             (by_flow, _) if !range.contains(label) => {
                 by_flow.and_then(|index| self.unbind(index, cx.port, cx.out));
                 return Err(Counter::RedirectsOutOfRange);
@@ -124,7 +124,7 @@ impl Upstream {
                 self.bindings.insert(flow, label, ())
             }
             // The RFC returns a flow with a second label to the default state. A label with a
-            // second flow is as sure a sign that the two ends disagree, so we treat it alike.
+            // second flow also shows that the two ends disagree, so it is treated the same way.
             (by_flow, by_label) => {
                 for index in by_flow.into_iter().chain(by_label) {
                     self.unbind(index, cx.port, cx.out);

@@ -12,7 +12,7 @@ const MAX_WAITING: usize = 1024;
 /// A flow that is not reported again within this time has stopped waiting.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(5);
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
-/// A label used more lately than this stays, or busy flows would only take turns.
+/// A label used more recently than this is not reclaimed: busy flows would take it in turns.
 const MIN_IDLE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]

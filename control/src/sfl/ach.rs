@@ -10,11 +10,13 @@ pub const GAL: u32 = 13;
 const BOTTOM_OF_STACK: u32 = 0x100;
 /// The nibble 0001, then version 0.
 const ACH_START: u8 = 0x10;
-/// Every message is for the next node.
+/// The GAL's TTL: every message is for the next node.
 const TTL: u32 = 1;
-/// As on a packet that must not expire before its label has been looked up.
+/// The TTL of an SFL above the GAL, which is the same as on marked data.
 const SFL_TTL: u32 = 255;
 
+/// An Ethernet frame that carries one message of the associated channel.
+///
 /// ```text
 /// | Ethernet, type 8847 |
 /// | SFL 20 | TC 3 | 0 | TTL 8 |     only in a loss query (RFC 9571, section 9)

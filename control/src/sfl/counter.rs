@@ -1,3 +1,5 @@
+//! The counters of SFL control and of measurement.
+
 dataplane::counters! {
     /// What SFL counts.
     Counter {

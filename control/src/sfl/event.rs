@@ -8,41 +8,26 @@ use shim_atm::Mac;
 
 use super::{Counter, ParseError, loss};
 
-/// An order for the dataplane. Orders must take effect in the order given.
+/// A command for the dataplane. Actions must take effect in the order given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     /// Mark what goes to `neighbour` for `prefix`, in place of that prefix's previous mark.
-    Mark {
-        prefix: Ipv4Net,
-        neighbour: Mac,
-        sfl: u32,
-    },
-    Unmark {
-        prefix: Ipv4Net,
-    },
-    /// Sent counts run from a label's first `Mark` until this.
-    ForgetSent {
-        sfl: u32,
-    },
+    Mark { prefix: Ipv4Net, neighbour: Mac, sfl: u32 },
+    /// Stop marking for `prefix`.
+    Unmark { prefix: Ipv4Net },
+    /// Discard the count of what was sent with this label since its first `Mark`.
+    ForgetSent { sfl: u32 },
     /// Receive frames with this label, and count them from zero.
-    Accept {
-        sfl: u32,
-    },
-    Refuse {
-        sfl: u32,
-    },
+    Accept { sfl: u32 },
+    /// Stop receiving frames with this label.
+    Refuse { sfl: u32 },
     /// Must be answered by [`Link::handle_count`](super::Link::handle_count).
-    ReadSent {
-        sfl: u32,
-        token: u64,
-    },
-    /// Likewise.
-    ReadReceived {
-        sfl: u32,
-        token: u64,
-    },
+    ReadSent { sfl: u32, token: u64 },
+    /// Must be answered in the same way.
+    ReadReceived { sfl: u32, token: u64 },
 }
 
+/// What a [`Link`](super::Link) reports.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Event {
     Measurement {
@@ -51,11 +36,11 @@ pub enum Event {
     },
     /// For the log.
     Problem(Problem),
-    /// Add one.
+    /// Add one to this counter.
     Count(Counter),
 }
 
-/// Each measurement's last outcome is `Ended` or `Failed`.
+/// A result of a measurement. The last one is `Ended` or `Failed`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Outcome {
     Interval(Interval),
@@ -65,7 +50,7 @@ pub enum Outcome {
     Failed(Failure),
 }
 
-/// In packets.
+/// The packets of one marking interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Interval {
     pub sent: u64,

@@ -7,6 +7,8 @@ use ipnet::Ipv4Net;
 
 use super::wire::ParseError;
 
+/// The traffic that a batch of labels is for.
+///
 /// ```text
 /// | 00 | Type 0x0100 14 | Length 16 | Prefix (2) 8 | Address Family 16 | PreLen 8 | Prefix ...
 /// ```

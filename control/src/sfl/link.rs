@@ -40,11 +40,11 @@ pub struct Link {
     measurements: Vec<Measurement>,
     /// The queriers of measurements that are over.
     withdrawing: VecDeque<Querier>,
-    /// What may not be requested again, and until when (section 3.2.1).
+    /// The neighbours and prefixes that may not be requested again, and until when (3.2.1).
     hold_downs: VecDeque<(Mac, Ipv4Net, Time)>,
     responder: Responder,
     loss_responder: LossResponder,
-    /// Shared out by source address, so that one neighbour's flood silences few others.
+    /// Shared out by source address, so that a flood from one neighbour affects few others.
     query_limits: [RateLimit; 16],
     out: Output,
 }

@@ -9,6 +9,8 @@ pub const CHANNEL_TYPE: u16 = 0x000A;
 /// The timestamp format of a sequence number (section 3.4).
 pub const SEQUENCE_NUMBER: u8 = 1;
 
+/// A loss query or response.
+///
 /// ```text
 /// | Version 4 | Flags 4 | Control Code 8 | Message Length 16 |
 /// | DFlags 4 | OTF 4 | Reserved 24 |

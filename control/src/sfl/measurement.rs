@@ -22,7 +22,7 @@ const QUERY_TIMEOUT: Duration = Duration::from_millis(300);
 const MAX_TRIES: u64 = 4;
 /// Stands for the SessionResponseTimeout of RFC 6374, 4.1.
 const MAX_UNREAD_IN_A_ROW: u8 = 10;
-/// Someone is waiting for the last reading, so its rest is not half of a long interval.
+/// Limits the rest before the last reading, because the user is waiting for it.
 const MAX_LAST_REST: Duration = Duration::from_secs(1);
 /// After a failure, lets marked packets arrive before their labels are withdrawn.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
@@ -63,7 +63,7 @@ struct Label {
     sfl: u32,
     /// Our count and the neighbour's at the latest reading.
     previous: Option<Counts>,
-    /// It has been used since then.
+    /// It has marked packets since then.
     needs_reading: bool,
     /// The user has been told that it could not be read.
     reported_unread: bool,

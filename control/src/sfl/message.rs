@@ -6,6 +6,8 @@ use super::fec::Fec;
 use super::tlv::Tlv;
 use super::wire::{FirstWord, ParseError, RESPONSE, word};
 
+/// An SFL control query or response.
+///
 /// ```text
 /// | Version 4 | Flags 4 | Control Code 8 | Message Length 16 |
 /// | Session Identifier 26 | SFL Batch 6 |

@@ -7,6 +7,7 @@ pub mod ach;
 mod counter;
 mod event;
 pub mod fec;
+mod lease;
 mod link;
 pub mod loss;
 mod loss_responder;
@@ -19,18 +20,7 @@ mod responder;
 pub mod tlv;
 mod wire;
 
-use std::time::Duration;
-
 pub use counter::Counter;
 pub use event::{Action, Event, Failure, Interval, Outcome, Problem, Refusal, StartError};
 pub use link::{Link, Neighbour};
 pub use wire::ParseError;
-
-/// What an SFL may be: MPLS reserves the labels below these.
-const LABELS: std::ops::Range<u32> = 16..1 << 20;
-
-/// How long before expiry a querier stops using a label, and how long after it a responder still
-/// accepts it. Section 3.2.4 recommends minutes, which a short lifetime cannot spare.
-fn margin(lifetime: Duration) -> Duration {
-    (lifetime / 4).min(Duration::from_secs(120))
-}

@@ -55,7 +55,7 @@ impl Output {
         self.actions.push_back(action);
     }
 
-    /// Orders a read, and gives the token that its answer will bear.
+    /// Queues a read, and returns the token that its answer will carry.
     pub(super) fn read(&mut self, action: impl FnOnce(u64) -> Action) -> u64 {
         self.last_token = self.last_token.wrapping_add(1);
         self.push_action(action(self.last_token));
@@ -66,7 +66,8 @@ impl Output {
         self.events.push_back(Event::Count(counter));
     }
 
-    /// Always counts the problem. A neighbour cannot make it fill the log.
+    /// Counts the problem and logs it. Those that a neighbour can cause are logged at a limited
+    /// rate.
     pub(super) fn report(&mut self, problem: Problem, now: Time) {
         let (counter, ours) = match problem {
             Problem::Measurement { .. } | Problem::NotStarted { .. } => {

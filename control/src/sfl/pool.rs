@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use super::LABELS;
+use super::lease::LABELS;
 use crate::Time;
 
 /// A freed label rests this long, so that a late frame is not counted for its next holder.

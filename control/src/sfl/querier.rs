@@ -5,10 +5,11 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
+use super::lease::{LABELS, margin};
 use super::message::{Code, Entry, Message};
 use super::output::Output;
 use super::tlv::Tlv;
-use super::{Counter, Failure, LABELS, Problem, margin};
+use super::{Counter, Failure, Problem};
 use crate::Time;
 
 /// In seconds. Short, so that a killed querier's labels soon return to the neighbour's quota.
@@ -28,7 +29,7 @@ pub(super) struct Session {
     pub(super) id: u32,
     pub(super) neighbour: Mac,
     pub(super) prefix: Ipv4Net,
-    /// Section 4: empty on a point-to-point link.
+    /// The Address TLVs of section 4. There are none on a point-to-point link.
     pub(super) addresses: Vec<Tlv>,
 }
 

@@ -7,11 +7,12 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
+use super::lease::margin;
 use super::message::{Code, Entry, Message};
 use super::output::Output;
 use super::pool::Pool;
 use super::tlv::Tlv;
-use super::{Action, Counter, Problem, Refusal, margin};
+use super::{Action, Counter, Problem, Refusal};
 use crate::Time;
 
 /// In seconds.
@@ -48,7 +49,7 @@ struct Batch {
 struct Lease {
     key: Key,
     index: usize,
-    /// With the margin.
+    /// The end of the lifetime, plus the margin.
     expires: Time,
 }
 
@@ -102,7 +103,7 @@ impl Responder {
         message.code = code;
         message.tlvs.retain(Tlv::is_copied);
         match granted {
-            // Orders take effect in order, so the answer to a read proves that the labels work.
+            // Actions are applied in order, so the answer to a read shows that the labels work.
             Some(sfl) => {
                 let token = out.read(|token| Action::ReadReceived { sfl, token });
                 self.waiting.insert(token, (peer, message));

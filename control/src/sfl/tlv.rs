@@ -5,6 +5,8 @@ use std::net::Ipv4Addr;
 use super::fec::Fec;
 use super::wire::{ParseError, take, word};
 
+/// One object of a message's TLV block.
+///
 /// ```text
 /// | Type 8 | Length 8 | Value ...
 /// ```
@@ -25,6 +27,8 @@ pub enum Tlv {
     },
 }
 
+/// Names the label that a loss query is about.
+///
 /// ```text
 /// | MBZ 2 | SFL Batch 6 | SFL Index 8 | SFL 20 | Reserved 12 | FEC ...
 /// ```

@@ -1,5 +1,6 @@
-//! What the SFL control message and the loss message share: their first word, and their faults.
+//! The first word and the parse errors, which all messages of the associated channel share.
 
+/// Why a message did not parse.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ParseError {
     #[error("the message is cut short")]

@@ -6,7 +6,7 @@ use crate::departures::{DRAFT, OURS};
 use crate::network::Network;
 use crate::{port, seconds};
 
-/// Runs `ports[n]` as node `n + 1` through half an hour of faults, then five minutes of calm.
+/// Runs `ports[n]` as node `n + 1` through half an hour of faults, then five minutes without.
 fn after_faults(ports: &[PortConfig], seed: u64) -> Network {
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut network = Network::faulty(0.4 * rng.f64(), rng.u64(..));

@@ -1,4 +1,4 @@
-//! The traffic is over: nothing may be left of it.
+//! The last phase: once traffic has stopped, no label, binding or frame may remain.
 
 use control::{IfmpStatus, Node};
 use dataplane::Report;

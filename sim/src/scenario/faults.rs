@@ -1,4 +1,4 @@
-//! Faults of every kind, while flows come and go.
+//! The first phase: faults of every kind, while flows come and go.
 
 use std::time::Duration;
 
@@ -22,7 +22,7 @@ struct FaultInjector<'a> {
     trunks: Vec<Attachment>,
     label_rest: Duration,
     max_delay: Duration,
-    /// Each with the tick at which it is due.
+    /// Steps to come, each with the tick at which it is due.
     schedule: Vec<(u16, Step)>,
 }
 

@@ -1,10 +1,11 @@
-//! One seed's story, in three parts:
+//! A random network and its history, generated from one seed, in three phases:
 //!
 //! ```text
-//! | storm: faults, and flows that come and go | calm: a few steady flows | silence |
+//! | faults, and flows that come and go | recovery: a few steady flows | cleanup: no traffic |
 //! ```
 //!
-//! Integrity and loss counts are checked throughout, recovery in the calm, and cleanup at the end.
+//! Integrity and loss counts are checked throughout. The last two phases each check the property
+//! of their name.
 
 mod cleanup;
 mod faults;

@@ -1,4 +1,4 @@
-//! The faults are over: adjacencies must come up, and the steady flows be cut through.
+//! The second phase: with no more faults, adjacencies must come up and flows be cut through.
 
 use std::time::Duration;
 
@@ -13,12 +13,12 @@ use crate::{Attachment, Flow, Network, Property, Switch, Violation};
 
 /// The flows take turns, so that what the counters show belongs to one datagram.
 const FLOW_SPACING: Duration = Duration::from_millis(150);
-/// All must stay well for longer than a late frame or a dead peer can take to show.
+/// How long every check must pass: longer than a late frame or a dead peer takes to show.
 const STABLE_TIME: Duration = LABEL_REST.saturating_mul(2);
 
 type Path = Vec<(Attachment, Attachment)>;
 
-/// Returns the time until the last sign of trouble.
+/// Returns the time until the last check that failed.
 pub(super) fn run(network: &mut Network) -> Result<Duration, Violation> {
     let flows = network.flows[..STEADY_FLOWS].to_vec();
     let paths: Vec<_> = flows.iter().map(|flow| setup::paths(network, flow)).collect();
@@ -130,7 +130,7 @@ fn swaps(network: &Network) -> Vec<u64> {
 }
 
 pub(super) fn switch(network: &Network, node: usize) -> &Switch {
-    network.switch(node).expect("after the storm, every node runs")
+    network.switch(node).expect("after the faults, every node runs")
 }
 
 pub(super) fn ensure(holds: bool, detail: impl FnOnce() -> String) -> Result<(), String> {

@@ -8,7 +8,7 @@ use shim_atm::{Label, LabelRange, ipv4};
 
 use crate::{Attachment, Flow, Network, Topology};
 
-/// The first flows go on in the calm. Every link has a label for each, one for Type 0, and one to
+/// The flows of the recovery phase. Every link has a label for each, one for Type 0, and one to
 /// spare: a flow that waits for a label can keep its host pair's label busy.
 pub(super) const STEADY_FLOWS: usize = 3;
 const FLOWS: u16 = 16;

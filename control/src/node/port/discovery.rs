@@ -5,7 +5,7 @@ use crate::ifmp::ResetCause;
 use crate::{Event, fanp};
 
 impl PortProtocols {
-    /// Starts FANP afresh if the difference concerns it.
+    /// Restarts FANP if a setting that it uses has changed.
     pub(super) fn update_fanp(
         &mut self,
         old: Option<&PortSettings>,
@@ -47,7 +47,7 @@ impl PortProtocols {
                 }
                 fanp::Event::StateChanged { .. } => {}
             }
-            shared.out.events.push_back(Event::Fanp { port, event });
+            shared.report(Event::Fanp { port, event });
         }
     }
 }

@@ -1,4 +1,4 @@
-//! SFL on a port: finding the neighbour to measure toward, and carrying orders to the engines.
+//! SFL on a port: finding the neighbour to measure toward, and passing commands to the engines.
 //!
 //! SFL frames have no IP header, so it is here that IP addresses become MAC addresses.
 
@@ -16,12 +16,13 @@ use crate::routing::Routing;
 use crate::sfl::{self, Failure, Outcome, Problem};
 use crate::{Event, Time};
 
-/// As long as Linux tries.
+/// Linux also gives up on ARP after three seconds.
 const ARP_TIMEOUT: Duration = Duration::from_secs(3);
 const ARP_POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A wider subnet is not searched for its only neighbour.
 const WIDEST_SEARCH: u8 = 16;
 
+/// Why a node did not start a measurement.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum MeasureError {
     #[error("the port is down or has no IPv4 address; bring it up first")]
@@ -110,7 +111,7 @@ impl PortProtocols {
         self.with_sfl(shared, |sfl| sfl.handle_count(token, usage.packets, usage.bytes, now));
     }
 
-    /// Starts SFL afresh if the difference concerns it.
+    /// Restarts SFL if a setting that it uses has changed.
     pub(super) fn update_sfl(
         &mut self,
         old: Option<&PortSettings>,
@@ -134,7 +135,7 @@ impl PortProtocols {
     pub(super) fn handle_sfl_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
         let peer = self.settings.as_ref().and_then(|settings| settings.config.peer);
         let (mac, now) = (peer.and_then(|peer| self.mac_of(peer, shared.routing)), shared.now);
-        // This query cannot be told from a stranger's, but its repetition can.
+        // Without the peer's MAC address this query may be dropped. Resolve it for the retry.
         if let (Some(address), None, Some(sfl)) = (peer, mac, &mut self.sfl)
             && sfl.peer_solicits.allows(now)
         {
@@ -245,7 +246,7 @@ impl Unresolved {
     }
 }
 
-/// The one address, however often it comes, unless there is another.
+/// The address, if all the items are the same one.
 fn only(mut addresses: impl Iterator<Item = Ipv4Addr>) -> Option<Ipv4Addr> {
     addresses.next().filter(|&first| addresses.all(|other| other == first))
 }

@@ -4,6 +4,7 @@
 
 mod discovery;
 mod measuring;
+mod shared;
 
 use ahash::RandomState;
 use dataplane::{PortId, Reading, RoutingChange, RpFilter};
@@ -11,15 +12,15 @@ use ipnet::Ipv4Net;
 use shim_atm::{FlowId, Label, LabelRange, Mac, ethernet, ipv4};
 
 pub use measuring::MeasureError;
+pub(super) use shared::Shared;
 
 use super::Options;
 use crate::config::{self, DefaultChannel, Fanp};
 use crate::counter::Counter;
 use crate::framing::Datagram;
 use crate::ifmp::message::Body;
-use crate::ifmp::{self, Context, Downstream, LinkEvent, ReadReason, ResetCause, Upstream};
-use crate::outbox::Outbox;
-use crate::routing::Routing;
+use crate::ifmp::{self, Context, Downstream, LinkEvent, ResetCause, Upstream};
+use crate::outbox::ReadReason;
 use crate::{Event, Time, fanp};
 
 /// A port's configuration, and its state in Linux.
@@ -32,21 +33,12 @@ pub struct PortSettings {
     pub mtu: u16,
     /// The first is the source of our messages. Without one, no protocol runs.
     pub addresses: Vec<Ipv4Net>,
+    /// Linux's `forwarding` setting for the interface.
     pub forwarding: bool,
+    /// Linux's `rp_filter` setting.
     pub rp_filter: RpFilter,
+    /// Linux's `send_redirects` setting.
     pub send_redirects: bool,
-}
-
-/// What a port borrows from its node.
-pub(super) struct Shared<'a> {
-    pub(super) routing: &'a mut Routing,
-    pub(super) out: &'a mut Outbox,
-    pub(super) rng: &'a mut fastrand::Rng,
-    /// Further incoming bindings that `max-flows` allows.
-    pub(super) room_in: usize,
-    pub(super) room_out: usize,
-    pub(super) stopping: bool,
-    pub(super) now: Time,
 }
 
 pub(super) struct PortProtocols {
@@ -60,7 +52,7 @@ pub(super) struct PortProtocols {
     /// From the peer's Label Range message.
     peer_range: LabelRange,
     share: fanp::Share,
-    /// The drain that confirms the end of a lost adjacency's bindings.
+    /// After an adjacency is lost, the ticket of the drain that lets IFMP send again.
     flushing: Option<u64>,
 }
 
@@ -122,7 +114,7 @@ impl PortProtocols {
         {
             return;
         }
-        if frame.get(12..14) == Some(&ethernet::MPLS.to_be_bytes()) {
+        if frame.get(ethernet::field::ETHER_TYPE) == Some(&ethernet::MPLS.to_be_bytes()) {
             return self.handle_sfl_frame(frame, shared);
         }
         match (Datagram::parse(frame), &mut self.link, &mut self.fanp) {
@@ -204,7 +196,7 @@ impl PortProtocols {
         match event {
             None => {}
             Some(LinkEvent::Established(peer)) => {
-                shared.out.events.push_back(Event::AdjacencyUp { port, peer: peer.address });
+                shared.report(Event::AdjacencyUp { port, peer: peer.address });
                 self.publish(shared);
                 let stale: Vec<_> = shared.routing.stale_on(port).collect();
                 shared.routing.stale.extend(stale);
@@ -214,7 +206,7 @@ impl PortProtocols {
             }
             Some(LinkEvent::PeerMacChanged) => self.publish(shared),
             Some(LinkEvent::Lost(cause)) => {
-                shared.out.events.push_back(Event::AdjacencyDown { port, cause });
+                shared.report(Event::AdjacencyDown { port, cause });
                 shared.out.counters[Counter::Resets] += 1;
                 self.publish(shared);
                 self.downstream.clear(port, shared.out);
@@ -233,7 +225,10 @@ impl PortProtocols {
             && range.min <= range.max
             && std::mem::replace(&mut self.peer_range, range) != range
         {
-            shared.out.events.push_back(Event::PeerLabelRange { port, range });
+            shared.report(Event::PeerLabelRange { port, range });
+        }
+        if let Body::Error(error) = body {
+            shared.report(Event::PeerError { port, error });
         }
         let own_range = self.own_range(shared);
         self.with_roles(shared, |downstream, upstream, cx| match body {
@@ -246,10 +241,7 @@ impl PortProtocols {
                 cx.out.counters[Counter::LabelRangesReceived] += 1;
                 downstream.handle_label_range(own_range, cx);
             }
-            Body::Error(error) => {
-                cx.out.counters[Counter::ErrorsReceived] += 1;
-                cx.out.events.push_back(Event::PeerError { port, error });
-            }
+            Body::Error(_) => cx.out.counters[Counter::ErrorsReceived] += 1,
             Body::LaterVersion { .. } => cx.out.counters[Counter::DropMalformed] += 1,
         });
     }
@@ -289,7 +281,7 @@ impl PortProtocols {
         self.with_roles(shared, |downstream, _, cx| downstream.set_range(range, cx));
     }
 
-    /// A Type 0 label follows the configuration, not the traffic.
+    /// Requests or reclaims the Type 0 label, as `type0` says. Traffic plays no part.
     fn keep_type0(&mut self, shared: &mut Shared<'_>) {
         let wanted = self.settings.as_ref().is_some_and(|settings| settings.config.type0);
         let held = self.downstream.find(&FlowId::TYPE0);
