@@ -39,7 +39,7 @@ enum Packet {
 
 struct Node {
     link: Link,
-    orders: VecDeque<Action>,
+    actions: VecDeque<Action>,
     marks: BTreeMap<Ipv4Net, (u32, usize)>,
     sent: BTreeMap<u32, u64>,
     received: BTreeMap<u32, u64>,
@@ -60,7 +60,7 @@ impl Node {
     fn new(port: &config::PortConfig, index: usize, seed: u64) -> Self {
         Self {
             link: Link::new(port, mac(index), [10, 0, 0, index as u8].into(), 1500, seed),
-            orders: VecDeque::new(),
+            actions: VecDeque::new(),
             marks: BTreeMap::new(),
             sent: BTreeMap::new(),
             received: BTreeMap::new(),
@@ -69,8 +69,8 @@ impl Node {
         }
     }
 
-    fn obey(&mut self, order: Action, now: Time) {
-        match order {
+    fn apply(&mut self, action: Action, now: Time) {
+        match action {
             Action::Mark { prefix, sfl, .. } => {
                 self.marks.insert(prefix, (sfl, self.turns.len()));
                 self.turns.push(Interval { sent: 0, received: 0, lost: 0 });
@@ -171,10 +171,10 @@ impl Lan {
             node.link.handle_timeout(now);
             assert!(node.link.poll_timeout().is_none_or(|due| due > now), "a timer is stuck");
         }
-        node.orders.extend(std::iter::from_fn(|| node.link.poll_action()));
+        node.actions.extend(std::iter::from_fn(|| node.link.poll_action()));
         // The dataplane lags by a varying number of ticks.
-        while let Some(order) = node.orders.pop_front_if(|_| self.random.u8(..4) > 0) {
-            node.obey(order, now);
+        while let Some(action) = node.actions.pop_front_if(|_| self.random.u8(..4) > 0) {
+            node.apply(action, now);
         }
         for &(sfl, turn) in node.marks.values() {
             *node.sent.get_mut(&sfl).unwrap() += 1;
@@ -305,6 +305,28 @@ fn an_unread_interval_is_included_in_the_next_reading() {
 }
 
 #[test]
+fn ten_unread_intervals_in_a_row_end_the_measurement() {
+    let mut lan = Lan::new(1);
+    lan.measure(100);
+    lan.run(SECOND);
+    lan.tamper = |frame| control(frame).is_some();
+    lan.run(25 * SECOND);
+    lan.assert_over(Outcome::Failed(Failure::NoLossResponse));
+    assert_eq!(lan.nodes[QUERIER].outcomes[..9], [const { Outcome::Unread }; 9]);
+    assert_eq!(lan.nodes[QUERIER].outcomes.len(), 10);
+}
+
+#[test]
+fn a_label_rests_for_half_the_interval_before_it_is_read() {
+    let mut lan = Lan::new(1);
+    lan.measure(5);
+    lan.run(SECOND * 3 / 2);
+    assert_eq!(lan.nodes[QUERIER].outcomes, []);
+    lan.run(SECOND * 3 / 10);
+    assert_eq!(lan.nodes[QUERIER].intervals().len(), 1);
+}
+
+#[test]
 fn three_unanswered_requests_fail_and_bar_another_for_the_retry_wait() {
     let mut lan = Lan { tamper: |_| false, ..Lan::new(1) };
     lan.measure(5);
@@ -312,6 +334,7 @@ fn three_unanswered_requests_fail_and_bar_another_for_the_retry_wait() {
     lan.assert_over(Outcome::Failed(Failure::NoResponder));
     assert_eq!(lan.times(Code::Request), [0, 1, 2]);
     assert_eq!(lan.start(QUERIER, 1, "10.1.0.0/16", 1), Err(StartError::RetryWait(59)));
+    assert_eq!(lan.start(QUERIER, 2, "10.2.0.0/16", 1), Ok(()));
     lan.run(59 * SECOND);
     lan.measure(1);
 }

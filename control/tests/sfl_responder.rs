@@ -47,7 +47,7 @@ impl Script {
     /// Gives the payload of the response.
     fn exchange(&mut self, sfl: Option<u32>, channel_type: u16, query: &[u8]) -> Option<Vec<u8>> {
         self.link.handle_frame(&self.frame(sfl, channel_type, query), self.now);
-        self.obey();
+        self.apply_actions();
         let response = self.link.poll_transmit()?;
         let frame = ach::Frame::parse(&response).unwrap();
         assert_eq!(response, {
@@ -57,7 +57,7 @@ impl Script {
         Some(frame.payload.to_vec())
     }
 
-    fn obey(&mut self) {
+    fn apply_actions(&mut self) {
         while let Some(action) = self.link.poll_action() {
             match action {
                 Action::Accept { sfl } => assert!(self.accepted.insert(sfl)),
@@ -94,7 +94,7 @@ impl Script {
     fn wait_until(&mut self, seconds: u64) {
         self.now = Time::from_secs(seconds);
         self.link.handle_timeout(self.now);
-        self.obey();
+        self.apply_actions();
     }
 }
 
@@ -164,7 +164,7 @@ fn a_grant_waits_until_the_dataplane_accepts_its_labels() {
     script.link.handle_frame(&request, Time::ZERO);
     script.link.handle_frame(&request, Time::ZERO);
     assert_eq!(script.link.poll_transmit(), None);
-    script.obey();
+    script.apply_actions();
     assert_eq!(from_fn(|| script.link.poll_transmit()).count(), 2);
 }
 
@@ -175,6 +175,9 @@ fn a_reserved_or_held_label_is_not_granted() {
     let response = script.ask(&query(Code::Request, &[want(0), want(15), want(100), want(16)]));
     assert_eq!(response.code, Code::Unable);
     assert_eq!(allocated(&response), [false, false, false, true]);
+    // Without V, the value is no request for that label.
+    let any = Message { batch: 4, ..query(Code::Request, &[Entry { sfl: 100, ..ANY }]) };
+    assert_eq!(script.ask(&any).code, Code::Grant);
 }
 
 #[test]
@@ -235,6 +238,8 @@ fn a_label_outlives_its_lifetime_by_a_margin_unless_refreshed() {
     script.wait_until(20);
     let entries = [valid(100), Entry::default()];
     assert_eq!(script.ask(&query(Code::Refresh, &entries)), query(Code::RefreshAck, &entries));
+    // A shorter lifetime does not shorten the lease.
+    script.ask(&Message { lifetime: 1, ..query(Code::Refresh, &entries) });
     for (seconds, left) in [(49, &[100, 101][..]), (50, &[100]), (69, &[100]), (70, &[])] {
         script.wait_until(seconds);
         assert!(script.accepted.iter().eq(left), "at {seconds} s");
@@ -256,8 +261,11 @@ fn a_refresh_of_labels_not_held_gets_sfl_unable() {
 #[test]
 fn a_withdraw_needs_v_and_w_and_the_owner_but_is_always_acknowledged() {
     let mut script = Script::granted();
-    let entries = [give_back(100), valid(101)];
-    for (from, left) in [(2, &[100, 101][..]), (1, &[101]), (1, &[101])] {
+    let without_v = Entry { valid: false, ..give_back(101) };
+    for (from, second, left) in
+        [(2, valid(101), &[100, 101][..]), (1, valid(101), &[101]), (1, without_v, &[101])]
+    {
+        let entries = [give_back(100), second];
         script.from = peer(from);
         let response = script.ask(&query(Code::Withdraw, &entries));
         assert_eq!(response, Message { lifetime: 0, ..query(Code::WithdrawAck, &entries) });
@@ -354,9 +362,11 @@ fn the_stack_or_the_tlv_names_the_label() {
 fn a_count_is_given_only_to_the_labels_holder() {
     let mut script = Script::granted();
     assert_eq!(script.ask_loss(Some(102), &loss_query(102)).code, loss::Code::RESOURCE_UNAVAILABLE);
-    let tlvs = vec![Tlv::Sfl(SflTlv { batch: 3, index: 0, sfl: 100, fec: fec("10.9.0.0/16") })];
-    let other_fec = loss::Message { tlvs, ..loss_query(100) };
-    assert_eq!(script.ask_loss(Some(100), &other_fec).code, loss::Code::CONNECTION_MISMATCH);
+    for (batch, prefix) in [(3, "10.9.0.0/16"), (4, "10.1.2.0/24")] {
+        let tlvs = vec![Tlv::Sfl(SflTlv { batch, index: 0, sfl: 100, fec: fec(prefix) })];
+        let other = loss::Message { tlvs, ..loss_query(100) };
+        assert_eq!(script.ask_loss(Some(100), &other).code, loss::Code::CONNECTION_MISMATCH);
+    }
     script.from = peer(2);
     assert_eq!(script.ask_loss(Some(100), &loss_query(100)).code, loss::Code::CONNECTION_MISMATCH);
 }
@@ -378,6 +388,11 @@ fn a_loss_query_gets_the_code_that_fits() {
         let response = script.exchange(Some(100), loss::CHANNEL_TYPE, &bytes);
         assert_eq!(response.map(|bytes| loss::Message::parse(&bytes).unwrap().code), code);
     }
+    let one_class = loss::Message { traffic_class: true, ds: 46, ..loss_query(100) };
+    assert_eq!(script.ask_loss(Some(100), &one_class).code, loss::Code::UNSUPPORTED_FORMAT);
+    let tlvs = vec![Tlv::DestinationAddress(PEER_ADDRESS)];
+    let misdirected = loss::Message { tlvs, ..loss_query(100) };
+    assert_eq!(script.ask_loss(Some(100), &misdirected).code, loss::Code::INVALID_DESTINATION);
 }
 
 #[test]

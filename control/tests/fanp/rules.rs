@@ -332,6 +332,15 @@ fn each_refused_message_is_named_and_changes_nothing() {
 }
 
 #[test]
+fn a_message_from_a_group_mac_address_is_refused() {
+    let mut bench = Bench::in_state(MultiAccess, Idle);
+    let frame = frame(address(PEER), ALL_NODES, &message(Hello, 0, 0).emit());
+    let datagram = Datagram { source_mac: Mac::BROADCAST, ..Datagram::parse(&frame).unwrap() };
+    bench.link.handle_datagram(&datagram, Time::ZERO);
+    assert_eq!(bench.events(), [Event::Dropped(DropReason::BadSource)]);
+}
+
+#[test]
 fn a_full_table_refuses_newcomers_until_entries_expire() {
     let mut bench = Bench::in_state(MultiAccess, Idle);
     let hello = message(Hello, 0, 0).emit();

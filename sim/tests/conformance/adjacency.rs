@@ -160,6 +160,9 @@ fn a_reset_zeroes_the_sequence_numbers_and_drops_all_bindings() {
     rig.redirect(0, udp(7), 1, 500);
     rig.adjacency(1, RSTACK);
     rig.forwards(UDP, label, On::Plain);
+    // This Reclaim is still queued at the reset, and must not reach the next adjacency.
+    let now = rig.now();
+    assert_eq!(rig.switch.node.reclaim(None, None, now), 1);
     rig.adjacency(0, RSTACK);
     assert_eq!(rig.pass(label, UDP), []);
     assert_eq!(rig.switch.engine.bindings(), 0);
@@ -243,6 +246,10 @@ fn the_address_list_holds_the_ports_addresses() {
     rig.set_port(0, |port| port.addresses.push("10.9.9.9/8".parse().unwrap()));
     rig.say(0, PEER, [1, SYN], &[INSTANCE, 0, 0, 0, 1, 0x0A08_0808, address(0, PEER)]);
     assert_eq!(rig.sent_of(0, SYNACK)[0].words[5..], [address(0, NODE), 0x0A09_0909]);
+
+    rig.set_port(0, |port| port.addresses = port.addresses.repeat(9));
+    rig.adjacency(0, SYN);
+    assert_eq!(rig.sent_of(0, SYNACK)[0].words[5..], [address(0, NODE); 8]);
 }
 
 #[test]
@@ -252,6 +259,7 @@ fn a_bad_adjacency_message_is_counted_and_changes_nothing() {
     let good = syn(1, &words);
     let summed = |sum: [u8; 2]| [&good[..36], &sum, &good[38..]].concat();
     let routed = Packet { source: words[5], destination: BROADCAST, ttl: 2, protocol: 101, ..UDP };
+    let from_nowhere = ifmp(0, BROADCAST, [1, SYN], &[INSTANCE, 0, 0, 0, 1, 0]);
     for (frame, counter) in [
         (syn(0, &words), "ifmp_drop_malformed"),
         (syn(2, &words), "ifmp_drop_malformed"),
@@ -262,6 +270,8 @@ fn a_bad_adjacency_message_is_counted_and_changes_nothing() {
         (summed([good[36] ^ 1, good[37]]), "ifmp_drop_malformed"),
         (summed([0, 0]), "ifmp_drop_malformed"),
         ([&good[..14], &routed.around(&good[34..])].concat(), "ifmp_drop_stranger"),
+        ([&good[..14], &from_nowhere].concat(), "ifmp_drop_stranger"),
+        ([&good[..6], &[0xFF; 6], &good[12..]].concat(), "ifmp_drop_stranger"),
     ] {
         let mut rig = in_state(SynSent);
         rig.receive(0, &frame);

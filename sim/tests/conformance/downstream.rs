@@ -204,19 +204,61 @@ fn a_stopping_node_reclaims_every_label() {
 
 #[test]
 fn the_least_recently_used_label_is_reclaimed_when_they_run_short() {
-    let mut rig = short_of_labels("0/35");
-    let labels = [0, 1, 2].map(|n| rig.earn(udp(n), 1));
-    for n in [1, 0, 2] {
-        rig.pass(labels[usize::from(n)], udp(n));
-        rig.wait(1500);
+    for order in [[0, 1, 2], [1, 0, 2], [2, 1, 0]] {
+        let mut rig = short_of_labels("0/35");
+        let labels = [0, 1, 2].map(|n| rig.earn(udp(n), 1));
+        for n in order {
+            rig.pass(labels[usize::from(n)], udp(n));
+            rig.wait(1500);
+        }
+        assert_eq!(rig.burst(Plain, udp(3)), NONE);
+        rig.wait(500);
+        let label = 33 + u32::from(order[0]);
+        let oldest = udp(order[0]).element(1, label, 0);
+        assert_eq!(rig.bodies(0, RECLAIM), [oldest.as_slice()]);
+        rig.tell(0, RECLAIM_ACK, &oldest);
+        rig.wait(4000);
+        assert_eq!(rig.bodies(0, REDIRECT), [udp(3).element(1, label, 60)]);
+        assert_eq!((rig.bodies(0, RECLAIM), rig.count("labels_exhausted")), (vec![], 1));
     }
-    assert_eq!(rig.burst(Plain, udp(3)), NONE);
-    rig.wait(500);
-    assert_eq!(rig.bodies(0, RECLAIM), [udp(1).element(1, 34, 0)]);
-    rig.tell(0, RECLAIM_ACK, &udp(1).element(1, 34, 0));
-    rig.wait(4000);
-    assert_eq!(rig.bodies(0, REDIRECT), [udp(3).element(1, 34, 60)]);
+}
+
+#[test]
+fn a_flow_waits_for_a_label_for_five_seconds() {
+    for (busy_seconds, reclaims) in [(3, 1), (6, 0)] {
+        let mut rig = short_of_labels("0/33");
+        let label = rig.earn(UDP, 1);
+        rig.burst(Plain, udp(7));
+        for _ in 0..2 * busy_seconds {
+            rig.forwards(UDP, label, Plain);
+            rig.wait(500);
+        }
+        rig.wait(1500);
+        assert_eq!(rig.bodies(0, RECLAIM).len(), reclaims);
+    }
+}
+
+#[test]
+fn a_type_0_label_is_not_taken_for_another_flow() {
+    let mut rig = short_of_labels("0/33");
+    rig.set_port(0, |port| port.config.type0 = true);
+    rig.wait(2000);
+    assert_eq!(rig.burst(Plain, UDP), [[60, 33]]);
+    rig.wait(2000);
     assert_eq!((rig.bodies(0, RECLAIM), rig.count("labels_exhausted")), (vec![], 1));
+}
+
+#[test]
+fn a_label_is_accepted_for_four_seconds_after_the_ack_of_a_repeated_reclaim() {
+    let mut rig = Rig::new();
+    let label = rig.earn(UDP, 1);
+    rig.reclaim(None, None);
+    rig.wait(1000);
+    rig.tell(0, RECLAIM_ACK, &UDP.element(1, 33, 0));
+    rig.wait(3990);
+    rig.forwards(UDP, label, Plain);
+    rig.wait(10);
+    assert_eq!(rig.pass(label, UDP), []);
 }
 
 #[test]

@@ -109,10 +109,11 @@ fn a_redirect_for_a_flow_that_is_never_classified_is_ignored() {
     let mut rig = Rig::new();
     let mut with_options = UDP.next().element(1, 501, 60);
     with_options[2] += 1 << 24;
-    rig.tell(1, REDIRECT, &[ICMP.next().element(1, 500, 60), with_options].concat());
+    let expired = Packet { ttl: 0, ..UDP }.element(1, 502, 60);
+    rig.tell(1, REDIRECT, &[ICMP.next().element(1, 500, 60), with_options, expired].concat());
     rig.forwards(ICMP, Plain, Plain);
     rig.forwards(UDP, Plain, Plain);
-    assert_eq!((rig.ops(1), rig.count("redirects_unusable")), (vec![], 2));
+    assert_eq!((rig.ops(1), rig.count("redirects_unusable")), (vec![], 3));
 }
 
 #[test]
