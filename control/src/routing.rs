@@ -5,7 +5,8 @@ use std::net::Ipv4Addr;
 
 use ahash::RandomState;
 use dataplane::{
-    Command, Neighbour, NeighbourId, Path, PortId, Route, RouteId, Router, RoutingChange,
+    Command, MultipathHash, Neighbour, NeighbourId, Path, PortId, Route, RouteId, Router,
+    RoutingChange,
 };
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
@@ -66,6 +67,8 @@ pub struct Routing {
     edition: u32,
     pub(crate) commands: VecDeque<Command>,
     pub(crate) stale: Vec<Neighbour>,
+    /// Prefixes whose flows may now lead to another IFMP peer, or to none.
+    pub(crate) rerouted: Vec<Ipv4Net>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -103,6 +106,7 @@ impl Routing {
             edition: 0,
             commands: VecDeque::new(),
             stale: Vec::new(),
+            rerouted: Vec::new(),
         }
     }
 
@@ -165,6 +169,13 @@ impl Routing {
         self.drop_if_unused(id);
     }
 
+    /// Follows Linux's `fib_multipath_hash_policy`.
+    pub fn set_multipath_hash(&mut self, hash: MultipathHash) {
+        if hash != self.router.multipath_hash() {
+            self.change(RoutingChange::MultipathHash(hash));
+        }
+    }
+
     /// Everything that still exists is about to be added again.
     pub fn begin_refresh(&mut self) {
         self.edition = self.edition.wrapping_add(1);
@@ -195,8 +206,30 @@ impl Routing {
     }
 
     pub(crate) fn change(&mut self, change: RoutingChange) {
+        self.rerouted.extend(self.reroutes(&change));
         self.router.apply(change.clone());
         self.commands.push_back(Command::Routing(change));
+    }
+
+    /// The destinations for which a change that is about to be applied may make or break a join.
+    fn reroutes(&self, change: &RoutingChange) -> Option<Ipv4Net> {
+        match *change {
+            RoutingChange::Insert { prefix, .. } | RoutingChange::Remove { prefix, .. } => {
+                Some(prefix)
+            }
+            RoutingChange::MultipathHash(_) => Some(Ipv4Net::default()),
+            RoutingChange::Neighbour(id, Some(new)) => {
+                let peer = self.router.port(new.port).peer?;
+                let was_peer = self.router.neighbour(id).is_some_and(|old| old.mac == Some(peer));
+                let is_gateway = self.neighbours[id as usize].routes > 0;
+                let reached = if is_gateway { Ipv4Net::default() } else { new.address.into() };
+                (was_peer != (new.mac == Some(peer))).then_some(reached)
+            }
+            // A neighbour loses its MAC address before it goes, and a route has no prefix yet.
+            RoutingChange::Neighbour(_, None) | RoutingChange::Route(..) => None,
+            // A peer's bindings come and go with it, and each makes or breaks its own join.
+            RoutingChange::Port(..) | RoutingChange::Group { .. } => None,
+        }
     }
 
     /// `edit` returns the candidates that it took out.

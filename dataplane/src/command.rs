@@ -8,7 +8,7 @@ use shim_atm::{FlowId, Label, Mac};
 
 use crate::router::{NeighbourId, PortId, RoutingChange};
 
-/// An order to every engine of a node. Commands are applied in order, and never lost.
+/// A change to, or a question for, every engine of a node. Commands are applied in order, and never lost.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
     Routing(RoutingChange),
@@ -75,13 +75,13 @@ pub enum Command {
 pub struct CutThrough {
     /// The outgoing port and label; none for a flow that is popped, or is multicast.
     pub to: Option<(PortId, Label)>,
-    /// The longest datagram that the route takes.
+    /// The route's MTU when the labels were joined. Forwarding uses the MTU of the moment.
     pub mtu: u16,
     /// No Type 1 flow can hide under this Type 2 label, so its TCP and UDP need not be popped.
     pub whole_pair: bool,
 }
 
-/// A place where packets are counted.
+/// Names a binding or an SFL whose packets are counted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum UsageKey {
     /// Always zero: a read that only confirms earlier commands.
@@ -92,10 +92,11 @@ pub enum UsageKey {
     SflReceived(PortId, u32),
 }
 
+/// Packets and their bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub packets: u64,
-    /// A flow counts whole IP datagrams; an SFL counts itself and all that follows it.
+    /// A flow counts whole IP datagrams; an SFL counts all that follows it.
     pub bytes: u64,
 }
 
@@ -107,6 +108,14 @@ impl Usage {
     }
 }
 
+impl AddAssign for Usage {
+    fn add_assign(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+    }
+}
+
+/// The answer to [`Command::Read`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reading {
     pub usage: Usage,
@@ -116,8 +125,7 @@ pub struct Reading {
 
 impl AddAssign for Reading {
     fn add_assign(&mut self, other: Self) {
-        self.usage.packets += other.usage.packets;
-        self.usage.bytes += other.usage.bytes;
+        self.usage += other.usage;
         self.used_at = self.used_at.max(other.used_at);
     }
 }

@@ -1,3 +1,5 @@
+//! The names of all that can happen to a packet. The XDP program's list is generated from this one.
+
 use std::ops::{AddAssign, Index, IndexMut};
 
 /// Declares an enum of counters. `show counters`, `trace` and the metrics all read this one list.
@@ -31,7 +33,7 @@ counters! {
         Pushed "pushed" "classified and given a label"
         Swapped "swapped" "cut through from one label to another"
         Popped "popped" "arrived with a label and was rebuilt as a datagram"
-        Offloaded "offloaded" "swapped by the XDP program (also counted in swapped)"
+        Offloaded "offloaded" "sent on by the XDP program itself (also counted by its action)"
         MulticastCopies "multicast_copies" "copied for a further port of a multicast route"
         ChecksumsCompleted "checksums_completed" "had its partial TCP or UDP checksum completed"
         SflMarked "sfl_marked" "left under a synonymous flow label"
@@ -40,7 +42,7 @@ counters! {
         ToKernelLocal "to_kernel_local" "is for this host, or a broadcast"
         ToKernelTtl "to_kernel_ttl" "its TTL runs out here"
         ToKernelOptions "to_kernel_options" "has IP options"
-        ToKernelProtocol "to_kernel_protocol" "is IFMP or FANP, which are never switched"
+        ToKernelProtocol "to_kernel_protocol" "is IFMP, FANP or for a DHCP client: never switched"
         ToKernelMartian "to_kernel_martian" "has an address that is not normally forwarded"
         ToKernelReversePath "to_kernel_reverse_path" "its source fails rp_filter"
         ToKernelNoRoute "to_kernel_no_route" "has no route, or one that rejects it"
@@ -57,13 +59,18 @@ counters! {
         DropBadChecksum "drop_bad_checksum" "its IP header checksum is wrong"
         DropUnknownLabel "drop_unknown_label" "its label is not bound on this port"
         DropWrongPeer "drop_wrong_peer" "has a label but is not from the port's IFMP peer"
-        DropUnknownSfl "drop_unknown_sfl" "its synonymous flow label was not granted"
+        DropUnknownSfl "drop_unknown_sfl" "always zero: such a frame counts as to_kernel_mpls"
         DropMulticastTooBig "drop_multicast_too_big" "is multicast and larger than a port's MTU"
         DropNoFrame "drop_no_frame" "no buffer was free for a multicast copy"
         DropTxFull "drop_tx_full" "the outgoing port is not taking frames"
         DropKernelBusy "drop_kernel_busy" "was for Linux while the port was overloaded"
 
         ReportsLost "reports_lost" "flow reports that found the control thread's queue full"
+
+        // Counters are added at the end, since a variant's number is public.
+        ToKernelMpls "to_kernel_mpls" "has an MPLS label that this node did not grant"
+        ToKernelNoRedirect "to_kernel_no_redirect" "its port cannot send what XDP redirects to it"
+        DropNoHeadroom "drop_no_headroom" "the driver left XDP no room to rewrite it"
     }
 }
 

@@ -1,3 +1,5 @@
+//! A frame, and the memory and ports that the engine sees it through.
+
 use crate::command::Report;
 use crate::counter::Counter;
 use crate::router::PortId;

@@ -3,14 +3,39 @@
 //! The [`Engine`] knows no socket. It takes batches of frames and hands each one to a [`Backend`]:
 //! `xdp` for live traffic, [`memory`] for the simulator, `replay` and the benchmarks. Its tables
 //! change only by [`Command`].
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! use dataplane::memory::{Exit, Memory};
+//! use dataplane::{Command, Counter, Engine, PortId, PortState, RoutingChange};
+//! use shim_atm::{Mac, ethernet, ipv4};
+//!
+//! let (port, mac) = (PortId(0), Mac([2, 0, 0, 0, 0, 1]));
+//! let mut engine = Engine::new(1024, ahash::RandomState::new());
+//! let state = PortState { up: true, mac, mtu: 1500, forwarding: true, ..PortState::default() };
+//! engine.apply(Command::Routing(RoutingChange::Port(port, state)));
+//!
+//! let link = ethernet::header(mac, Mac([2, 0, 0, 0, 0, 2]), ethernet::IPV4);
+//! let datagram = ipv4::header([192, 0, 2, 1].into(), [192, 0, 2, 9].into(), ipv4::ICMP, 64, 20);
+//! let mut memory = Memory::default();
+//! let mut batch = vec![memory.load(&[&link[..], &datagram].concat())];
+//! engine.process(port, &mut batch, &mut memory, Duration::ZERO);
+//!
+//! // There is no route, so Linux gets the datagram, and sends the ICMP error.
+//! assert_eq!(memory.sent[0].0, Exit::Kernel(port));
+//! assert_eq!(engine.counters()[Counter::ToKernelNoRoute], 1);
+//! ```
 
 mod command;
 mod compat;
 mod counter;
 mod engine;
+mod fib;
 mod frame;
 pub mod memory;
 mod prefetch;
+mod prefixes;
 #[cfg(feature = "af-xdp")]
 pub mod rig;
 mod router;
@@ -25,8 +50,8 @@ pub use compat::*;
 pub use counter::{Counter, Counters};
 pub use engine::{BATCH, Engine};
 pub use frame::{Backend, Frame, HEADROOM, Window};
+pub use prefixes::{PrefixTable, RouteId};
 pub use router::{
-    Hop, MAX_PORTS, Neighbour, NeighbourId, Path, PortId, PortSet, PortState, Route, RouteId,
+    Hop, MAX_PORTS, MultipathHash, Neighbour, NeighbourId, Path, PortId, PortSet, PortState, Route,
     Router, RoutingChange, RpFilter,
 };
-pub use table::PrefixTable;

@@ -1,3 +1,5 @@
+//! The processor's prefetch instruction.
+
 #![allow(unsafe_code)]
 
 /// Starts loading the cache line that holds the first byte of `value`.

@@ -29,6 +29,7 @@ fn each_exception_reaches_linux_unchanged_under_its_own_counter() {
     let to = |destination| plain(&datagram(SOURCE, destination, 60));
     let from = |source| plain(&datagram(source, DESTINATION, 60));
     let normal = port(0);
+    let for_dhcp_client = [&usual()[..22], &[0, 68], &usual()[24..]].concat();
     let filtered = |rp_filter| PortState { rp_filter, ..normal };
     for (port_0, frame, counter) in [
         (normal, to([10, 200, 0, 1]), ToKernelLocal),
@@ -39,6 +40,8 @@ fn each_exception_reaches_linux_unchanged_under_its_own_counter() {
         (normal, edited(0, 0x46), ToKernelOptions),
         (normal, edited(9, ipv4::IFMP), ToKernelProtocol),
         (normal, edited(9, ipv4::FANP), ToKernelProtocol),
+        (normal, frame(&[&SFL_ENTRY, &usual()]), ToKernelMpls),
+        (normal, plain(&for_dhcp_client), ToKernelProtocol),
         (normal, to([127, 0, 0, 1]), ToKernelMartian),
         (normal, from([0, 0, 0, 0]), ToKernelMartian),
         (normal, from(GROUP), ToKernelMartian),
@@ -98,7 +101,6 @@ fn each_bad_frame_is_dropped_under_its_own_counter() {
         (type_1(34, 60), DropUnknownLabel),
         (type_1(0, 60), DropUnknownLabel),
         ([&good[..11], &[9], &type_1(33, 60)[12..]].concat(), DropWrongPeer),
-        (frame(&[&SFL_ENTRY, &usual()]), DropUnknownSfl),
     ] {
         let mut bench = Bench::new();
         let flow = FlowId::narrowest(&usual()).unwrap();
@@ -109,7 +111,7 @@ fn each_bad_frame_is_dropped_under_its_own_counter() {
 }
 
 #[test]
-fn the_shortcut_treats_every_frame_as_the_long_way_does() {
+fn a_kept_decision_treats_every_frame_as_routing_it_afresh_does() {
     let flow = FlowId::narrowest(&usual()).unwrap();
     let (label, to) = (Label::from_bits(33), Some((PortId(1), Label::from_bits(44))));
     let (mut for_a_host, to_hosts) =
@@ -154,8 +156,8 @@ fn the_shortcut_treats_every_frame_as_the_long_way_does() {
             ipv4::fill_checksum(frame[14..].first_chunk_mut().unwrap());
         }
         frame.resize(frame.len() + rng.usize(..8) - 2, 0);
-        // Any change to routing makes an engine forget its decisions.
-        long.change(RoutingChange::Port(PortId(2), to_hosts));
+        // This makes an engine forget all its decisions.
+        long.change(RoutingChange::MultipathHash(MultipathHash::Addresses));
         assert_eq!(short.pass(&frame), long.pass(&frame), "{frame:02x?}");
     }
     assert_eq!(short.counts(), long.counts());
@@ -231,7 +233,7 @@ fn an_sfl_goes_on_top_of_whatever_would_have_been_sent() {
         assert_eq!(marked, [&unmarked[..12], &SFL_ENTRY, &unmarked[14..]].concat());
         bench.mark(None);
         assert_eq!(bench.pass(&plain(&usual()))[0].1, unmarked);
-        assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)), (1, marked.len() as u64 - 14));
+        assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)), (1, marked.len() as u64 - 18));
         bench.engine.apply(Command::ForgetSfl { port: PortId(1), sfl: SFL });
         assert_eq!(bench.read(UsageKey::SflSent(PortId(1), SFL)), (0, 0));
     }
@@ -264,9 +266,9 @@ fn a_granted_sfl_is_counted_and_changes_nothing_else() {
         bench.engine.apply(Command::AcceptSfl { port, sfl: SFL });
         let marked = frame(&[&SFL_ENTRY, &prefix[2..], &usual()]);
         assert_eq!(bench.pass(&marked), bench.pass(&plain(&usual())));
-        assert_eq!(bench.read(UsageKey::SflReceived(port, SFL)), (1, marked.len() as u64 - 14));
+        assert_eq!(bench.read(UsageKey::SflReceived(port, SFL)), (1, marked.len() as u64 - 18));
         bench.engine.apply(Command::RefuseSfl { port, sfl: SFL });
-        assert_eq!(bench.pass(&marked), []);
+        assert_eq!(bench.pass(&marked), [(Exit::Kernel(port), marked)]);
         assert_eq!(bench.engine.counters()[Counter::SflCounted], 1);
     }
 }

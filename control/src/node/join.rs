@@ -3,35 +3,44 @@
 //! The incoming flow with TTL t joins the outgoing flow of the same type with TTL t-1, on the port
 //! that it is routed to, provided that the next hop is that port's peer.
 
+use std::collections::BTreeSet;
+
 use ahash::RandomState;
-use dataplane::{CutThrough, PortId, Router};
+use dataplane::{CutThrough, MultipathHash, Router};
 use hashbrown::HashMap;
+use ipnet::Ipv4Net;
 use shim_atm::{FlowId, FlowType};
 
+use super::destinations::{Destinations, Range};
 use super::port::PortProtocols;
 use crate::WORK_LIMIT;
 use crate::ifmp::Index;
 use crate::outbox::{Change, Outbox};
+
+/// With more prefixes than this to look at, it is as quick to look at every binding.
+const MAX_PENDING: usize = 1 << 16;
 
 #[derive(Debug)]
 pub(super) struct Joiner {
     /// Under the host-pair policy, the outgoing Type 1 bindings within each outgoing Type 2 flow.
     narrow: Option<HashMap<FlowId, u32, RandomState>>,
     hasher: RandomState,
-    /// The router's generation when the last sweep began.
-    swept: u32,
-    /// The next binding of the sweep in progress.
-    cursor: Option<(usize, Index)>,
+    destinations: Destinations,
+    /// Prefixes whose route has changed, and whose bindings have yet to be joined again.
+    pending: BTreeSet<Ipv4Net>,
+    /// What is left of the prefix in hand.
+    current: Option<Range>,
 }
 
 impl Joiner {
     pub(super) fn new(hasher: RandomState) -> Self {
-        Self { narrow: None, hasher, swept: 0, cursor: None }
+        let (narrow, destinations, pending, current) = Default::default();
+        Self { narrow, hasher, destinations, pending, current }
     }
 
     pub(super) fn set_host_pairs(&mut self, host_pairs: bool, ports: &[PortProtocols]) {
         self.narrow = host_pairs.then(|| HashMap::with_hasher(self.hasher.clone()));
-        self.swept = 0;
+        self.note_change(Ipv4Net::default());
         for upstream in ports.iter().map(|port| &port.upstream).filter(|_| host_pairs) {
             for (flow, _) in (0..upstream.end()).filter_map(|index| upstream.get(index)) {
                 self.count_narrow(&flow, 1);
@@ -49,6 +58,9 @@ impl Joiner {
         for change in changes.drain(..) {
             let (outgoing, step) = match change {
                 Change::Labelled(port, index) => {
+                    if let Some(flow) = ports[port.index()].downstream.joinable(index) {
+                        self.destinations.set(port, index, flow.destination());
+                    }
                     self.join(port.index(), index, ports, router, out);
                     continue;
                 }
@@ -67,26 +79,36 @@ impl Joiner {
         out.changes = changes;
     }
 
-    pub(super) fn is_behind(&self, router: &Router) -> bool {
-        self.cursor.is_some() || self.swept != router.generation()
+    /// The route to some of these addresses has changed.
+    pub(super) fn note_change(&mut self, prefix: Ipv4Net) {
+        if self.destinations.next(&mut Range::of(prefix)).is_some() {
+            self.pending.insert(prefix);
+        }
+        if self.pending.len() > MAX_PENDING {
+            self.pending = BTreeSet::from([Ipv4Net::default()]);
+        }
     }
 
-    /// After routing has changed, looks at every join again, a few thousand at a time. The engines
-    /// do not wait for this: they route a flow whose join no longer leads the right way.
-    pub(super) fn sweep(&mut self, ports: &mut [PortProtocols], router: &Router, out: &mut Outbox) {
-        if self.cursor.is_none() && self.swept != router.generation() {
-            (self.swept, self.cursor) = (router.generation(), Some((0, 0)));
-        }
+    pub(super) fn is_behind(&self) -> bool {
+        self.current.is_some() || !self.pending.is_empty()
+    }
+
+    /// Joins again the flows whose route has changed, a few thousand at a time. The dataplane does
+    /// not wait for this: it pops and routes a flow whose join no longer leads the right way.
+    pub(super) fn rejoin(
+        &mut self,
+        ports: &mut [PortProtocols],
+        router: &Router,
+        out: &mut Outbox,
+    ) {
         for _ in 0..WORK_LIMIT {
-            self.cursor = match self.cursor {
-                None => return,
-                Some((port, _)) if port >= ports.len() => None,
-                Some((port, index)) if index >= ports[port].downstream.end() => Some((port + 1, 0)),
-                Some((port, index)) => {
-                    self.join(port, index, ports, router, out);
-                    Some((port, index + 1))
-                }
-            };
+            match self.current.as_mut().and_then(|range| self.destinations.next(range)) {
+                Some((port, index)) => self.join(port.index(), index, ports, router, out),
+                None => self.current = self.pending.pop_first().map(Range::of),
+            }
+            if self.current.is_none() {
+                return;
+            }
         }
     }
 
@@ -100,25 +122,22 @@ impl Joiner {
     ) {
         let id = ports[port].id;
         if let Some(flow) = ports[port].downstream.joinable(index) {
-            let cut = self.cut(id, &flow, ports, router).unwrap_or_default();
+            let cut = self.cut(&flow, ports, router).unwrap_or_default();
             ports[port].downstream.set_cut(index, cut, id, out);
         }
     }
 
-    fn cut(
-        &self,
-        from: PortId,
-        flow: &FlowId,
-        ports: &[PortProtocols],
-        router: &Router,
-    ) -> Option<CutThrough> {
+    fn cut(&self, flow: &FlowId, ports: &[PortProtocols], router: &Router) -> Option<CutThrough> {
         let onward = flow.downstream()?;
+        let splits_pair = router.multipath_hash() == MultipathHash::Ports
+            && router.route(flow.destination()).paths().len() > 1;
         let whole_pair = flow.kind() == FlowType::Type2
+            && !splits_pair
             && self.narrow.as_ref().is_some_and(|narrow| !narrow.contains_key(&onward));
         if flow.destination().is_multicast() {
             return Some(CutThrough { whole_pair, ..CutThrough::default() });
         }
-        let hop = router.resolve(from, flow.source(), flow.destination(), drop).ok()?;
+        let hop = router.hop(flow)?;
         let label = ports.get(hop.port.index()).filter(|_| hop.to_peer)?.upstream.label(&onward)?;
         Some(CutThrough { to: Some((hop.port, label)), mtu: hop.mtu, whole_pair })
     }

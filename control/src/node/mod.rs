@@ -1,5 +1,6 @@
 //! One node's control plane: every port's protocols, and what joins them.
 
+mod destinations;
 mod join;
 mod port;
 mod status;
@@ -162,13 +163,18 @@ impl Node {
                 self.on_port(id, now, PortProtocols::handle_timeout);
             }
         }
-        self.joiner.sweep(&mut self.ports, self.routing.router(), &mut self.out);
+        self.routing.rerouted.drain(..).for_each(|prefix| self.joiner.note_change(prefix));
+        self.joiner.rejoin(&mut self.ports, self.routing.router(), &mut self.out);
     }
 
     /// When to call `handle_timeout`; a time in the past means that there is work in hand.
     pub fn poll_timeout(&self) -> Option<Time> {
-        let sweep = self.joiner.is_behind(self.routing.router()).then_some(Time::ZERO);
-        self.ports.iter().filter_map(PortProtocols::poll_timeout).chain(sweep).min()
+        let is_behind = self.joiner.is_behind() || !self.routing.rerouted.is_empty();
+        self.ports
+            .iter()
+            .filter_map(PortProtocols::poll_timeout)
+            .chain(is_behind.then_some(Time::ZERO))
+            .min()
     }
 
     pub fn poll_command(&mut self) -> Option<Command> {

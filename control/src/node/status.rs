@@ -132,7 +132,9 @@ impl Node {
             Some(entry(Some((to, self.outgoing_label(to, &flow.downstream()?)?))))
         });
         let copies: Vec<_> = copies.collect();
-        if copies.is_empty() { vec![entry(cut.to)] } else { copies }
+        // A join stands while rp_filter or the like sends the flow to Linux.
+        let swapped = cut.to.filter(|_| self.routing.router().forwards(port, &flow));
+        if copies.is_empty() { vec![entry(swapped)] } else { copies }
     }
 
     fn is_joined(&self, flow: &FlowId, outgoing: (PortId, Label)) -> bool {

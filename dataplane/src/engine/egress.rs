@@ -2,18 +2,42 @@
 
 use std::net::Ipv4Addr;
 
+use shim_atm::encapsulation::DEFAULT_PREFIX;
 use shim_atm::ethernet;
 
 use super::ingress::{self, SFL_LEN};
 use super::{BODY, Pipeline, field_mut};
+use crate::command::Report;
 use crate::counter::Counter;
+use crate::fib::Adjacency;
 use crate::frame::{Backend, Frame, HEADROOM};
-use crate::router::PortId;
+use crate::router::{NeighbourId, PortId};
 
 /// The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255.
 const SFL_FLAGS: u32 = 0x1FF;
 
 impl<B: Backend> Pipeline<'_, B> {
+    /// Sends a datagram, whose TTL is already the next link's, on the default channel.
+    #[inline(always)]
+    pub(super) fn transmit_plain(
+        &mut self,
+        to: &Adjacency,
+        mut frame: Frame,
+        destination: Ipv4Addr,
+        action: Option<Counter>,
+    ) {
+        let window = self.backend.window(&frame);
+        let with_prefix = frame.size() - ethernet::HEADER_LEN + DEFAULT_PREFIX.len();
+        if to.atm && with_prefix <= to.link_mtu.into() {
+            *field_mut(window, HEADROOM - DEFAULT_PREFIX.len()) = to.header(ethernet::LABELLED);
+            *field_mut(window, BODY - DEFAULT_PREFIX.len()) = DEFAULT_PREFIX;
+            frame.retreat(DEFAULT_PREFIX.len());
+        } else {
+            *field_mut(window, HEADROOM) = to.header(ethernet::IPV4);
+        }
+        self.transmit(to.port, frame, destination, action);
+    }
+
     /// Counts `action` only if the port takes the frame.
     #[inline(always)]
     pub(super) fn transmit(
@@ -44,6 +68,14 @@ impl<B: Backend> Pipeline<'_, B> {
         self.count(reason);
     }
 
+    /// Tells the control plane that a watched neighbour is in use.
+    #[cold]
+    pub(super) fn report_use(&mut self, neighbour: NeighbourId) {
+        if self.backend.report(Report::NeighbourUsed(neighbour)) {
+            self.engine.fib.stop_watching(neighbour);
+        }
+    }
+
     /// Puts an SFL on top of a finished frame, if it is being measured and there is room.
     #[inline(never)]
     fn mark_and_transmit(
@@ -52,10 +84,10 @@ impl<B: Backend> Pipeline<'_, B> {
         mut frame: Frame,
         destination: Ipv4Addr,
     ) -> Result<(), Counter> {
-        let body_len = frame.size() - ethernet::HEADER_LEN + SFL_LEN;
+        let body_len = frame.size() - ethernet::HEADER_LEN;
         let window = self.backend.window(&frame);
         let next_hop = ingress::destination(window);
-        let fits = body_len <= self.engine.router.port(port).mtu.into();
+        let fits = body_len + SFL_LEN <= self.engine.fib.router.port(port).mtu.into();
         let Some(sfl) = self.engine.sfls.mark_for(port, next_hop, destination).filter(|_| fits)
         else {
             return self.backend.transmit(port, frame);

@@ -1,27 +1,91 @@
 //! What kind of frame arrived, and the wrappings that change nothing about its flow.
+//!
+//! Frames are taken in runs of one kind. A run starts all its table lookups first, so that it then
+//! finds their entries in the cache.
 
 use shim_atm::encapsulation::{self, DEFAULT_PREFIX, LLC_SNAP};
 use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
-use super::{BODY, Pipeline, field, field_mut};
+use super::{BATCH, BODY, Pipeline, field, field_mut, push};
 use crate::counter::Counter;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
+use crate::prefetch::prefetch;
+use crate::table::Lookup;
 
 /// An MPLS label stack entry.
 pub(super) const SFL_LEN: usize = 4;
 /// The least that any frame holds after its Ethernet header: a label and Type 1's header.
 const MIN_BODY: usize = Label::LEN + 8;
 
+/// An Ethernet header as two overlapping words: the destination, and the source and EtherType.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct LinkHeader(u64, u64);
+
 impl<B: Backend> Pipeline<'_, B> {
+    /// Takes over the labelled frames at the start of `batch`, and returns how many.
+    #[inline(never)]
+    pub(super) fn labelled_run(&mut self, batch: &[Frame]) -> usize {
+        let (mut slots, mut len) = ([0; BATCH], 0);
+        for (slot, frame) in slots.iter_mut().zip(batch) {
+            let window = &*self.backend.window(frame);
+            if ether_type(window) != ethernet::LABELLED {
+                break;
+            }
+            *slot = self.engine.labels.slot(self.port, label(window));
+            prefetch(self.engine.labels.at(*slot));
+            len += 1;
+        }
+        let port = self.engine.fib.router.port(self.port);
+        let from_peer = port.peer.map(|peer| LinkHeader::new(port.mac, peer, ethernet::LABELLED));
+        for (&slot, frame) in slots.iter().zip(&batch[..len]) {
+            let (frame, flow) = (frame.take_over(), &self.engine.labels.at(slot).flow);
+            let is_common = Some(LinkHeader::of(self.backend.window(&frame))) == from_peer
+                && flow.is_some_and(|flow| flow.kind() == FlowType::Type1)
+                && frame.size() >= ethernet::HEADER_LEN + MIN_BODY;
+            match is_common {
+                true => self.switch(slot, FlowType::Type1, true, frame),
+                false => self.receive(frame),
+            }
+        }
+        len
+    }
+
+    /// Takes over the frames at the start of `batch` that are not labelled, and returns how many.
+    #[inline(never)]
+    pub(super) fn plain_run(&mut self, batch: &[Frame]) -> usize {
+        let (mut lookups, mut len) = ([Lookup::default(); BATCH], 0);
+        for (lookup, frame) in lookups.iter_mut().zip(batch) {
+            let window = &*self.backend.window(frame);
+            if ether_type(window) == ethernet::LABELLED {
+                break;
+            }
+            *lookup = self.engine.flows.begin(push::key(window));
+            len += 1;
+        }
+        lookups[..len].iter_mut().for_each(|lookup| self.engine.flows.probe(lookup));
+        let port = self.engine.fib.router.port(self.port);
+        let from_peer =
+            LinkHeader::new(port.mac, port.peer.unwrap_or(Mac::BROADCAST), ethernet::IPV4);
+        for (lookup, frame) in lookups.iter().zip(&batch[..len]) {
+            // What the peer sends plain is always routed, since that is where it earns a label.
+            let link = LinkHeader::of(self.backend.window(frame));
+            if !(link.is_from_another_station(from_peer) && self.push_decided(frame, lookup)) {
+                self.receive(frame.take_over());
+            }
+        }
+        len
+    }
+
     /// Takes any frame at all.
     #[inline(never)]
-    pub(super) fn receive(&mut self, frame: Frame) {
+    fn receive(&mut self, frame: Frame) {
         let window = &*self.backend.window(&frame);
-        let port = self.engine.router.port(self.port);
+        let port = self.engine.fib.router.port(self.port);
         if frame.size() < ethernet::HEADER_LEN + MIN_BODY {
             return self.discard(frame, Counter::DropTruncated);
         }
-        if destination(window) != port.mac && !destination(window).is_multicast() {
+        let is_unicast = destination(window) == port.mac;
+        if !is_unicast && !destination(window).is_multicast() {
             return self.discard(frame, Counter::DropOtherMac);
         }
         match (ether_type(window), label(window)) {
@@ -30,7 +94,11 @@ impl<B: Backend> Pipeline<'_, B> {
                 self.unwrap(frame)
             }
             (ethernet::LABELLED, label) if port.peer == Some(source(window)) => {
-                self.switch(label, frame)
+                let slot = self.engine.labels.slot(self.port, label);
+                match self.engine.labels.at(slot).flow {
+                    Some(flow) => self.switch(slot, flow.kind(), is_unicast, frame),
+                    None => self.discard(frame, Counter::DropUnknownLabel),
+                }
             }
             (ethernet::LABELLED, _) => self.discard(frame, Counter::DropWrongPeer),
             _ => self.discard(frame, Counter::DropNotIpv4),
@@ -42,32 +110,52 @@ impl<B: Backend> Pipeline<'_, B> {
     fn unwrap(&mut self, mut frame: Frame) {
         let window = *self.backend.window(&frame);
         let inner = match ether_type(&window) {
-            ethernet::MPLS => self.count_sfl(&window, frame.size()).map(|inner| (SFL_LEN, inner)),
-            _ if *field(&window, BODY + Label::LEN) == LLC_SNAP => {
-                Ok((DEFAULT_PREFIX.len(), ethernet::IPV4))
+            ethernet::MPLS if self.count_sfl(&window, frame.size()) => {
+                under_sfl(&window).map(|inner| (SFL_LEN, inner))
             }
-            _ => Err(Counter::DropNotIpv4),
+            ethernet::MPLS => return self.hand_to_kernel(frame, Counter::ToKernelMpls),
+            _ => (*field(&window, BODY + Label::LEN) == LLC_SNAP)
+                .then_some((DEFAULT_PREFIX.len(), ethernet::IPV4)),
         };
-        match inner {
-            Ok((prefix_len, inner)) => {
-                frame.advance(prefix_len);
-                *field_mut(self.backend.window(&frame), HEADROOM) =
-                    ethernet::header(destination(&window), source(&window), inner);
-                self.receive(frame);
-            }
-            Err(reason) => self.discard(frame, reason),
-        }
+        let Some((prefix_len, inner)) = inner else {
+            return self.discard(frame, Counter::DropNotIpv4);
+        };
+        frame.advance(prefix_len);
+        *field_mut(self.backend.window(&frame), HEADROOM) =
+            ethernet::header(destination(&window), source(&window), inner);
+        self.receive(frame);
     }
 
-    /// Returns the EtherType that the frame would have had without its SFL.
-    fn count_sfl(&mut self, window: &Window, frame_len: usize) -> Result<u16, Counter> {
+    /// False if the frame's MPLS label is not an SFL that this node granted.
+    fn count_sfl(&mut self, window: &Window, frame_len: usize) -> bool {
         let entry = u32::from_be_bytes(*field(window, BODY));
         let bottom_of_stack = entry & 0x100 != 0;
         let usage = self.engine.sfls.received.get_mut(&(self.port, entry >> 12));
-        let usage = usage.filter(|_| bottom_of_stack).ok_or(Counter::DropUnknownSfl)?;
-        usage.count(frame_len - ethernet::HEADER_LEN);
+        let Some(usage) = usage.filter(|_| bottom_of_stack) else { return false };
+        // RFC 6374, 3.1: the labels of the channel itself are not counted.
+        usage.count(frame_len - ethernet::HEADER_LEN - SFL_LEN);
         self.count(Counter::SflCounted);
-        under_sfl(window).ok_or(Counter::DropNotIpv4)
+        true
+    }
+}
+
+impl LinkHeader {
+    fn new(destination: Mac, source: Mac, ether_type: u16) -> Self {
+        let mut window = [0; size_of::<Window>()];
+        *field_mut(&mut window, HEADROOM) = ethernet::header(destination, source, ether_type);
+        Self::of(&window)
+    }
+
+    #[inline(always)]
+    fn of(window: &Window) -> Self {
+        let word = |at| u64::from_le_bytes(*field(window, HEADROOM + at));
+        Self(word(0) << 16, word(6))
+    }
+
+    /// The destination and EtherType are the same, and the source is not.
+    #[inline(always)]
+    fn is_from_another_station(self, other: Self) -> bool {
+        self.0 == other.0 && matches!(self.1 ^ other.1, 1..0x1_0000_0000_0000)
     }
 }
 
@@ -135,6 +223,6 @@ pub(super) fn ether_type(window: &Window) -> u16 {
 
 /// Meaningful only if the frame is labelled.
 #[inline(always)]
-pub(super) fn label(window: &Window) -> Label {
+fn label(window: &Window) -> Label {
     Label::from_bytes(*field(window, BODY))
 }

@@ -1,17 +1,20 @@
 //! The packet path. Nothing in it locks, allocates, logs or makes a system call.
 //!
 //! ```text
-//!              ┌─ labelled ── switch ─┬─ swap ────────────────────┐
-//!    ┌─ ingress┤                      └─ pop ─┐                   │
-//! ───┤         └─ datagram ───────────────────┴─ route, and push ─┼─ egress
-//!    └─ shortcut: a Type 1 flow that has gone this way before ────┘
+//!            ┌─ labelled ─ switch ─┬─ decided: swap, or pop ─────────────┐
+//! ─ ingress ─┤                     └─ pop ─┐                             │
+//!            │                          ┌──┴─ route: classify, decide ───┼─ egress
+//!            └─ datagram ─ push ────────┴─ decided: push ────────────────┘
 //! ```
+//!
+//! A bound flow is routed once, and its binding keeps the [`Decision`](crate::fib::Decision). The
+//! files of `xdp/bpf` do the same steps under the same names.
 
 mod egress;
 mod ingress;
 mod multicast;
+mod push;
 mod route;
-mod shortcut;
 mod switch;
 
 use std::time::Duration;
@@ -21,9 +24,10 @@ use shim_atm::{FlowId, Label, ethernet};
 
 use crate::command::{Command, Reading, Tick, Usage, UsageKey};
 use crate::counter::{Counter, Counters};
+use crate::fib::Fib;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::router::{PortId, Router};
-use crate::table::{Detector, FlowTable, LabelTable, Next, SflTable};
+use crate::router::PortId;
+use crate::table::{Action, Detector, FlowTable, LabelTable, SflTable};
 
 /// Frames whose table lookups overlap.
 pub const BATCH: usize = 64;
@@ -34,7 +38,7 @@ const BODY: usize = HEADROOM + ethernet::HEADER_LEN;
 /// One worker's tables, and the forwarding that reads them.
 #[derive(Debug)]
 pub struct Engine {
-    router: Router,
+    fib: Fib,
     labels: LabelTable,
     flows: FlowTable,
     detector: Detector,
@@ -54,7 +58,7 @@ impl Engine {
     /// The hasher must be randomly keyed wherever traffic comes from outside.
     pub fn new(max_flows: usize, hasher: RandomState) -> Self {
         Self {
-            router: Router::new(hasher.clone()),
+            fib: Fib::new(hasher.clone()),
             labels: LabelTable::new(max_flows),
             flows: FlowTable::new(hasher.clone()),
             detector: Detector::new(max_flows, hasher.clone()),
@@ -88,20 +92,33 @@ impl Engine {
     /// Returns the answer to a `Read`. `Drain` is for whoever owns the rings.
     pub fn apply(&mut self, command: Command) -> Option<Reading> {
         match command {
-            Command::Routing(change) => self.router.apply(change),
+            Command::Routing(change) => self.fib.apply(change),
             Command::SetPolicy(policy) => self.detector.set_policy(policy),
-            Command::BindIn { port, label, flow } => self.labels.insert(port, label, flow),
+            Command::BindIn { port, label, flow } => {
+                self.apply(Command::UnbindIn { port, label });
+                self.labels.insert(port, label, flow);
+                self.fib.hold(&flow);
+            }
             Command::Join { port, label, cut } => {
                 if let Some(binding) = self.labels.get(port, label) {
-                    binding.next = cut.to.map_or(Next::Route, |(port, _)| Next::Swap(port));
-                    binding.out_label = cut.to.unwrap_or_default().1;
+                    binding.action =
+                        cut.to.map_or(Action::Pop, |(port, label)| Action::Swap(port, label));
                     binding.whole_pair = cut.whole_pair;
-                    binding.generation = 0;
                 }
             }
-            Command::UnbindIn { port, label } => self.labels.remove(port, label),
-            Command::BindOut { port, flow, label } => self.flows.insert(port, &flow, label),
-            Command::UnbindOut { port, flow } => self.flows.remove(port, &flow),
+            Command::UnbindIn { port, label } => {
+                self.fib.release(&self.labels.remove(port, label)?)
+            }
+            Command::BindOut { port, flow, label } => {
+                self.apply(Command::UnbindOut { port, flow });
+                self.flows.insert(port, &flow, label);
+                self.fib.hold(&flow);
+            }
+            Command::UnbindOut { port, flow } => {
+                if self.flows.remove(port, &flow) {
+                    self.fib.release(&flow);
+                }
+            }
             Command::Mark { port, prefix, with } => self.sfls.set_mark(port, prefix, with),
             Command::AcceptSfl { port, sfl } => {
                 self.sfls.received.insert((port, sfl), Usage::default());
@@ -140,6 +157,11 @@ impl Engine {
     /// The label that a frame bears, even under an SFL.
     pub fn label_of(window: &Window) -> Option<Label> {
         ingress::label_of(window)
+    }
+
+    #[cfg(feature = "af-xdp")]
+    pub(crate) fn port_mac(&self, port: PortId) -> shim_atm::Mac {
+        self.fib.router.port(port).mac
     }
 
     fn read(&mut self, key: UsageKey) -> Option<Reading> {

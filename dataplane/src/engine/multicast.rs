@@ -1,19 +1,21 @@
 //! Static multicast routes: one copy for each further port, labelled as that port's peer asked.
 
 use shim_atm::ipv4::Header;
-use shim_atm::{FlowId, FlowType, Mac, ethernet};
+use shim_atm::{FlowId, FlowType, Mac};
 
-use super::{BODY, Pipeline, field, field_mut};
+use super::{BODY, Pipeline, field, switch};
 use crate::counter::Counter;
-use crate::frame::{Backend, Frame, HEADROOM};
-use crate::router::{Hop, PortId, PortSet};
+use crate::fib::Adjacency;
+use crate::frame::{Backend, Frame};
+use crate::router::{PortId, PortSet};
 
 impl<B: Backend> Pipeline<'_, B> {
     /// `popped` is the type of the label that the datagram arrived with.
     #[inline(never)]
     pub(super) fn replicate_datagram(&mut self, frame: Frame, popped: Option<FlowType>) {
         let header = Header(field(self.backend.window(&frame), BODY));
-        match self.engine.router.resolve_group(self.port, header.source(), header.destination()) {
+        match self.engine.fib.router.resolve_group(self.port, header.source(), header.destination())
+        {
             Err(reason) => self.hand_to_kernel(frame, reason),
             Ok(_) if header.ttl() <= 1 => self.hand_to_kernel(frame, Counter::ToKernelTtl),
             Ok(ports) => {
@@ -28,20 +30,20 @@ impl<B: Backend> Pipeline<'_, B> {
     /// Swaps toward each peer that has labelled the same flow, and pops toward the other ports.
     #[inline(never)]
     pub(super) fn replicate_labelled(&mut self, flow: &FlowId, total_len: usize, frame: Frame) {
-        let ports = self.engine.router.resolve_group(self.port, flow.source(), flow.destination());
+        let ports =
+            self.engine.fib.router.resolve_group(self.port, flow.source(), flow.destination());
         let (Ok(ports), Some(onward)) = (ports, flow.downstream()) else {
             return self.pop_and_route(flow, frame);
         };
         self.for_each_copy(ports, frame, |pipeline, id, copy| {
-            let port = *pipeline.engine.router.port(id);
-            if let Some(peer) = port.peer
+            let port = pipeline.engine.fib.router.port(id);
+            let peer = Adjacency::new(id, port, port.peer);
+            if peer.is_peer
                 && total_len <= port.mtu.into()
                 && let Some(entry) = pipeline.engine.flows.get(id, &onward)
             {
                 entry.usage.count(total_len);
-                let window = pipeline.backend.window(&copy);
-                *field_mut(window, HEADROOM) = ethernet::header(peer, port.mac, ethernet::LABELLED);
-                *field_mut(window, BODY) = entry.label.to_bytes();
+                switch::swap(pipeline.backend.window(&copy), &peer, entry.label);
                 pipeline.transmit(id, copy, flow.destination(), Some(Counter::Swapped));
             } else if let Some(copy) = pipeline.pop(flow, copy) {
                 pipeline.emit_copy(id, copy, Some(flow.kind()));
@@ -72,15 +74,15 @@ impl<B: Backend> Pipeline<'_, B> {
     }
 
     fn emit_copy(&mut self, id: PortId, frame: Frame, popped: Option<FlowType>) {
-        let port = self.engine.router.port(id);
+        let port = self.engine.fib.router.port(id);
         let window = &*self.backend.window(&frame);
         let header = Header(field(window, BODY));
         if header.total_len() > port.mtu.into() {
             return self.discard(frame, Counter::DropMulticastTooBig);
         }
-        let group = Mac::of_group(header.destination());
-        let to_peer = port.peer.is_some();
-        let hop = Hop { port: id, mac: port.peer.unwrap_or(group), mtu: port.mtu, to_peer };
-        self.emit(&hop, Some(group), frame, popped);
+        // A labelled copy goes to the peer, and a plain one to the group.
+        let group = Adjacency::new(id, port, Some(Mac::of_group(header.destination())));
+        let peer = Adjacency::new(id, port, port.peer);
+        self.emit(&peer, &group, None, frame, popped);
     }
 }

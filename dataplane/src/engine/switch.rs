@@ -3,31 +3,33 @@
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
-use super::{BODY, Pipeline, field, field_mut, ingress};
+use super::{BODY, Pipeline, field, field_mut, ingress, route};
 use crate::counter::Counter;
+use crate::fib::{Adjacency, Decision, Fib};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::table::{Binding, Next, Slot};
+use crate::router::PortId;
+use crate::table::{Action, Binding, Slot};
 
 /// Where the bytes after the label start in a [`Window`].
-pub(super) const PAYLOAD: usize = BODY + Label::LEN;
+const PAYLOAD: usize = BODY + Label::LEN;
 
 impl<B: Backend> Pipeline<'_, B> {
+    /// Takes a frame from the peer whose label is bound, in `slot`, to a flow of type `kind`.
+    /// `is_unicast`: it is addressed to the port's own MAC.
     #[inline(always)]
-    pub(super) fn switch(&mut self, label: Label, mut frame: Frame) {
-        let slot = self.engine.labels.slot(self.port, label);
-        if self.engine.labels.at(slot).generation != self.engine.router.generation() {
-            self.renew(slot);
-        }
-        let binding = self.engine.labels.at(slot);
-        let Some(flow) = &binding.flow else {
-            return self.discard(frame, Counter::DropUnknownLabel);
-        };
-        let window = self.backend.window(&frame);
-        let total_len = encapsulation::total_len(flow.kind(), field(window, PAYLOAD));
-        if total_len < encapsulation::min_total_len(flow.kind()) {
+    pub(super) fn switch(
+        &mut self,
+        slot: Slot,
+        kind: FlowType,
+        is_unicast: bool,
+        mut frame: Frame,
+    ) {
+        let (window, binding) = (self.backend.window(&frame), self.engine.labels.at(slot));
+        let total_len = encapsulation::total_len(kind, field(window, PAYLOAD));
+        if total_len < encapsulation::min_total_len(kind) {
             return self.discard(frame, Counter::DropBadHeader);
         }
-        let frame_len = PAYLOAD - HEADROOM + total_len - encapsulation::bytes_saved(flow.kind());
+        let frame_len = PAYLOAD - HEADROOM + total_len - encapsulation::bytes_saved(kind);
         if frame.size() < frame_len {
             return self.discard(frame, Counter::DropTruncated);
         }
@@ -35,47 +37,43 @@ impl<B: Backend> Pipeline<'_, B> {
         binding.usage.count(total_len);
         binding.used_at = self.now;
 
-        let swappable = flow.kind() == FlowType::Type1 || is_swappable(binding, flow, window);
-        match binding.next {
-            Next::Swap(port) if swappable && total_len <= binding.mtu.into() => {
-                *field_mut(window, HEADROOM) = binding.out_header;
-                *field_mut(window, BODY) = binding.out_label.to_bytes();
-                let destination = flow.destination();
+        let fib = &self.engine.fib;
+        let follows_label = follows_label(binding, kind, window);
+        let adjacency = match follows_label && is_unicast {
+            true => fib
+                .follow(&binding.decision, total_len)
+                .or_else(|| decide(fib, self.port, binding, total_len)),
+            false => None,
+        };
+        let Some(flow) = &binding.flow else {
+            return self.discard(frame, Counter::DropUnknownLabel);
+        };
+        let destination = flow.destination();
+        match (binding.action, adjacency) {
+            (Action::Swap(port, label), Some(to)) if to.is_peer && to.port == port => {
+                swap(window, to, label);
                 self.transmit(port, frame, destination, Some(Counter::Swapped));
+            }
+            // Rebuilt as the next link's flow, the header needs no further change.
+            (_, Some(&to))
+                if to.is_resolved
+                    && !(to.is_peer || to.watched)
+                    && let Some(onward) = flow.downstream() =>
+            {
+                if !rebuild(&onward, kind, window, &mut frame) {
+                    return self.discard(frame, Counter::DropBadChecksum);
+                }
+                self.count(Counter::Popped);
+                self.transmit_plain(&to, frame, destination, None);
             }
             _ => {
                 let flow = *flow;
-                match swappable && flow.destination().is_multicast() {
+                match follows_label && destination.is_multicast() {
                     true => self.replicate_labelled(&flow, total_len, frame),
                     false => self.pop_and_route(&flow, frame),
                 }
             }
         }
-    }
-
-    /// Checks a binding against today's routes. A route change thus costs no command for each
-    /// flow, takes effect with the next packet, and leaves alone the flows that it does not move.
-    #[cold]
-    fn renew(&mut self, slot: Slot) {
-        let (router, binding) = (&self.engine.router, self.engine.labels.at(slot));
-        (binding.generation, binding.mtu) = (router.generation(), 0);
-        let Some(flow) = binding.flow else { return };
-        let mut watched = false;
-        let hop = router.resolve(self.port, flow.source(), flow.destination(), |_| watched = true);
-        let Ok(hop) = hop else { return };
-        let port = router.port(hop.port);
-        let ether_type = match binding.next {
-            Next::Swap(joined) if joined == hop.port && hop.to_peer => ethernet::LABELLED,
-            Next::Swap(_) => return,
-            // These need the long way: it may push a label or a prefix, or has a use to report.
-            _ if hop.to_peer || port.atm || watched || flow.downstream().is_none() => return,
-            Next::Route | Next::Pop(_) => {
-                binding.next = Next::Pop(hop.port);
-                ethernet::IPV4
-            }
-        };
-        binding.mtu = hop.mtu;
-        binding.out_header = ethernet::header(hop.mac, port.mac, ether_type);
     }
 
     #[inline(never)]
@@ -89,51 +87,64 @@ impl<B: Backend> Pipeline<'_, B> {
     #[inline(always)]
     pub(super) fn pop(&mut self, flow: &FlowId, mut frame: Frame) -> Option<Frame> {
         let window = self.backend.window(&frame);
-        let link = &ethernet::header(
-            ingress::destination(window),
-            ingress::source(window),
-            ethernet::IPV4,
-        );
-        let rebuilt = match flow.kind() {
-            FlowType::Type0 => rebuild::<0>(flow, link, window, &mut frame),
-            FlowType::Type1 => rebuild::<1>(flow, link, window, &mut frame),
-            FlowType::Type2 => rebuild::<2>(flow, link, window, &mut frame),
-        };
-        if rebuilt.is_none() {
+        let link =
+            ethernet::header(ingress::destination(window), ingress::source(window), ethernet::IPV4);
+        if !rebuild(flow, flow.kind(), window, &mut frame) {
             self.discard(frame, Counter::DropBadChecksum);
             return None;
         }
+        *field_mut(self.backend.window(&frame), HEADROOM) = link;
         self.count(Counter::Popped);
         Some(frame)
     }
 }
 
-/// A wide label must not hide what needs a closer look: Type 0 is always classified, and so is
-/// whatever on a Type 2 label could be a Type 1 flow, or is never switched.
+/// All that a cut-through changes in a frame.
 #[inline(always)]
-fn is_swappable(binding: &Binding, flow: &FlowId, window: &Window) -> bool {
-    // Type 2's header has its fields where IPv4 has them.
-    let header = Header(field(window, PAYLOAD));
-    flow.kind() == FlowType::Type2
-        && match header.protocol() {
-            ipv4::TCP | ipv4::UDP => binding.whole_pair || header.is_fragment(),
-            ipv4::IFMP | ipv4::FANP => false,
-            _ => true,
-        }
+pub(super) fn swap(window: &mut Window, to: &Adjacency, label: Label) {
+    *field_mut(window, HEADROOM) = to.macs;
+    *field_mut(window, BODY) = label.to_bytes();
 }
 
-/// The type is a constant, so that each encapsulation compiles to a few fixed moves.
+/// Routes a binding's flow, for this packet and the later ones.
+#[cold]
+fn decide<'a>(
+    fib: &'a Fib,
+    from: PortId,
+    binding: &mut Binding,
+    total_len: usize,
+) -> Option<&'a Adjacency> {
+    let next_hop = binding.flow.filter(is_plain).and_then(|f| fib.router.next_hop(from, &f).ok());
+    binding.decision = next_hop.map_or(Decision::default(), |next_hop| fib.decision(next_hop));
+    fib.follow(&binding.decision, total_len)
+}
+
+/// No packet of the flow needs Linux for a reason that its identifier shows.
+fn is_plain(flow: &FlowId) -> bool {
+    flow.version_ihl() == ipv4::NO_OPTIONS && flow.ttl() > 1 && !route::is_for_dhcp_client(flow)
+}
+
+/// Whether the label alone says where the frame goes. A wide label must not hide what needs a
+/// closer look: Type 0 is always classified, and so is whatever on a Type 2 label could be a
+/// Type 1 flow, or is never switched.
 #[inline(always)]
-pub(super) fn rebuild<const TYPE: u8>(
-    flow: &FlowId,
-    link_header: &[u8; ethernet::HEADER_LEN],
-    window: &mut Window,
-    frame: &mut Frame,
-) -> Option<()> {
-    let saved = encapsulation::bytes_saved(FlowType::from_code(TYPE)?);
-    encapsulation::expand(flow, &mut window[PAYLOAD - saved..]).ok()?;
-    *field_mut(window, PAYLOAD - saved - ethernet::HEADER_LEN) = *link_header;
+fn follows_label(binding: &Binding, kind: FlowType, window: &Window) -> bool {
+    // Type 2's header has its fields where IPv4 has them.
+    let header = Header(field(window, PAYLOAD));
+    match (kind, header.protocol()) {
+        (FlowType::Type1, _) => true,
+        (FlowType::Type0, _) | (FlowType::Type2, ipv4::IFMP | ipv4::FANP) => false,
+        (FlowType::Type2, ipv4::TCP | ipv4::UDP) => binding.whole_pair || header.is_fragment(),
+        (FlowType::Type2, _) => true,
+    }
+}
+
+/// Turns the payload into a datagram, with room before it for an Ethernet header. False if the
+/// header's checksum is wrong.
+#[inline(always)]
+fn rebuild(flow: &FlowId, kind: FlowType, window: &mut Window, frame: &mut Frame) -> bool {
+    let saved = encapsulation::bytes_saved(kind);
     frame.retreat(saved);
     frame.advance(Label::LEN);
-    Some(())
+    encapsulation::expand(flow, &mut window[PAYLOAD - saved..]).is_ok()
 }

@@ -1,3 +1,5 @@
+//! Counts the packets of flows that have no label yet. `xdp/bpf/detector.h` is the same in C.
+
 use ahash::RandomState;
 use shim_atm::{FlowId, FlowType};
 
@@ -30,8 +32,12 @@ struct Candidate {
 
 impl Detector {
     pub(crate) fn new(max_flows: usize, hasher: RandomState) -> Self {
-        let len = (2 * max_flows).max(1024).next_power_of_two();
-        Self { candidates: vec![0; len], hasher, policy: None }
+        Self { candidates: vec![0; Self::sets(max_flows) * WAYS], hasher, policy: None }
+    }
+
+    /// The size of the table, a power of two.
+    pub(crate) fn sets(max_flows: usize) -> usize {
+        (2 * max_flows).max(1024).next_power_of_two() / WAYS
     }
 
     pub(crate) fn set_policy(&mut self, policy: Box<Policy>) {

@@ -1,9 +1,11 @@
+//! The bindings of outgoing flows.
+
 use ahash::RandomState;
 use hashbrown::HashTable;
-use shim_atm::{FlowId, FlowType, Label, ethernet};
+use shim_atm::{FlowId, FlowType, Label};
 
-use super::Key;
 use crate::command::Usage;
+use crate::fib::Decision;
 use crate::prefetch::prefetch;
 use crate::router::{MAX_PORTS, PortId};
 
@@ -30,18 +32,15 @@ pub(crate) struct Entry {
     pub(crate) port: PortId,
     pub(crate) label: Label,
     pub(crate) usage: Usage,
-    pub(crate) routed: Routed,
+    /// For a Type 1 flow that arrives on `from`.
+    pub(crate) decision: Decision,
+    pub(crate) from: PortId,
 }
 
-/// What routing decided when it last sent a Type 1 flow to its entry.
-#[derive(Debug, Default)]
-pub(crate) struct Routed {
-    pub(crate) from: PortId,
-    /// The router's, at the time.
-    pub(crate) generation: u32,
-    pub(crate) mtu: u16,
-    pub(crate) header: [u8; ethernet::HEADER_LEN],
-}
+/// A flow identifier in two words. The type needs no room: Type 1 is only ever TCP or UDP, and
+/// the other types have zero in place of a protocol.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Key([u64; 2]);
 
 const _: () = assert!(size_of::<Entry>() == 64);
 
@@ -85,18 +84,11 @@ impl FlowTable {
         }
     }
 
-    /// The entry that routing, as it is now, has chosen for this flow from this port.
+    /// The entry that this flow was last routed to from this port.
     #[inline(always)]
-    pub(crate) fn routed(
-        &mut self,
-        lookup: &Lookup,
-        from: PortId,
-        generation: u32,
-    ) -> Option<&mut Entry> {
+    pub(crate) fn finish(&mut self, lookup: &Lookup, from: PortId) -> Option<&mut Entry> {
         let fits = |entry: &Entry| {
-            entry.key == lookup.key
-                && entry.routed.generation == generation
-                && entry.routed.from == from
+            entry.key == lookup.key && entry.from == from && entry.decision.mtu != 0
         };
         let shard = self.shards.get_mut(lookup.shard as usize)?;
         match shard.get_bucket(lookup.bucket as usize).is_some_and(fits) {
@@ -115,27 +107,48 @@ impl FlowTable {
         self.shards[shard(hash)].find_mut(hash, |entry| entry.key == key && entry.port == port)
     }
 
+    /// The flow must not be bound on this port.
     pub(crate) fn insert(&mut self, port: PortId, flow: &FlowId, label: Label) {
-        self.remove(port, flow);
         let entry = Entry { key: Key::new(flow), port, label, ..Entry::default() };
         let hash = |entry: &Entry| entry.key.hash(&self.hasher);
         self.shards[shard(hash(&entry))].insert_unique(hash(&entry), entry, hash);
         self.tally(port, flow.kind(), 1);
     }
 
-    pub(crate) fn remove(&mut self, port: PortId, flow: &FlowId) {
+    /// Returns whether it was bound.
+    pub(crate) fn remove(&mut self, port: PortId, flow: &FlowId) -> bool {
         let key = Key::new(flow);
         let hash = key.hash(&self.hasher);
         let matches = |entry: &Entry| entry.key == key && entry.port == port;
-        if let Ok(found) = self.shards[shard(hash)].find_entry(hash, matches) {
-            found.remove();
-            self.tally(port, flow.kind(), -1);
-        }
+        let Ok(found) = self.shards[shard(hash)].find_entry(hash, matches) else { return false };
+        found.remove();
+        self.tally(port, flow.kind(), -1);
+        true
     }
 
     fn tally(&mut self, port: PortId, kind: FlowType, step: i8) {
         let count = &mut self.counts[port.index()][kind as usize];
         *count = count.saturating_add_signed(step.into());
+    }
+}
+
+impl Key {
+    #[inline(always)]
+    fn new(flow: &FlowId) -> Self {
+        Self(flow.words())
+    }
+
+    /// The key that a Type 1 flow has on the next link. If the TTL runs out, the result matches
+    /// no entry that a packet was ever routed to.
+    #[inline(always)]
+    pub(crate) fn downstream(flow: &FlowId) -> Self {
+        let [first, second] = flow.words();
+        Self([first.wrapping_sub(1 << 16), second])
+    }
+
+    #[inline(always)]
+    fn hash(self, hasher: &RandomState) -> u64 {
+        hasher.hash_one(u128::from(self.0[0]) | u128::from(self.0[1]) << 64)
     }
 }
 

@@ -1,6 +1,9 @@
-use shim_atm::{FlowId, Label, ethernet};
+//! The bindings of incoming labels.
+
+use shim_atm::{FlowId, Label};
 
 use crate::command::{Tick, Usage};
+use crate::fib::Decision;
 use crate::router::{MAX_PORTS, PortId};
 
 const PAGE_LEN: usize = 256;
@@ -28,26 +31,19 @@ pub(crate) struct Binding {
     pub(crate) flow: Option<FlowId>,
     pub(crate) usage: Usage,
     pub(crate) used_at: Tick,
-    pub(crate) next: Next,
-    /// The MAC addresses and EtherType that the frame leaves with.
-    pub(crate) out_header: [u8; ethernet::HEADER_LEN],
-    pub(crate) out_label: Label,
+    pub(crate) action: Action,
+    /// See [`CutThrough::whole_pair`](crate::CutThrough::whole_pair).
     pub(crate) whole_pair: bool,
-    /// The longest datagram that may go to `next`; zero if the route does not lead there.
-    pub(crate) mtu: u16,
-    /// The router's generation when `out_header` and `mtu` were worked out.
-    pub(crate) generation: u32,
+    pub(crate) decision: Decision,
 }
 
+/// What the control plane has chosen for an incoming label.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) enum Next {
-    /// Pop the label, and route.
+pub(crate) enum Action {
     #[default]
-    Route,
-    /// The control plane has joined the label to one on this port.
-    Swap(PortId),
-    /// Routing sends this Type 1 flow, plain, to a host on this port.
-    Pop(PortId),
+    Pop,
+    /// For this label, as long as the route leads to the IFMP peer on this port.
+    Swap(PortId, Label),
 }
 
 const _: () = assert!(size_of::<Binding>() == 64);
@@ -80,8 +76,8 @@ impl LabelTable {
         Some(self.at(self.slot(port, label))).filter(|binding| binding.flow.is_some())
     }
 
+    /// The label must not be bound.
     pub(crate) fn insert(&mut self, port: PortId, label: Label, flow: FlowId) {
-        self.remove(port, label);
         let directory = &mut self.directories[port.index()];
         if directory.is_empty() {
             *directory = vec![0; PAGES_PER_PORT];
@@ -98,15 +94,15 @@ impl LabelTable {
         *self.at(self.slot(port, label)) = Binding { flow: Some(flow), ..Binding::default() };
     }
 
-    pub(crate) fn remove(&mut self, port: PortId, label: Label) {
-        let Some(binding) = self.get(port, label) else { return };
-        *binding = Binding::default();
+    pub(crate) fn remove(&mut self, port: PortId, label: Label) -> Option<FlowId> {
+        let flow = std::mem::take(self.get(port, label)?).flow;
         let page = &mut self.directories[port.index()][label.bits() as usize / PAGE_LEN];
         let population = &mut self.populations[*page as usize / PAGE_LEN];
         *population -= 1;
         if *population == 0 {
             self.free_pages.push(std::mem::take(page));
         }
+        flow
     }
 
     pub(crate) fn len(&self) -> usize {

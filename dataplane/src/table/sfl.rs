@@ -1,3 +1,5 @@
+//! Synonymous flow labels: which traffic is marked, and what was counted under each label.
+
 use std::net::Ipv4Addr;
 
 use ahash::RandomState;

@@ -72,10 +72,8 @@ pub struct PortTraffic {
 
 impl std::ops::AddAssign for PortTraffic {
     fn add_assign(&mut self, other: Self) {
-        for (sum, part) in [(&mut self.received, other.received), (&mut self.sent, other.sent)] {
-            sum.packets += part.packets;
-            sum.bytes += part.bytes;
-        }
+        self.received += other.received;
+        self.sent += other.sent;
         self.socket.iter_mut().zip(other.socket).for_each(|(sum, count)| *sum += count);
     }
 }

@@ -1,8 +1,12 @@
+//! The routing table's index: from an address to its route.
+
 use std::net::Ipv4Addr;
+use std::ops::Range;
 
 use ipnet::Ipv4Net;
 
-use crate::router::RouteId;
+/// An index into the routes. Zero is always [`Route::Reject`](crate::Route::Reject).
+pub type RouteId = u32;
 
 /// Longest-prefix match in one to three reads: a trie with strides of 16, 8 and 8 bits.
 ///
@@ -15,24 +19,26 @@ pub struct PrefixTable {
     free_pages: Vec<u32>,
     /// Kept apart, or changing it would touch every page.
     default: RouteId,
+    /// The entries that have been written, in order, for whoever keeps a copy of the table.
+    pub(crate) journal: Option<Vec<usize>>,
 }
 
 const ROOT_LEN: usize = 1 << 16;
-const PAGE_LEN: usize = 1 << 8;
+pub(crate) const PAGE_LEN: usize = 1 << 8;
 /// Address space for a full Internet table, so that growing never copies. Untouched pages are free.
 const RESERVED: usize = 1 << 25;
 
 /// A page's offset with the top bit set; or a prefix length (6 bits) and a route (25 bits).
 type Entry = u32;
-const PAGE: Entry = 1 << 31;
-const LEN_SHIFT: u32 = 25;
+pub(crate) const PAGE: Entry = 1 << 31;
+pub(crate) const LEN_SHIFT: u32 = 25;
 const EMPTY: Entry = 0;
 
 impl Default for PrefixTable {
     fn default() -> Self {
         let mut entries = vec![EMPTY; RESERVED];
         entries.truncate(ROOT_LEN);
-        Self { entries, free_pages: Vec::new(), default: 0 }
+        Self { entries, free_pages: Vec::new(), default: 0, journal: None }
     }
 }
 
@@ -48,50 +54,76 @@ impl PrefixTable {
                 entry = self.entries[(entry ^ PAGE) as usize + (address & 0xFF)];
             }
         }
-        if entry == EMPTY { self.default } else { entry & ((1 << LEN_SHIFT) - 1) }
+        self.route_of(entry)
     }
 
+    /// Adds a prefix, or gives it another route.
     pub fn insert(&mut self, prefix: Ipv4Net, route: RouteId) {
-        match prefix.prefix_len() {
-            0 => self.default = route,
-            len => self.paint(prefix, leaf(len, route), 0, 16),
-        }
+        self.replace(prefix, Some((prefix.prefix_len(), route)));
     }
 
     /// `cover` is the length and route of the longest shorter prefix that remains.
     pub fn remove(&mut self, prefix: Ipv4Net, cover: Option<(u8, RouteId)>) {
-        match (prefix.prefix_len(), cover) {
-            (0, _) => self.default = 0,
-            (_, None | Some((0, _))) => self.paint(prefix, EMPTY, 0, 16),
-            (_, Some((len, route))) => self.paint(prefix, leaf(len, route), 0, 16),
-        }
+        self.replace(prefix, cover);
     }
 
-    /// Writes `value` over `prefix`, from the node at `base`, which resolves `depth` bits.
-    fn paint(&mut self, prefix: Ipv4Net, value: Entry, base: usize, depth: u8) {
+    /// Gives the addresses of `prefix` that no longer prefix owns to a prefix of this length and
+    /// route. Returns the route that they had, if there are any.
+    pub(crate) fn replace(
+        &mut self,
+        prefix: Ipv4Net,
+        owner: Option<(u8, RouteId)>,
+    ) -> Option<RouteId> {
+        let (len, route) = owner.unwrap_or_default();
+        if prefix.prefix_len() == 0 {
+            return Some(std::mem::replace(&mut self.default, route));
+        }
+        let old = self.paint(prefix, if len == 0 { EMPTY } else { leaf(len, route) }, 0, 16)?;
+        Some(self.route_of(old))
+    }
+
+    #[cfg(feature = "af-xdp")]
+    pub(crate) fn entry(&self, at: usize) -> Entry {
+        self.entries[at]
+    }
+
+    /// The route of an entry that is not a page.
+    #[inline(always)]
+    pub(crate) fn route_of(&self, entry: Entry) -> RouteId {
+        if entry == EMPTY { self.default } else { entry & ((1 << LEN_SHIFT) - 1) }
+    }
+
+    /// Writes `value` over `prefix`, from the node at `base`, which resolves `depth` bits. Returns
+    /// what it replaced, which is the same wherever it replaced anything.
+    fn paint(&mut self, prefix: Ipv4Net, value: Entry, base: usize, depth: u8) -> Option<Entry> {
         let width = if base == 0 { ROOT_LEN } else { PAGE_LEN };
         let first = base + (prefix.network().to_bits() >> (32 - depth)) as usize % width;
         if prefix.prefix_len() <= depth {
             let count = 1 << (depth - prefix.prefix_len());
-            (first..first + count).for_each(|at| self.overwrite(at, prefix.prefix_len(), value));
-        } else {
-            let page = self.split(first);
-            self.paint(prefix, value, page, depth + 8);
-            if value >> LEN_SHIFT <= depth.into() {
-                self.merge(first, page, depth);
-            }
+            return self.overwrite(first..first + count, prefix.prefix_len(), value);
         }
+        let page = self.split(first);
+        let old = self.paint(prefix, value, page, depth + 8);
+        if value >> LEN_SHIFT <= depth.into() {
+            self.merge(first, page, depth);
+        }
+        old
     }
 
     /// Replaces whatever no prefix longer than `len` owns.
-    fn overwrite(&mut self, at: usize, len: u8, value: Entry) {
-        let entry = self.entries[at];
-        if entry & PAGE != 0 {
-            let page = (entry ^ PAGE) as usize;
-            (page..page + PAGE_LEN).for_each(|at| self.overwrite(at, len, value));
-        } else if entry >> LEN_SHIFT <= len.into() {
-            self.entries[at] = value;
+    fn overwrite(&mut self, range: Range<usize>, len: u8, value: Entry) -> Option<Entry> {
+        let mut old = None;
+        for at in range {
+            let entry = self.entries[at];
+            if entry & PAGE != 0 {
+                let page = (entry ^ PAGE) as usize;
+                old = self.overwrite(page..page + PAGE_LEN, len, value).or(old);
+            } else if entry >> LEN_SHIFT <= len.into() {
+                self.fill(at..at + 1, value);
+                old = Some(entry);
+            }
         }
+        old
     }
 
     /// The page below an entry, made if need be.
@@ -102,8 +134,8 @@ impl PrefixTable {
         }
         let page = self.free_pages.pop().map_or(self.entries.len(), |page| page as usize);
         self.entries.resize(self.entries.len().max(page + PAGE_LEN), EMPTY);
-        self.entries[page..page + PAGE_LEN].fill(entry);
-        self.entries[at] = PAGE | page as Entry;
+        self.fill(page..page + PAGE_LEN, entry);
+        self.fill(at..at + 1, PAGE | page as Entry);
         page
     }
 
@@ -111,8 +143,15 @@ impl PrefixTable {
     fn merge(&mut self, at: usize, page: usize, depth: u8) {
         let entries = &self.entries[page..page + PAGE_LEN];
         if entries.iter().all(|entry| entry >> LEN_SHIFT <= depth.into()) {
-            self.entries[at] = entries[0];
+            self.fill(at..at + 1, entries[0]);
             self.free_pages.push(page as u32);
+        }
+    }
+
+    fn fill(&mut self, range: Range<usize>, value: Entry) {
+        self.entries[range.clone()].fill(value);
+        if let Some(journal) = &mut self.journal {
+            journal.extend(range);
         }
     }
 }
