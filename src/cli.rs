@@ -3,12 +3,14 @@
 use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::{
-    api, bench, config, daemon, decode, demo, lab, manual, measure, operate, replay, show, top,
-    trace,
+use crate::commands::{
+    bench, check, decode, demo, generate, lab, manual, measure, operate, replay, run, show, sink,
+    top, trace,
 };
+
+pub use diagnostics::{UsageError, printable};
 
 /// An IP switch: routes the first packets of a flow, then swaps labels.
 #[derive(Debug, Parser)]
@@ -23,7 +25,7 @@ pub struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Run a node in the foreground
-    Run(daemon::Args),
+    Run(run::Args),
     /// Build a small network, watch real traffic get switched, and clean up
     Demo(demo::Args),
     /// Build a lab of network namespaces, use it, or take it down
@@ -39,7 +41,7 @@ enum Command {
     /// Take back labels that this node handed out
     Reclaim(operate::ReclaimArgs),
     /// Validate a configuration file
-    Check(config::Args),
+    Check(check::Args),
     /// Apply the edited configuration file to the running node
     Reload,
     /// Run a capture through simulated nodes, and see how much of it is switched
@@ -49,22 +51,18 @@ enum Command {
     /// Measure packets per second, beside the peers that are installed
     Bench(bench::Args),
     /// Send a bounded stream of test traffic
-    Generate(bench::generate::Args),
+    Generate(generate::Args),
     /// Count test traffic as it arrives
-    Sink(bench::sink::Args),
+    Sink(sink::Args),
     /// Write the man pages and shell completions
     Manual(manual::Args),
 }
 
-/// Wrong usage or configuration, which exits with status 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct UsageError(pub String);
-
+/// Runs the command that the process was given, and returns its exit status.
 pub fn main() -> ExitCode {
     let Cli { socket, command } = Cli::parse();
     let result = match command {
-        Command::Run(args) => daemon::run(args, &socket),
+        Command::Run(args) => run::run(args, &socket),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
         Command::Show(args) => show::run(args, &socket),
@@ -72,14 +70,14 @@ pub fn main() -> ExitCode {
         Command::Trace(args) => trace::run(args, &socket),
         Command::Measure(args) => measure::run(args, &socket),
         Command::Reclaim(args) => operate::reclaim(args, &socket),
-        Command::Check(args) => config::run(args),
+        Command::Check(args) => check::run(args),
         Command::Reload => operate::reload(&socket),
         Command::Replay(args) => replay::run(args),
         Command::Decode(args) => decode::run(args),
         Command::Bench(args) => bench::run(args),
-        Command::Generate(args) => bench::generate::run(args),
-        Command::Sink(args) => bench::sink::run(args),
-        Command::Manual(args) => manual::run(args),
+        Command::Generate(args) => generate::run(args),
+        Command::Sink(args) => sink::run(args),
+        Command::Manual(args) => manual::write_all(args, Cli::command()),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -89,13 +87,6 @@ pub fn main() -> ExitCode {
             ExitCode::from(if error.is::<UsageError>() { 2 } else { 1 })
         }
     }
-}
-
-/// Escapes control characters, so that foreign text can neither break a line nor drive a terminal.
-pub fn printable(text: &str) -> String {
-    let escape =
-        |c: char| if c.is_control() { c.escape_default().collect() } else { c.to_string() };
-    text.chars().map(escape).collect()
 }
 
 /// A reader such as `head` has seen enough.

@@ -1,22 +1,17 @@
-//! The `cutthru` program: the command line, the daemon, and the tools around them.
+//! The `cutthru` program's command line: arguments in, text and an exit status out.
+//!
+//! The work is done by the crates under `crates/`. Start at [`cli::main`].
+//!
+//! ```
+//! use clap::Parser;
+//!
+//! assert!(cutthru::cli::Cli::try_parse_from(["cutthru", "show", "flows"]).is_ok());
+//! ```
 
 #![forbid(unsafe_code)]
 
-pub mod api;
-pub mod bench;
-pub mod capture;
 pub mod cli;
-pub mod config;
-pub mod daemon;
-pub mod decode;
-pub mod demo;
-pub mod kernel_policy;
-pub mod lab;
-pub mod linux;
-pub mod manual;
-pub mod measure;
-pub mod operate;
-pub mod replay;
-pub mod show;
-pub mod top;
-pub mod trace;
+mod commands;
+mod compat;
+
+pub use compat::*;

@@ -1,3 +1,5 @@
+//! The `cutthru` program.
+
 fn main() -> std::process::ExitCode {
     cutthru::cli::main()
 }

@@ -4,10 +4,10 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use config::{load, parse};
 use control::config::{
     Config, DefaultChannel, Fanp, FanpRole, Multicast, Policy, Poll, Port, ZeroCopy,
 };
-use cutthru::config::{load, parse};
 use shim_atm::LabelRange;
 
 const EVERY_KEY: &str = include_str!("configs/0.1-every-key.toml");

@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 use std::process::{Command, Output, Stdio};
 use std::time::Duration;
 
-use cutthru::capture::{Direction, Packet, PcapWriter, PcapngWriter};
-use cutthru::decode::Decoder;
+use capture::decode::Decoder;
+use capture::{Direction, Packet, PcapWriter, PcapngWriter};
 use shim_atm::{FlowId, Mac, checksum, ethernet, ipv4};
 use tempfile::NamedTempFile;
 

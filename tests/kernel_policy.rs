@@ -6,7 +6,7 @@ use std::process::{self, Command};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use cutthru::kernel_policy;
+use linux::kernel_policy;
 use rustix::thread::{self as task, CapabilitySet, CapabilitySets, Gid, LinkNameSpaceType, Uid};
 
 /// Has the port `eth1` with the address 198.18.0.1, and `other`, which is not a port.

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::process::{Command, Output};
 use std::time::Duration;
 
-use cutthru::capture::{self, PcapWriter};
+use capture::PcapWriter;
 use flate2::{Compression, write::GzEncoder};
 use serde_json::{Value, json};
 use shim_atm::{Mac, checksum, ethernet, ipv4};

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use cutthru::capture::Reader;
+use capture::Reader;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(mut reader) = Reader::new(bytes) else { return };

@@ -4,7 +4,7 @@
 
 use control::{Node, Options};
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| match cutthru::config::parse(bytes) {
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| match config::parse(bytes) {
     Ok(config) => {
         assert!(config.ports.len() <= dataplane::MAX_PORTS);
         assert!(config.ports.iter().all(|port| port.labels.min <= port.labels.max));

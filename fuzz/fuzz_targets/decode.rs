@@ -5,8 +5,8 @@
 use std::net::Ipv4Addr;
 
 use control::sfl::{ach, loss};
-use cutthru::capture::Packet;
-use cutthru::decode::Decoder;
+use capture::Packet;
+use capture::decode::Decoder;
 use cutthru_fuzz::{repair_fanp, repair_ifmp};
 use shim_atm::{Mac, ethernet, ipv4};
 

@@ -1,20 +1,14 @@
 //! `cutthru decode`: a capture in words.
 
-mod bindings;
-mod frame;
-mod messages;
-
 use std::io::{self, BufWriter, Read, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
+use capture::decode::Decoder;
+use capture::{Direction, Packet, Reader};
+use diagnostics::printable;
 use shim_atm::Mac;
-
-use crate::capture::{self, Direction, Packet, Reader};
-use crate::cli::printable;
-
-pub use frame::Decoder;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -3,21 +3,17 @@
 use std::env;
 use std::ffi::OsString;
 use std::io::{self, Write};
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
 use anyhow::Result;
-
-use super::record::{self, Record};
-use super::{Lab, Member, Role, Topology, file, namespace};
-use crate::cli::UsageError;
+use lab::{Lab, Member, Role, Topology};
 
 const DEFAULT_NAME: &str = "lab";
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
     /// The lab's name, with which its namespaces' names begin
-    #[arg(long, global = true, default_value = DEFAULT_NAME, value_parser = file::check_name)]
+    #[arg(long, global = true, default_value = DEFAULT_NAME, value_parser = lab::check_name)]
     name: String,
     #[command(subcommand)]
     command: Command,
@@ -62,10 +58,10 @@ pub fn run(args: Args) -> Result<()> {
 
 fn up(name: &str, options: &Up) -> Result<()> {
     let topology = match &options.file {
-        Some(path) => file::read_topology(path)?,
+        Some(path) => lab::read_topology(path)?,
         None => Topology::chain(options.nodes.into()),
     };
-    let config = file::read_config(options.config.as_deref())?;
+    let config = lab::read_config(options.config.as_deref())?;
     let mut lab = Lab::build_named(name, topology, &env::current_exe()?)?;
     lab.start(&config)?;
     lab.leave_standing()?;
@@ -78,28 +74,17 @@ fn up(name: &str, options: &Up) -> Result<()> {
 }
 
 fn down(name: &str) -> Result<()> {
-    namespace::require_root()?;
-    let outcome = match Record::open(name)? {
-        Some(mut record) => record.remove().map(|()| "The lab is down.")?,
-        None => "No such lab is up.",
-    };
+    let outcome = if lab::take_down(name)? { "The lab is down." } else { "No such lab is up." };
     Ok(writeln!(io::stdout(), "{outcome}")?)
 }
 
 fn exec(name: &str, node: &str, command: &[OsString]) -> Result<()> {
-    namespace::require_root()?;
-    let namespaces = record::namespaces(name)?;
-    let Some((_, namespace)) = namespaces.iter().find(|(member, _)| member == node) else {
-        let members: Vec<_> = namespaces.iter().map(|(member, _)| member.as_str()).collect();
-        let members = members.join(", ");
-        return Err(UsageError(format!("the lab has no {node}; choose from {members}")).into());
-    };
     // In a checkout, cutthru is not on the PATH.
     let program = match &command[0] {
         program if program == "cutthru" => env::current_exe()?.into(),
         program => program.clone(),
     };
-    Err(namespace::explain_missing_ip(namespace.command(program).args(&command[1..]).exec()))
+    match lab::exec(name, node, &program, &command[1..])? {}
 }
 
 fn list_ports(out: &mut impl Write, lab: &Lab) -> io::Result<()> {

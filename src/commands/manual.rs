@@ -8,15 +8,13 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, roman};
 
-use crate::cli::Cli;
-
 const SOURCE: &str = concat!("cutthru ", env!("CARGO_PKG_VERSION"));
-const COMMENTED_CONFIG: &str = include_str!("../packaging/cutthru.toml");
+const COMMENTED_CONFIG: &str = include_str!("../../packaging/cutthru.toml");
 /// Where each shell looks, below a `share` directory.
 const COMPLETIONS: [(Shell, &str); 3] = [
     (Shell::Bash, "bash-completion/completions/cutthru"),
@@ -31,8 +29,9 @@ pub struct Args {
     directory: PathBuf,
 }
 
-pub fn run(Args { directory }: Args) -> Result<()> {
-    let mut command = Cli::command().disable_help_subcommand(true);
+/// Writes the pages and completions of `command`, which is the whole command line.
+pub(crate) fn write_all(Args { directory }: Args, command: Command) -> Result<()> {
+    let mut command = command.disable_help_subcommand(true);
     command.build();
     write_command_pages(&command, &directory)?;
     write(&directory.join("man/man5/cutthru.toml.5"), config_page().render().as_bytes())?;

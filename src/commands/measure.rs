@@ -2,10 +2,9 @@
 
 use std::io::{self, Write};
 
+use api::{IntervalRow, Request, Socket};
 use ipnet::Ipv4Net;
 use serde::Serialize;
-
-use crate::api::{self, IntervalRow, Request, Socket};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

@@ -2,8 +2,8 @@
 
 use std::io::{self, Write};
 
-use crate::api::{self, Request, Socket};
-use crate::cli::printable;
+use api::{Request, Socket};
+use diagnostics::printable;
 
 #[derive(Debug, clap::Args)]
 pub struct ReclaimArgs {

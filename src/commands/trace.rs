@@ -5,10 +5,9 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-
-use crate::api::{Filter, Request, Socket, TraceRow};
-use crate::capture::{Direction, PcapngWriter};
-use crate::cli::{UsageError, printable};
+use api::{Filter, Request, Socket, TraceRow};
+use capture::{Direction, PcapngWriter};
+use diagnostics::{UsageError, printable};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {

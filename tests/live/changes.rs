@@ -6,8 +6,8 @@ use std::net::UdpSocket;
 use std::process::{Child, Stdio};
 
 use anyhow::{Context, ensure};
-use cutthru::api::RouteRow;
-use cutthru::lab::Member;
+use api::RouteRow;
+use lab::Member;
 use rustix::process::Signal;
 use shim_atm::ipv4;
 

@@ -1,6 +1,7 @@
 //! Traffic through `host1 - edge1 - core - edge2 - host2`, routed at first and then switched.
 
-use cutthru::lab::{Flow, Member, Port, Tally};
+use api::FlowRow;
+use lab::{Member, Port, Tally};
 use shim_atm::ipv4;
 
 use crate::support::*;
@@ -172,7 +173,7 @@ fn missing_privilege_gets_one_line_and_changes_nothing() -> Result<()> {
     Ok(())
 }
 
-fn swap_at(node: &Member) -> Result<Flow> {
+fn swap_at(node: &Member) -> Result<FlowRow> {
     wait_for("a cut-through", || Ok(node.flows()?.into_iter().find(|f| f.action == Action::Swap)))
 }
 

@@ -1,7 +1,7 @@
 //! A node never switches off a firewall unasked. `tests/kernel_policy.rs` has the finer points of
 //! what counts as one.
 
-use cutthru::lab::Member;
+use lab::Member;
 
 use crate::support::*;
 

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::io::Write;
 use std::process::Command;
 
-use cutthru::api::Socket;
-use cutthru::lab::Member;
+use api::Socket;
+use lab::Member;
 use tempfile::NamedTempFile;
 
 use crate::support::*;

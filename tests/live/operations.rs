@@ -5,7 +5,7 @@ mod reload;
 mod show;
 mod trace;
 
-use cutthru::lab::Member;
+use lab::Member;
 
 use crate::support::*;
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use cutthru::lab::Member;
+use lab::Member;
 use rustix::process::{Signal, WaitId, WaitIdOptions, waitid};
 
 use crate::overload::inspect::{Brake, field, interfaces, threads};

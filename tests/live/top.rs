@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::Context;
-use cutthru::lab::Member;
+use lab::Member;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;

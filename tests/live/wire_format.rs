@@ -1,6 +1,7 @@
 //! The frames on the core's links, byte for byte, for each of the five encapsulations.
 
-use cutthru::lab::{Flow, Port};
+use api::FlowRow;
+use lab::Port;
 
 use crate::support::frames::hex;
 use crate::support::*;
@@ -101,7 +102,7 @@ impl Example {
         let label = |node: &str| {
             let mut flows = self.lab[node].flows()?.into_iter();
             let onward =
-                |flow: &Flow| flow.kind == flow_type && flow.out_port.as_deref() == Some("eth2");
+                |flow: &FlowRow| flow.kind == flow_type && flow.out_port.as_deref() == Some("eth2");
             anyhow::Ok(flows.find(onward).and_then(|flow| flow.out_label))
         };
         let labels = wait_for("labels on both links", || {

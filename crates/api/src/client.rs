@@ -1,3 +1,5 @@
+//! The client's end of the control socket.
+
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::marker::PhantomData;
 use std::os::unix::fs::MetadataExt;
@@ -6,10 +8,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
+use diagnostics::UsageError;
 use serde::de::DeserializeOwned;
 
-use super::{Line, Request};
-use crate::cli::UsageError;
+use crate::{Line, Request};
 
 const DIRECTORY: &str = "/run/cutthru";
 const PATIENCE: Duration = Duration::from_secs(30);

@@ -3,18 +3,31 @@
 //! A client writes one [`Request`] as a line of JSON. The node answers with any number of rows, a
 //! line each, and then a last line that says how it went. This is private to one version of
 //! cutthru; `--json` is the interface for other programs.
+//!
+//! ```
+//! use api::{Line, Request};
+//!
+//! assert_eq!(serde_json::to_string(&Request::Reload)?, r#""Reload""#);
+//! let answer: Line<u32> = serde_json::from_str(r#"{"Row":3}"#)?;
+//! assert!(matches!(answer, Line::Row(3)));
+//! # anyhow::Ok(())
+//! ```
+
+#![forbid(unsafe_code)]
 
 mod client;
 mod rows;
 
 use std::net::Ipv4Addr;
 
+use diagnostics::UsageError;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 pub use client::{Answer, Socket};
 pub use rows::*;
 
+/// What a client asks of a node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     Ports,
@@ -44,6 +57,7 @@ pub enum Request {
     },
 }
 
+/// One line of an answer: a row, or the last line.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Line<T> {
     Row(T),
@@ -77,6 +91,7 @@ pub fn parse_prefix(text: &str) -> Result<Ipv4Net, &'static str> {
     prefix.map_err(|_| "write an IPv4 address or prefix, such as 198.18.0.0/24")
 }
 
+/// Reads a label written as `VPI/VCI`.
 pub fn parse_label(text: &str) -> Result<u32, shim_atm::ParseLabelError> {
     text.parse().map(shim_atm::Label::bits)
 }
@@ -89,16 +104,14 @@ fn parse_protocol(text: &str) -> Result<u8, &'static str> {
     }
 }
 
-pub fn no_such_port<'a>(
-    name: &str,
-    ports: impl Iterator<Item = &'a str>,
-) -> crate::cli::UsageError {
+/// The error for a port name that is none of `ports`.
+pub fn no_such_port<'a>(name: &str, ports: impl Iterator<Item = &'a str>) -> UsageError {
     let ports: Vec<_> = ports.collect();
-    crate::cli::UsageError(format!("the node has no port {name}; name one of {}", ports.join(", ")))
+    UsageError(format!("the node has no port {name}; name one of {}", ports.join(", ")))
 }
 
 /// A misspelt port is an error, not an empty answer.
-pub fn check_port(name: Option<&str>, ports: &[PortRow]) -> Result<(), crate::cli::UsageError> {
+pub fn check_port(name: Option<&str>, ports: &[PortRow]) -> Result<(), UsageError> {
     let names = ports.iter().map(|port| port.name.as_str());
     match name {
         Some(name) if !names.clone().any(|known| known == name) => Err(no_such_port(name, names)),

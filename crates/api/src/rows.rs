@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 /// Those of the kernel's AF_XDP counters that count lost frames.
 const KERNEL_DROPS: [&str; 3] = ["xsk_rx_dropped", "xsk_rx_ring_full", "xsk_tx_invalid_descs"];
 
+/// A port, its modes and its traffic.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PortRow {
     pub name: String,
@@ -34,6 +35,7 @@ pub struct PortRow {
     pub kernel: BTreeMap<String, u64>,
 }
 
+/// A port's IFMP adjacency, or one of its FANP neighbours.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct NeighborRow {
     pub port: String,
@@ -54,6 +56,7 @@ pub struct NeighborRow {
     pub labels_out: Option<usize>,
 }
 
+/// A flow that has a label on at least one side of the node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FlowRow {
     #[serde(rename = "type")]
@@ -75,6 +78,7 @@ pub struct FlowRow {
     pub bytes: u64,
 }
 
+/// What a node does with a flow's label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
@@ -96,6 +100,7 @@ pub struct RouteRow {
     pub weight: Option<u16>,
 }
 
+/// A named count or level.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CounterRow {
     pub name: String,
@@ -116,6 +121,7 @@ pub struct Status {
     pub workers: Vec<WorkerRow>,
 }
 
+/// One worker thread's load.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WorkerRow {
     /// Seconds spent on frames and commands.
@@ -124,6 +130,7 @@ pub struct WorkerRow {
     pub batches: u64,
 }
 
+/// The packets of one interval of a loss measurement.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct IntervalRow {
     pub sent: u64,
@@ -131,6 +138,7 @@ pub struct IntervalRow {
     pub lost: u64,
 }
 
+/// The path of one packet through the node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TraceRow {
     /// Since 1970.
@@ -142,6 +150,7 @@ pub struct TraceRow {
     pub steps: Vec<String>,
 }
 
+/// A traced packet as it was on one port.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TracedFrame {
     pub port: String,

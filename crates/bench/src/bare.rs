@@ -11,10 +11,10 @@ use dataplane::rig::Wire;
 use dataplane::xdp::RING_SIZE;
 use dataplane::xdp::umem::{Layout, Socket, Umem};
 
-use super::pin;
-use super::rig::{Rig, ifindex};
+use crate::pin;
+use crate::rig::{Rig, ifindex};
 
-pub(super) struct BareSocket {
+pub(crate) struct BareSocket {
     flags: Arc<Flags>,
     thread: Option<JoinHandle<io::Result<()>>>,
     _wire: Wire,
@@ -28,7 +28,7 @@ struct Flags {
 
 impl BareSocket {
     /// It starts paused.
-    pub(super) fn start(rig: &Rig) -> Result<Self> {
+    pub(crate) fn start(rig: &Rig) -> Result<Self> {
         let layout = Layout {
             chunk_size: 2048,
             chunks: RING_SIZE,
@@ -53,7 +53,7 @@ impl BareSocket {
         Ok(Self { flags, thread: Some(thread), _wire: wire })
     }
 
-    pub(super) fn set_running(&self, running: bool) {
+    pub(crate) fn set_running(&self, running: bool) {
         self.flags.running.store(running, Relaxed);
         self.thread.iter().for_each(|thread| thread.thread().unpark());
     }

@@ -4,15 +4,15 @@ use anyhow::{Context, Result};
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::report::Report;
+use crate::report::Report;
 
 const FONT: &str = "sans-serif";
 const OURS: RGBColor = RGBColor(0x00, 0x72, 0xB2);
 const OTHERS: RGBColor = RGBColor(0xA0, 0xA0, 0xA0);
 const ROW_HEIGHT: u32 = 32;
 
-/// Returns an SVG document.
-pub(super) fn draw(report: &Report) -> Result<String> {
+/// Draws the headline rates, and returns an SVG document.
+pub fn draw(report: &Report) -> Result<String> {
     let rates = report.headline().context("there is nothing to plot; add `rates` to --parts")?;
     let mut rates: Vec<_> = rates.iter().collect();
     rates.sort_by(|a, b| a.median_pps.total_cmp(&b.median_pps));

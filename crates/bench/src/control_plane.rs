@@ -7,15 +7,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use dataplane::sys::PacketSocket;
+use lab::{Lab, Member, Topology};
 use serde::Serialize;
 
-use super::contender::Job;
-use super::node::{Counters, LONG_LIFETIME, Node, announce, in_windows};
-use super::report::median;
-use super::rig::{Loop, Rig, ifindex};
-use super::traffic::{Size, Stream, Workload};
-use super::{Cores, pin};
-use crate::lab::{Lab, Member, Topology};
+use crate::job::Job;
+use crate::node::{Counters, LONG_LIFETIME, Node, announce, in_windows};
+use crate::rig::{Loop, Rig, ifindex};
+use crate::statistics::median;
+use crate::traffic::{Size, Stream, Workload};
+use crate::{Cores, pin};
 
 const CHURN_PER_SECOND: usize = 10_000;
 /// In seconds: the shortest with which a busy flow's label never lapses.
@@ -27,36 +27,36 @@ const MILLION: usize = 1_000_000;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Serialize)]
-pub(super) struct Churn {
-    pub(super) flows_per_second: f64,
-    pub(super) quiet_pps: f64,
-    pub(super) churning_pps: f64,
-    pub(super) lost: u64,
+pub(crate) struct Churn {
+    pub(crate) flows_per_second: f64,
+    pub(crate) quiet_pps: f64,
+    pub(crate) churning_pps: f64,
+    pub(crate) lost: u64,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Setup {
-    pub(super) flows: usize,
-    pub(super) flows_per_second: f64,
+pub(crate) struct Setup {
+    pub(crate) flows: usize,
+    pub(crate) flows_per_second: f64,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Idle {
-    pub(super) percent_of_a_core: f64,
+pub(crate) struct Idle {
+    pub(crate) percent_of_a_core: f64,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Memory {
-    pub(super) flows: usize,
-    pub(super) bytes_per_flow: u64,
-    pub(super) empty_node_bytes: u64,
+pub(crate) struct Memory {
+    pub(crate) flows: usize,
+    pub(crate) bytes_per_flow: u64,
+    pub(crate) empty_node_bytes: u64,
     /// For `show flows --json`, while the loop runs.
-    pub(super) listing_seconds: f64,
-    pub(super) lost_while_listing: u64,
+    pub(crate) listing_seconds: f64,
+    pub(crate) lost_while_listing: u64,
 }
 
 /// Swaps 1,000 flows before, while and after others are bound on both links, joined and expired.
-pub(super) fn churn(cores: Cores) -> Result<Churn> {
+pub(crate) fn churn(cores: Cores) -> Result<Churn> {
     let workload = Workload { size: Size::Small, flows: 1000 };
     let rig = Rig::new(cores, workload.flows)?;
     let node = Node::start(&rig, "", SHORT_LIFETIME)?;
@@ -95,7 +95,7 @@ pub(super) fn churn(cores: Cores) -> Result<Churn> {
 
 /// From the first packet of each flow at one node until the node before it holds the label. The
 /// sender and both nodes share the two cores.
-pub(super) fn setup(cores: Cores) -> Result<Setup> {
+pub(crate) fn setup(cores: Cores) -> Result<Setup> {
     pin(&[cores.other, cores.forwarding])?;
     let lab = Lab::build(Topology::chain(2), &std::env::current_exe()?)?;
     lab.start("[policy]\npackets = 1")?;
@@ -127,7 +127,7 @@ pub(super) fn setup(cores: Cores) -> Result<Setup> {
 }
 
 /// A node with two adjacencies and no traffic.
-pub(super) fn idle(cores: Cores) -> Result<Idle> {
+pub(crate) fn idle(cores: Cores) -> Result<Idle> {
     let rig = Rig::new(cores, 1)?;
     let _node = Node::start(&rig, "", LONG_LIFETIME)?;
     let (before, start) = (cpu_time(rig.dut())?, Instant::now());
@@ -139,7 +139,7 @@ pub(super) fn idle(cores: Cores) -> Result<Idle> {
 }
 
 /// The growth of the whole process, control thread and one worker.
-pub(super) fn memory(cores: Cores) -> Result<Memory> {
+pub(crate) fn memory(cores: Cores) -> Result<Memory> {
     let workload = Workload { size: Size::Small, flows: MILLION };
     let rig = Rig::new(cores, MILLION)?;
     let node = Node::start(&rig, "", LONG_LIFETIME)?;

@@ -6,19 +6,21 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use dataplane::rig::Wire;
+use lab::wait_until;
 use serde::Serialize;
 
-use super::bare::BareSocket;
-use super::node::{LONG_LIFETIME, Node};
-use super::peers::{Processes, is_installed};
-use super::rig::{Frames, Rig, ifindex};
-use super::traffic::{Size, Workload};
-use super::{Cores, pin};
-use crate::lab::wait_until;
+use crate::bare::BareSocket;
+use crate::job::Job;
+use crate::node::{LONG_LIFETIME, Node};
+use crate::peers::{Processes, is_installed};
+use crate::rig::{Frames, Rig, ifindex};
+use crate::traffic::{Size, Workload};
+use crate::{Cores, pin};
 
+/// A program, in one configuration, whose forwarding can be measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(super) enum Contender {
+pub enum Contender {
     Cutthru,
     CutthruBusyPoll,
     CutthruOffload,
@@ -32,27 +34,16 @@ pub(super) enum Contender {
     BareXdp,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "kebab-case")]
-pub(super) enum Job {
-    Route,
-    Push,
-    Swap,
-    Pop,
-    /// From one port to the other, with no lookup.
-    Forward,
-}
-
 /// One row of the results.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(super) struct Entry {
+pub(crate) struct Entry {
     #[serde(rename = "forwarder")]
-    pub(super) contender: Contender,
-    pub(super) job: Job,
+    pub(crate) contender: Contender,
+    pub(crate) job: Job,
 }
 
-pub(super) struct Field {
-    pub(super) cores: Cores,
+pub(crate) struct Field {
+    pub(crate) cores: Cores,
     runners: Vec<Runner>,
 }
 
@@ -72,7 +63,7 @@ enum Forwarder {
 }
 
 /// Those named, or else all that are installed. `skipped` hears of the others.
-pub(super) fn chosen(only: &[Contender], skipped: &mut Vec<String>) -> Result<Vec<Contender>> {
+pub(crate) fn chosen(only: &[Contender], skipped: &mut Vec<String>) -> Result<Vec<Contender>> {
     let mut chosen = Vec::new();
     for &contender in
         Contender::value_variants().iter().filter(|each| only.is_empty() || only.contains(each))
@@ -95,11 +86,11 @@ pub(super) fn chosen(only: &[Contender], skipped: &mut Vec<String>) -> Result<Ve
 }
 
 impl Field {
-    pub(super) fn new(cores: Cores) -> Self {
+    pub(crate) fn new(cores: Cores) -> Self {
         Self { cores, runners: Vec::new() }
     }
 
-    pub(super) fn enter(&mut self, contender: Contender, flows: usize) -> Result<()> {
+    pub(crate) fn enter(&mut self, contender: Contender, flows: usize) -> Result<()> {
         let rig = Rig::new(self.cores, flows)?;
         let node = |settings| {
             // A frame sent from another core takes the loop's softirq work there for a while, so
@@ -150,7 +141,7 @@ impl Field {
         })
     }
 
-    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> {
         let entries = |contender: Contender| {
             contender.jobs().iter().map(move |&job| Entry { contender, job })
         };
@@ -158,7 +149,7 @@ impl Field {
     }
 
     /// Lets one forwarder run for a measurement.
-    pub(super) fn with<T>(
+    pub(crate) fn with<T>(
         &self,
         entry: Entry,
         measure: impl FnOnce(&Rig, &Frames) -> Result<T>,
@@ -217,7 +208,7 @@ impl Contender {
         }
     }
 
-    pub(super) fn is_cutthru(self) -> bool {
+    pub(crate) fn is_cutthru(self) -> bool {
         matches!(
             self,
             Self::Cutthru | Self::CutthruBusyPoll | Self::CutthruOffload | Self::CutthruSpinning

@@ -1,71 +1,72 @@
-//! `cutthru bench`: packets per second on one core, beside the peers that are installed.
+//! Benchmarks: packets per second on one core, beside the peers that are installed.
 //!
 //! A generator on veth is no faster than what it tests, so the loop is closed: an XDP program turns
 //! each frame that arrives into the next one offered. All of it, softirq included, is on one core.
+//!
+//! ```
+//! use bench::traffic::Size;
+//!
+//! let bytes: usize = (0..12).map(|number| Size::Imix.length(number)).sum();
+//! assert_eq!(bytes, 7 * 46 + 4 * 576 + 1500);
+//! ```
+
+#![forbid(unsafe_code)]
 
 mod bare;
 mod chart;
-mod contender;
 mod control_plane;
+mod forwarder;
 pub mod generate;
+mod job;
 mod node;
 mod peers;
 mod report;
 mod rig;
 pub mod sink;
+mod statistics;
 pub mod traffic;
 
-use std::io::{self, Write};
-use std::path::PathBuf;
+use std::io;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use diagnostics::UsageError;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use self::contender::{Contender, Entry, Field};
-use self::report::{Latency, Machine, Rate, Report};
+use self::forwarder::{Entry, Field};
+use self::report::{Latency, Machine, Rate};
 use self::traffic::{Size, Workload};
-use crate::cli::UsageError;
+
+pub use chart::draw;
+pub use forwarder::Contender;
+pub use report::Report;
+
+/// Hears what the benchmark is about to do.
+pub type Progress = fn(std::fmt::Arguments<'_>);
 
 /// The other sizes are measured with the flow count that is nearest to this.
 const TYPICAL_FLOWS: usize = 1000;
 
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// How often each figure is measured; the report gives the median
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
-    rounds: u32,
-    /// The length of one measurement
-    #[arg(long, value_name = "SECONDS", default_value = "0.12", value_parser = parse_seconds)]
-    seconds: Duration,
-    /// Packet sizes
-    #[arg(long, value_delimiter = ',', default_value = "64,imix,1500")]
-    sizes: Vec<Size>,
-    /// Numbers of flows, for the first size
-    #[arg(long, value_delimiter = ',', default_value = "1,1000,100000", value_parser = clap::value_parser!(u32).range(1..=250_000))]
-    flows: Vec<u32>,
-    /// Only these forwarders [default: all that are installed]
-    #[arg(long, value_delimiter = ',')]
-    only: Vec<Contender>,
-    /// The parts to run; `memory` sets up a million flows
-    #[arg(long, value_delimiter = ',', default_value = "rates,latency,churn,setup,idle")]
-    parts: Vec<Part>,
-    /// The core that forwards [default: the last]
-    #[arg(long)]
-    cpu: Option<usize>,
-    /// Print one JSON document
-    #[arg(long)]
-    json: bool,
-    /// Also save the JSON document
-    #[arg(long, value_name = "FILE")]
-    output: Option<PathBuf>,
-    /// Draw the rates as an SVG chart
-    #[arg(long, value_name = "FILE")]
-    plot: Option<PathBuf>,
+/// What to measure.
+#[derive(Debug)]
+pub struct Plan {
+    /// How often each rate is measured.
+    pub rounds: u32,
+    /// The length of one measurement.
+    pub seconds: Duration,
+    /// The packet sizes.
+    pub sizes: Vec<Size>,
+    /// The numbers of flows, for the first size.
+    pub flows: Vec<u32>,
+    /// Only these forwarders; if empty, all that are installed.
+    pub only: Vec<Contender>,
+    /// The parts to run.
+    pub parts: Vec<Part>,
 }
 
+/// A group of measurements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-enum Part {
+pub enum Part {
     Rates,
     Latency,
     Churn,
@@ -76,34 +77,30 @@ enum Part {
 
 /// The forwarder has one core to itself; the benchmark and the forwarders' housekeeping, another.
 #[derive(Clone, Copy, Debug)]
-struct Cores {
+pub struct Cores {
     forwarding: usize,
     other: usize,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    let cores = Cores::choose(args.cpu)?;
-    // Found out now, and not after two minutes.
-    for path in [&args.output, &args.plot].into_iter().flatten() {
-        let probe = std::fs::File::options().create(true).append(true).open(path);
-        probe.with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    let mut report = Report::new(Machine::describe(cores.forwarding), args.rounds, args.seconds);
+/// Runs the plan, and tells `progress` of each step. The calling thread stays pinned afterwards.
+pub fn run(plan: &Plan, cores: Cores, progress: Progress) -> Result<Report> {
+    let mut report = Report::new(Machine::describe(cores.forwarding), plan.rounds, plan.seconds);
     pin(&[cores.other])?;
-    let wants = |part| args.parts.contains(&part);
+    let wants = |part| plan.parts.contains(&part);
     if wants(Part::Rates) || wants(Part::Latency) {
-        let workloads = if wants(Part::Rates) { workloads(&args) } else { Vec::new() };
+        let workloads = if wants(Part::Rates) { workloads(plan) } else { Vec::new() };
         let most_flows = workloads.iter().map(|workload| workload.flows).max().unwrap_or(1);
         let mut field = Field::new(cores);
-        for contender in contender::chosen(&args.only, &mut report.skipped)? {
+        for contender in forwarder::chosen(&plan.only, &mut report.skipped)? {
             progress(format_args!("starting {contender}"));
             field
                 .enter(contender, most_flows)
                 .with_context(|| format!("cannot start {contender}"))?;
         }
-        report.rates = race(&field, &workloads, &args)?;
+        report.rates = race(&field, &workloads, plan, progress)?;
         if wants(Part::Latency) {
-            report.latency = time_single_packets(field, args.seconds)?;
+            progress(format_args!("measuring latency"));
+            report.latency = time_single_packets(field, plan.seconds)?;
         }
     }
     let part = |part, name: &str| wants(part).then(|| progress(format_args!("measuring {name}")));
@@ -114,41 +111,40 @@ pub fn run(args: Args) -> Result<()> {
         part(Part::Idle, "an idle node").map(|()| control_plane::idle(cores)).transpose()?;
     report.memory =
         part(Part::Memory, "a million flows").map(|()| control_plane::memory(cores)).transpose()?;
-
-    let json = serde_json::to_string_pretty(&report)? + "\n";
-    args.output.map(|path| std::fs::write(path, &json)).transpose()?;
-    if let Some(path) = args.plot {
-        std::fs::write(path, chart::draw(&report)?)?;
-    }
-    Ok(write!(io::stdout(), "{}", if args.json { json } else { report.to_string() })?)
+    Ok(report)
 }
 
-fn workloads(args: &Args) -> Vec<Workload> {
-    let flows = || args.flows.iter().map(|&flows| flows as usize);
+fn workloads(plan: &Plan) -> Vec<Workload> {
+    let flows = || plan.flows.iter().map(|&flows| flows as usize);
     let typical = flows().min_by_key(|flows| flows.abs_diff(TYPICAL_FLOWS));
-    let first = args
+    let first = plan
         .sizes
         .first()
         .into_iter()
         .flat_map(|&size| flows().map(move |flows| Workload { size, flows }));
     let others =
-        args.sizes.iter().skip(1).filter_map(|&size| Some(Workload { size, flows: typical? }));
+        plan.sizes.iter().skip(1).filter_map(|&size| Some(Workload { size, flows: typical? }));
     first.chain(others).collect()
 }
 
 /// Rounds are interleaved, so that whatever else the machine does falls on all alike.
-fn race(field: &Field, workloads: &[Workload], args: &Args) -> Result<Vec<Rate>> {
+fn race(
+    field: &Field,
+    workloads: &[Workload],
+    plan: &Plan,
+    progress: Progress,
+) -> Result<Vec<Rate>> {
     let cells: Vec<(Workload, Entry)> = workloads
         .iter()
         .flat_map(|&workload| field.entries().map(move |entry| (workload, entry)))
         .collect();
     let mut runs = vec![Vec::new(); cells.len()];
-    for round in 1..=args.rounds {
+    for round in 1..=plan.rounds {
         for (index, &(workload, entry)) in cells.iter().enumerate() {
             if index == 0 || cells[index - 1].0 != workload {
-                progress(format_args!("round {round} of {}: {workload}", args.rounds));
+                progress(format_args!("round {round} of {}: {workload}", plan.rounds));
             }
-            let run = field.with(entry, |rig, frames| rig.rate(frames, workload, args.seconds));
+            let run = field.with(entry, |rig, frames| rig.rate(frames, workload, plan.seconds));
             runs[index].push(run.with_context(|| format!("{entry}, {workload}"))?);
         }
     }
@@ -156,7 +152,6 @@ fn race(field: &Field, workloads: &[Workload], args: &Args) -> Result<Vec<Rate>>
 }
 
 fn time_single_packets(mut field: Field, seconds: Duration) -> Result<Vec<Latency>> {
-    progress(format_args!("measuring latency"));
     let time = |field: &Field, entry: Entry| {
         let delays = field.with(entry, |rig, frames| {
             rig.latency(frames, Duration::from_millis(600).max(3 * seconds))
@@ -176,7 +171,8 @@ fn time_single_packets(mut field: Field, seconds: Duration) -> Result<Vec<Latenc
 }
 
 impl Cores {
-    fn choose(wanted: Option<usize>) -> Result<Self> {
+    /// Forwards on `wanted`, or else on the last CPU that this process may use.
+    pub fn choose(wanted: Option<usize>) -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
         let all: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let Some(forwarding) = wanted.or(all.last().copied()).filter(|cpu| all.contains(cpu))
@@ -196,13 +192,4 @@ fn pin(cpus: &[usize]) -> io::Result<()> {
     let mut set = CpuSet::new();
     cpus.iter().for_each(|&cpu| set.set(cpu));
     Ok(sched_setaffinity(None, &set)?)
-}
-
-fn progress(what: std::fmt::Arguments<'_>) {
-    let _ = writeln!(io::stderr(), "{what}");
-}
-
-fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.01..=3600.0).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds from 0.01 to 3600")
 }

@@ -7,40 +7,40 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use api::{CounterRow, Request, Socket};
 use control::config::{self, Config};
 use control::{Options, PortSettings};
 use dataplane::memory::Exit;
 use dataplane::sys::{PacketSocket, claim_ip_protocol};
 use dataplane::{PortId, Report, RpFilter};
 use ipnet::Ipv4Net;
+use lab::{Member, check_interrupt, wait_until};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use shim_atm::ipv4;
 use sim::Switch;
 
-use super::contender::Job;
-use super::rig::{Frames, Rig, ifindex, send};
-use super::traffic::Stream;
-use crate::api::{CounterRow, Request, Socket};
-use crate::lab::{Member, check_interrupt, wait_until};
+use crate::job::Job;
+use crate::rig::{Frames, Rig, ifindex, send};
+use crate::traffic::Stream;
 
 const UPSTREAM: PortId = PortId(0);
 const DOWNSTREAM: PortId = PortId(1);
 /// New flows that may be on their way at a time: fewer than a receive ring holds.
 const WINDOW: usize = 1536;
 /// In seconds: longer than any benchmark.
-pub(super) const LONG_LIFETIME: u16 = u16::MAX;
+pub(crate) const LONG_LIFETIME: u16 = u16::MAX;
 /// Of the frame that makes a flow known. The loop's frames have other sizes, so it stays out.
 const ANNOUNCEMENT_LEN: usize = 200;
 
 /// A running node, and the protocol code that talks to it from the tester's side.
-pub(super) struct Node {
-    pub(super) counters: Counters,
+pub(crate) struct Node {
+    pub(crate) counters: Counters,
     peer: Arc<Peer>,
     thread: Option<JoinHandle<()>>,
 }
 
 /// Reads a node's counters, faster than a `show` command could.
-pub(super) struct Counters(Socket);
+pub(crate) struct Counters(Socket);
 
 struct Peer {
     switch: Mutex<Switch>,
@@ -52,7 +52,7 @@ struct Peer {
 
 impl Node {
     /// `settings` are further top-level lines of the configuration.
-    pub(super) fn start(rig: &Rig, settings: &str, lifetime: u16) -> Result<Self> {
+    pub(crate) fn start(rig: &Rig, settings: &str, lifetime: u16) -> Result<Self> {
         let cpu = rig.cores.forwarding;
         rig.dut().start(&format!(
             "cpus = [{cpu}]\n{settings}\n[policy]\npackets = 1\nlifetime = {lifetime}\n"
@@ -72,7 +72,7 @@ impl Node {
     }
 
     /// Has IFMP make the bindings that `job` needs.
-    pub(super) fn prepare(&self, rig: &Rig, job: Job, flows: usize) -> Result<Frames> {
+    pub(crate) fn prepare(&self, rig: &Rig, job: Job, flows: usize) -> Result<Frames> {
         let (arrive_labelled, leave_labelled) =
             (matches!(job, Job::Swap | Job::Pop), matches!(job, Job::Swap | Job::Push));
         let stream = rig.stream(job as u8, arrive_labelled);
@@ -102,7 +102,7 @@ impl Node {
     }
 
     /// Redirects these flows on the link that they leave the node by.
-    pub(super) fn ask_for_labels(&self, stream: &Stream, flows: Range<usize>) {
+    pub(crate) fn ask_for_labels(&self, stream: &Stream, flows: Range<usize>) {
         self.peer.act(|switch, now| {
             for flow in flows.filter_map(|flow| stream.flow_id(flow).downstream()) {
                 switch.node.handle_report(Report::Flow { port: DOWNSTREAM, flow }, now);
@@ -110,7 +110,7 @@ impl Node {
         });
     }
 
-    pub(super) fn set_peer_lifetime(&self, lifetime: u16) {
+    pub(crate) fn set_peer_lifetime(&self, lifetime: u16) {
         let policy = config::Policy { lifetime, ..config::Policy::default() };
         self.peer.act(|switch, _| switch.node.configure(&Config { policy, ..Config::default() }));
     }
@@ -124,11 +124,11 @@ impl Drop for Node {
 }
 
 impl Counters {
-    pub(super) fn of(node: &Member) -> Result<Self> {
+    pub(crate) fn of(node: &Member) -> Result<Self> {
         Ok(Self(Socket { given: Some(node.namespace().enter(|| Socket::default().path())?) }))
     }
 
-    pub(super) fn get(&self, name: &str) -> Result<usize> {
+    pub(crate) fn get(&self, name: &str) -> Result<usize> {
         let rows: Vec<CounterRow> = self.0.ask(&Request::Counters)?.collect::<Result<_>>()?;
         Ok(rows
             .iter()
@@ -203,7 +203,7 @@ impl Peer {
 }
 
 /// Sends one plain frame of each flow.
-pub(super) fn announce(
+pub(crate) fn announce(
     socket: &PacketSocket,
     stream: &Stream,
     mut flows: Range<usize>,
@@ -212,7 +212,7 @@ pub(super) fn announce(
 }
 
 /// Starts `total` things, never more than a window ahead of those that are done.
-pub(super) fn in_windows(
+pub(crate) fn in_windows(
     total: usize,
     mut start: impl FnMut(Range<usize>) -> Result<()>,
     mut count_done: impl FnMut() -> Result<usize>,

@@ -5,25 +5,25 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
+use lab::wait_until;
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::rig::Rig;
-use crate::lab::wait_until;
+use crate::rig::Rig;
 
 /// Processes that poll without rest, so they are stopped while another forwarder runs.
-pub(super) struct Processes {
+pub(crate) struct Processes {
     children: Vec<Child>,
     log: PathBuf,
 }
 
-pub(super) fn is_installed(program: &str) -> bool {
+pub(crate) fn is_installed(program: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();
     std::env::split_paths(&path).any(|directory| directory.join(program).is_file())
 }
 
 impl Processes {
     /// The userspace datapath on AF_XDP, with one rule that does what a router would.
-    pub(super) fn ovs(rig: &Rig) -> Result<Self> {
+    pub(crate) fn ovs(rig: &Rig) -> Result<Self> {
         let mut ovs = Self::new(rig);
         let directory = rig.lab.directory();
         let (database, socket) = (directory.join("conf.db"), directory.join("db.sock"));
@@ -74,7 +74,7 @@ impl Processes {
     }
 
     /// The af_xdp driver; testpmd only rewrites MAC addresses.
-    pub(super) fn testpmd(rig: &Rig, busy_poll: bool) -> Result<Self> {
+    pub(crate) fn testpmd(rig: &Rig, busy_poll: bool) -> Result<Self> {
         let budget = if busy_poll { 64 } else { 0 };
         if busy_poll {
             rig.defer_interrupts()?;
@@ -89,7 +89,7 @@ impl Processes {
         testpmd.wait_for_programs(rig)
     }
 
-    pub(super) fn set_running(&self, running: bool) -> Result<()> {
+    pub(crate) fn set_running(&self, running: bool) -> Result<()> {
         let signal = if running { Signal::CONT } else { Signal::STOP };
         Ok(self
             .children

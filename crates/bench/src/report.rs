@@ -6,28 +6,30 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::contender::{Contender, Entry};
-use super::control_plane::{Churn, Idle, Memory, Setup};
-use super::rig::Run;
-use super::traffic::Workload;
+use crate::control_plane::{Churn, Idle, Memory, Setup};
+use crate::forwarder::{Contender, Entry};
+use crate::rig::Run;
+use crate::statistics::median;
+use crate::traffic::Workload;
 
+/// The results. They print as tables, and serialise as the JSON document.
 #[derive(Debug, Serialize)]
-pub(super) struct Report {
-    pub(super) machine: Machine,
+pub struct Report {
+    pub(crate) machine: Machine,
     rounds: u32,
     seconds: f64,
     /// Forwarders that are not installed.
-    pub(super) skipped: Vec<String>,
-    pub(super) rates: Vec<Rate>,
-    pub(super) latency: Vec<Latency>,
-    pub(super) churn: Option<Churn>,
-    pub(super) setup: Option<Setup>,
-    pub(super) idle: Option<Idle>,
-    pub(super) memory: Option<Memory>,
+    pub(crate) skipped: Vec<String>,
+    pub(crate) rates: Vec<Rate>,
+    pub(crate) latency: Vec<Latency>,
+    pub(crate) churn: Option<Churn>,
+    pub(crate) setup: Option<Setup>,
+    pub(crate) idle: Option<Idle>,
+    pub(crate) memory: Option<Memory>,
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Machine {
+pub(crate) struct Machine {
     cpu: String,
     core: usize,
     kernel: String,
@@ -36,16 +38,16 @@ pub(super) struct Machine {
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Rate {
+pub(crate) struct Rate {
     #[serde(flatten)]
-    pub(super) entry: Entry,
+    pub(crate) entry: Entry,
     #[serde(skip)]
-    pub(super) workload: Workload,
+    pub(crate) workload: Workload,
     size: String,
     flows: usize,
-    pub(super) median_pps: f64,
-    pub(super) min_pps: f64,
-    pub(super) max_pps: f64,
+    pub(crate) median_pps: f64,
+    pub(crate) min_pps: f64,
+    pub(crate) max_pps: f64,
     /// Frames that fell out of the loop, over all rounds.
     lost: u64,
     /// To other forwarders under the same workload: the median of each round's ratio.
@@ -61,7 +63,7 @@ struct Ratio {
 }
 
 #[derive(Debug, Serialize)]
-pub(super) struct Latency {
+pub(crate) struct Latency {
     #[serde(flatten)]
     entry: Entry,
     packets: u64,
@@ -71,7 +73,7 @@ pub(super) struct Latency {
 }
 
 impl Report {
-    pub(super) fn new(machine: Machine, rounds: u32, seconds: Duration) -> Self {
+    pub(crate) fn new(machine: Machine, rounds: u32, seconds: Duration) -> Self {
         let (skipped, rates, latency, churn, setup, idle, memory) = Default::default();
         Self {
             machine,
@@ -87,12 +89,12 @@ impl Report {
         }
     }
 
-    pub(super) fn workloads(&self) -> impl Iterator<Item = &[Rate]> {
+    pub(crate) fn workloads(&self) -> impl Iterator<Item = &[Rate]> {
         self.rates.chunk_by(|a, b| a.workload == b.workload)
     }
 
     /// Small packets show a forwarder's own cost, and a single flow flatters its lookup.
-    pub(super) fn headline(&self) -> Option<&[Rate]> {
+    pub(crate) fn headline(&self) -> Option<&[Rate]> {
         let first_size = self.workloads().filter(|rates| rates[0].size == self.rates[0].size);
         first_size.min_by_key(|rates| rates[0].flows.abs_diff(super::TYPICAL_FLOWS))
     }
@@ -197,7 +199,7 @@ impl fmt::Display for Report {
 }
 
 impl Machine {
-    pub(super) fn describe(core: usize) -> Self {
+    pub(crate) fn describe(core: usize) -> Self {
         let read = |path| std::fs::read_to_string(path).unwrap_or_default();
         let cpus = read("/proc/cpuinfo");
         let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
@@ -223,7 +225,7 @@ impl fmt::Display for Machine {
 }
 
 impl Rate {
-    pub(super) fn summarise(
+    pub(crate) fn summarise(
         cells: impl Iterator<Item = ((Workload, Entry), Vec<Run>)>,
     ) -> Vec<Self> {
         let mut rates: Vec<_> =
@@ -272,17 +274,11 @@ impl Rate {
 }
 
 impl Latency {
-    pub(super) fn of(entry: Entry, nanoseconds: &Histogram<u64>) -> Self {
+    pub(crate) fn of(entry: Entry, nanoseconds: &Histogram<u64>) -> Self {
         let [median_us, p99_us, p999_us] =
             [0.5, 0.99, 0.999].map(|at| nanoseconds.value_at_quantile(at) as f64 / 1e3);
         Self { entry, packets: nanoseconds.len(), median_us, p99_us, p999_us }
     }
-}
-
-/// Sorts the values, of which there must be some.
-pub(super) fn median(values: &mut [f64]) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
 /// The first column is text, and the others are figures.
@@ -315,7 +311,7 @@ fn table(
 
 #[cfg(test)]
 mod tests {
-    use super::super::contender::Job;
+    use super::super::job::Job;
     use super::super::traffic::Size;
     use super::*;
 

@@ -14,13 +14,13 @@ use anyhow::{Context, Result, ensure};
 use dataplane::rig::Reflector;
 use dataplane::sys::PacketSocket;
 use hdrhistogram::Histogram;
+use lab::{Lab, Member, Topology, check_interrupt};
+use linux::interface::Interface;
 use rustix::time::{ClockId, clock_gettime};
 use shim_atm::{Label, Mac};
 
-use super::traffic::{Size, Stream, Workload};
-use super::{Cores, pin};
-use crate::lab::{Lab, Member, Topology, check_interrupt};
-use crate::linux::interface::Interface;
+use crate::traffic::{Size, Stream, Workload};
+use crate::{Cores, pin};
 
 /// Frames in the loop: enough to fill batches, and fewer than the 256 that a veth can queue.
 const IN_FLIGHT: usize = 192;
@@ -32,39 +32,39 @@ const LIGHT_LOAD: Duration = Duration::from_micros(200);
 /// A host behind the tester. It is no IFMP peer, so its flows are never labelled on the way in.
 const HOST_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 
-pub(super) struct Rig {
-    pub(super) cores: Cores,
-    pub(super) injector: PacketSocket,
+pub(crate) struct Rig {
+    pub(crate) cores: Cores,
+    pub(crate) injector: PacketSocket,
     reflector: Reflector,
     offer_to: u32,
-    pub(super) lab: Lab,
+    pub(crate) lab: Lab,
 }
 
 /// What to offer a forwarder, and what it must make of it.
 #[derive(Clone, Debug)]
-pub(super) struct Frames {
-    pub(super) stream: Stream,
+pub(crate) struct Frames {
+    pub(crate) stream: Stream,
     /// By flow; empty if the frames are plain.
-    pub(super) labels: Vec<Label>,
-    pub(super) leave_labelled: bool,
+    pub(crate) labels: Vec<Label>,
+    pub(crate) leave_labelled: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Run {
-    pub(super) packets_per_second: f64,
+pub(crate) struct Run {
+    pub(crate) packets_per_second: f64,
     /// Of the frames in the loop.
-    pub(super) lost: u64,
+    pub(crate) lost: u64,
 }
 
 /// The loop while it turns. Dropping it ends the frames.
-pub(super) struct Loop<'a> {
+pub(crate) struct Loop<'a> {
     rig: &'a Rig,
     leave_labelled: bool,
     ended_before: u64,
 }
 
 impl Rig {
-    pub(super) fn new(cores: Cores, flows: usize) -> Result<Self> {
+    pub(crate) fn new(cores: Cores, flows: usize) -> Result<Self> {
         let link: &[&str] = &["tester", "dut"];
         let lab = Lab::build(
             Topology::new(&["tester"], &["dut"], &[link, link]),
@@ -84,12 +84,12 @@ impl Rig {
         Ok(Self { cores, injector, reflector, offer_to, lab })
     }
 
-    pub(super) fn dut(&self) -> &Member {
+    pub(crate) fn dut(&self) -> &Member {
         &self.lab["dut"]
     }
 
     /// What the kernel's documentation asks for, for busy polling to take effect.
-    pub(super) fn defer_interrupts(&self) -> Result<()> {
+    pub(crate) fn defer_interrupts(&self) -> Result<()> {
         let namespace = self.dut().namespace();
         namespace.run("ethtool -K eth1 gro on")?;
         let tune = "cd /sys/class/net/eth1 && echo 2 > napi_defer_hard_irqs && echo 200000 > gro_flush_timeout";
@@ -101,7 +101,7 @@ impl Rig {
     }
 
     /// Streams with different numbers have no flow in common.
-    pub(super) fn stream(&self, number: u8, from_peer: bool) -> Stream {
+    pub(crate) fn stream(&self, number: u8, from_peer: bool) -> Stream {
         Stream {
             source_mac: if from_peer { self.lab["tester"].ports()[0].mac } else { HOST_MAC },
             destination_mac: self.dut().ports()[0].mac,
@@ -110,17 +110,17 @@ impl Rig {
         }
     }
 
-    pub(super) fn plain_frames(&self) -> Frames {
+    pub(crate) fn plain_frames(&self) -> Frames {
         Frames { stream: self.stream(0, false), labels: Vec::new(), leave_labelled: false }
     }
 
-    pub(super) fn rate(&self, frames: &Frames, workload: Workload, time: Duration) -> Result<Run> {
+    pub(crate) fn rate(&self, frames: &Frames, workload: Workload, time: Duration) -> Result<Run> {
         let running = self.start(frames, workload)?;
         let packets_per_second = running.measure(time)?;
         Ok(Run { packets_per_second, lost: running.finish() })
     }
 
-    pub(super) fn start(&self, frames: &Frames, workload: Workload) -> Result<Loop<'_>> {
+    pub(crate) fn start(&self, frames: &Frames, workload: Workload) -> Result<Loop<'_>> {
         self.load(frames, workload);
         let ended_before = self.reflector.arrivals().ended;
         let running = Loop { rig: self, leave_labelled: frames.leave_labelled, ended_before };
@@ -142,7 +142,7 @@ impl Rig {
     }
 
     /// One frame at a time, in nanoseconds from the tester's `send` to its XDP program.
-    pub(super) fn latency(&self, frames: &Frames, time: Duration) -> Result<Histogram<u64>> {
+    pub(crate) fn latency(&self, frames: &Frames, time: Duration) -> Result<Histogram<u64>> {
         self.load(frames, Workload { size: Size::Small, flows: 1 });
         let frame = frames.frame(0, Size::Small.length(0));
         let (mut delays, start) = (Histogram::new(3)?, Instant::now());
@@ -186,7 +186,7 @@ impl Frames {
 
 impl Loop<'_> {
     /// Packets a second, counted where they arrive. Fails unless they arrive as they should.
-    pub(super) fn measure(&self, time: Duration) -> Result<f64> {
+    pub(crate) fn measure(&self, time: Duration) -> Result<f64> {
         let (before, start) = (self.rig.reflector.arrivals(), Instant::now());
         while let Some(left) = time.checked_sub(start.elapsed()) {
             check_interrupt()?;
@@ -204,7 +204,7 @@ impl Loop<'_> {
     }
 
     /// Returns how many of the frames never came back.
-    pub(super) fn finish(self) -> u64 {
+    pub(crate) fn finish(self) -> u64 {
         self.rig.reflector.offer_to(None);
         let missing = || {
             (IN_FLIGHT as u64)
@@ -225,7 +225,7 @@ impl Drop for Loop<'_> {
 }
 
 /// Waits for room: the socket and the veth hold only so much that the forwarder has not taken.
-pub(super) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
+pub(crate) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
     let start = Instant::now();
     loop {
         match socket.send(frame) {
@@ -240,7 +240,7 @@ pub(super) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
     }
 }
 
-pub(super) fn ifindex(member: &Member, port: &str) -> Result<u32> {
+pub(crate) fn ifindex(member: &Member, port: &str) -> Result<u32> {
     Ok(member
         .namespace()
         .enter(|| Interface::named(port))?

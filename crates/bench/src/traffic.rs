@@ -9,6 +9,7 @@ use shim_atm::{FlowId, FlowType, Label, Mac, encapsulation, ethernet, ipv4};
 const SOURCE_PORTS: std::ops::Range<u16> = 1024..61024;
 pub const MAX_FLOWS: u32 = 60_000 * (TEST_PORTS.end - TEST_PORTS.start) as u32;
 
+/// A mix of packet sizes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Size {
     /// Ethernet's smallest frame
@@ -22,9 +23,9 @@ pub enum Size {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Workload {
-    pub(super) size: Size,
-    pub(super) flows: usize,
+pub(crate) struct Workload {
+    pub(crate) size: Size,
+    pub(crate) flows: usize,
 }
 
 /// Flows between two hosts, which differ in their ports.

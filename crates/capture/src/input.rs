@@ -8,7 +8,7 @@ const GZIP_MAGIC: [u8; 2] = [0x1F, 0x8B];
 /// Small enough to stay in the cache. The window grows only for a record that is longer.
 const WINDOW_LEN: usize = 128 << 10;
 
-pub(super) struct Input<R> {
+pub(crate) struct Input<R> {
     source: Source<R>,
     buffer: Vec<u8>,
     start: usize,
@@ -29,7 +29,7 @@ struct Counted<R> {
 }
 
 impl<R: Read> Input<R> {
-    pub(super) fn new(mut reader: R) -> io::Result<Self> {
+    pub(crate) fn new(mut reader: R) -> io::Result<Self> {
         let mut magic = Vec::new();
         reader.by_ref().take(GZIP_MAGIC.len() as u64).read_to_end(&mut magic)?;
         let is_gzip = magic == GZIP_MAGIC;
@@ -43,7 +43,7 @@ impl<R: Read> Input<R> {
 
     /// The next `len` bytes, which stay unread; `None` if the input ends first.
     #[inline]
-    pub(super) fn peek(&mut self, len: usize) -> io::Result<Option<&[u8]>> {
+    pub(crate) fn peek(&mut self, len: usize) -> io::Result<Option<&[u8]>> {
         if self.end - self.start < len {
             self.fill(len)?;
         }
@@ -52,22 +52,22 @@ impl<R: Read> Input<R> {
 
     /// Moves past `len` bytes that [`Self::peek`] has shown.
     #[inline]
-    pub(super) fn advance(&mut self, len: usize) {
+    pub(crate) fn advance(&mut self, len: usize) {
         self.start += len;
     }
 
     /// The `len` bytes that were last moved past.
     #[inline]
-    pub(super) fn behind(&self, len: usize) -> &[u8] {
+    pub(crate) fn behind(&self, len: usize) -> &[u8] {
         &self.buffer[self.start - len..self.start]
     }
 
     /// Once `peek` has failed: whether the input stopped in the middle of something.
-    pub(super) fn has_remainder(&self) -> bool {
+    pub(crate) fn has_remainder(&self) -> bool {
         self.start < self.end || self.unfinished
     }
 
-    pub(super) fn bytes_consumed(&self) -> u64 {
+    pub(crate) fn bytes_consumed(&self) -> u64 {
         match &self.source {
             Source::Plain(counted) => counted.count,
             Source::Gzip(decoder) => decoder.get_ref().count,

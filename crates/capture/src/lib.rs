@@ -1,15 +1,32 @@
-//! Reading and writing packet captures.
+//! Packet captures: reading and writing them, describing them ([`decode`]), and running them
+//! through simulated nodes ([`replay`]).
 //!
 //! [`Reader`] streams pcap and pcapng, gzipped or not, and takes the link layer off each packet.
 //! It parses the records itself, because `pcap-file` allocates for a packet's options, refuses
 //! slightly irregular files that Wireshark opens, and cannot tell a damaged length from a file
 //! that was cut short. The writers are `pcap-file`'s.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! let (mut file, frame) = (Vec::new(), [0xFF; 60]);
+//! capture::PcapWriter::new(&mut file)?.write(Duration::from_secs(1), &frame, frame.len())?;
+//!
+//! let mut reader = capture::Reader::new(&file[..])?;
+//! assert_eq!(reader.next_packet()?.map(|packet| packet.payload.len()), Some(46));
+//! # anyhow::Ok(())
+//! ```
 
+#![forbid(unsafe_code)]
+
+pub mod decode;
 mod input;
 mod link;
 mod pcap;
 mod pcapng;
 mod reader;
+mod record;
+pub mod replay;
 #[cfg(test)]
 mod tests;
 mod writer;
@@ -21,9 +38,6 @@ use shim_atm::Mac;
 
 pub use reader::{Reader, open};
 pub use writer::{PcapWriter, PcapngWriter};
-
-/// No link carries a longer packet, even with segmentation offload.
-const MAX_PACKET_LEN: usize = 1 << 20;
 
 /// One captured packet, without its link-layer header.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,12 +60,14 @@ pub struct Packet<'a> {
     pub original_len: usize,
 }
 
+/// Which way a packet crossed the interface that captured it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     In,
     Out,
 }
 
+/// Why a capture cannot be read.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("it is empty; give a pcap or pcapng capture")]

@@ -2,7 +2,7 @@
 
 use shim_atm::{Mac, ethernet};
 
-use super::{Direction, Packet};
+use crate::{Direction, Packet};
 
 const IPV6: u16 = 0x86DD;
 /// 802.1Q, 802.1ad, and the tag that stacked VLANs had before 802.1ad.
@@ -12,7 +12,7 @@ const BROADCAST: u8 = 1;
 const OUTGOING: u8 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum LinkType {
+pub(crate) enum LinkType {
     Ethernet,
     Cooked,
     Cooked2,
@@ -22,7 +22,7 @@ pub(super) enum LinkType {
 }
 
 impl LinkType {
-    pub(super) fn from_code(code: u16) -> Self {
+    pub(crate) fn from_code(code: u16) -> Self {
         match code {
             1 => Self::Ethernet,
             113 => Self::Cooked,
@@ -35,7 +35,7 @@ impl LinkType {
 
     /// Takes a packet whose payload is the whole frame, and moves the header into its fields.
     #[inline]
-    pub(super) fn strip(self, packet: &mut Packet<'_>) {
+    pub(crate) fn strip(self, packet: &mut Packet<'_>) {
         packet.ether_type = self.take_header(packet);
         while packet.ether_type.is_some_and(|ether_type| VLAN_TAGS.contains(&ether_type)) {
             packet.ether_type = take::<4>(packet).map(|tag| {

@@ -8,22 +8,22 @@
 use std::io::Read;
 use std::time::Duration;
 
-use super::input::Input;
-use super::link::LinkType;
-use super::reader::{ByteOrder, Stop, checked_packet_len};
-use super::{Error, Packet};
+use crate::input::Input;
+use crate::link::LinkType;
+use crate::record::{ByteOrder, Stop, checked_packet_len};
+use crate::{Error, Packet};
 
 const FILE_HEADER_LEN: usize = 24;
 const RECORD_HEADER_LEN: usize = 16;
 
-pub(super) struct Pcap {
+pub(crate) struct Pcap {
     order: ByteOrder,
     nanoseconds_per_tick: u64,
     link: LinkType,
 }
 
 impl Pcap {
-    pub(super) fn new(magic: [u8; 4], input: &mut Input<impl Read>) -> Result<Self, Error> {
+    pub(crate) fn new(magic: [u8; 4], input: &mut Input<impl Read>) -> Result<Self, Error> {
         let (order, nanoseconds_per_tick) = match u32::from_be_bytes(magic) {
             0xA1B2_C3D4 => (ByteOrder::Big, 1000),
             0xD4C3_B2A1 => (ByteOrder::Little, 1000),
@@ -42,7 +42,7 @@ impl Pcap {
 
     /// Moves past the next record, and returns its length.
     #[inline]
-    pub(super) fn advance(&self, input: &mut Input<impl Read>) -> Result<usize, Stop> {
+    pub(crate) fn advance(&self, input: &mut Input<impl Read>) -> Result<usize, Stop> {
         let header = input.peek(RECORD_HEADER_LEN)?.ok_or(Stop::End)?;
         let len = RECORD_HEADER_LEN + checked_packet_len(self.order.u32(header, 8))?;
         input.peek(len)?.ok_or(Stop::End)?;
@@ -52,7 +52,7 @@ impl Pcap {
 
     /// The packet in the record that [`Self::advance`] moved past.
     #[inline]
-    pub(super) fn packet<'a>(&self, record: &'a [u8]) -> Packet<'a> {
+    pub(crate) fn packet<'a>(&self, record: &'a [u8]) -> Packet<'a> {
         let (header, payload) = record.split_at(RECORD_HEADER_LEN);
         let [seconds, ticks, original_len] = [0, 4, 12].map(|at| self.order.u32(header, at));
         let fraction = Duration::from_nanos(u64::from(ticks) * self.nanoseconds_per_tick);

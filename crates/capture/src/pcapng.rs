@@ -13,13 +13,13 @@ use std::io::Read;
 use std::ops::Range;
 use std::time::Duration;
 
-use super::input::Input;
-use super::link::LinkType;
-use super::reader::{ByteOrder, Stop, checked_packet_len};
-use super::{Direction, Error, Packet};
+use crate::input::Input;
+use crate::link::LinkType;
+use crate::record::{ByteOrder, Stop, checked_packet_len};
+use crate::{Direction, Error, Packet};
 
 /// The type of a section header, which reads the same in both byte orders.
-pub(super) const MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
+pub(crate) const MAGIC: [u8; 4] = [0x0A, 0x0D, 0x0D, 0x0A];
 const SECTION: u32 = u32::from_be_bytes(MAGIC);
 const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
@@ -38,7 +38,7 @@ const MAX_NAME_LEN: usize = 255;
 const NANOSECONDS: u64 = 1_000_000_000;
 
 #[derive(Default)]
-pub(super) struct Pcapng {
+pub(crate) struct Pcapng {
     order: ByteOrder,
     /// Those of the current section.
     interfaces: Vec<Interface>,
@@ -66,7 +66,7 @@ struct Found {
 }
 
 impl Pcapng {
-    pub(super) fn new(input: &mut Input<impl Read>) -> Result<Self, Error> {
+    pub(crate) fn new(input: &mut Input<impl Read>) -> Result<Self, Error> {
         let mut pcapng = Self::default();
         match pcapng.next_block(input) {
             Ok(_) => Ok(pcapng),
@@ -78,7 +78,7 @@ impl Pcapng {
 
     /// Moves past the next block that holds a packet, and returns its length.
     #[inline]
-    pub(super) fn advance(&mut self, input: &mut Input<impl Read>) -> Result<usize, Stop> {
+    pub(crate) fn advance(&mut self, input: &mut Input<impl Read>) -> Result<usize, Stop> {
         loop {
             let (kind, len) = self.next_block(input)?;
             let block = &input.behind(len)[..len - 4];
@@ -101,7 +101,7 @@ impl Pcapng {
 
     /// The packet in the block that [`Self::advance`] moved past.
     #[inline]
-    pub(super) fn packet<'a>(&'a self, block: &'a [u8]) -> Packet<'a> {
+    pub(crate) fn packet<'a>(&'a self, block: &'a [u8]) -> Packet<'a> {
         let interface = &self.interfaces[self.latest.interface];
         let payload = &block[self.latest.data.clone()];
         let mut packet = Packet {

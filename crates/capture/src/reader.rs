@@ -1,13 +1,14 @@
-//! The reader, and what its two file formats have in common.
+//! Opens a capture in either format, and streams its packets.
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
-use super::input::Input;
-use super::pcap::Pcap;
-use super::pcapng::{self, Pcapng};
-use super::{Error, MAX_PACKET_LEN, Packet};
+use crate::input::Input;
+use crate::pcap::Pcap;
+use crate::pcapng::{self, Pcapng};
+use crate::record::Stop;
+use crate::{Error, Packet};
 
 /// Streams a capture. Its memory depends on the longest record, not on the length of the file.
 pub struct Reader<R> {
@@ -21,21 +22,6 @@ pub struct Reader<R> {
 enum Format {
     Pcap(Pcap),
     Pcapng(Pcapng),
-}
-
-/// Why a format has no packet to give.
-pub(super) enum Stop {
-    End,
-    Damaged(String),
-    LinkType(u16),
-    Io(io::Error),
-}
-
-#[derive(Clone, Copy, Default)]
-pub(super) enum ByteOrder {
-    #[default]
-    Little,
-    Big,
 }
 
 /// Opens a file, or standard input for `-`. Errors do not name the path; the caller adds it.
@@ -107,47 +93,5 @@ impl<R: Read> Reader<R> {
     /// The length of the file, if [`open`] found a regular one.
     pub fn file_len(&self) -> Option<u64> {
         self.file_len
-    }
-}
-
-impl From<io::Error> for Stop {
-    fn from(error: io::Error) -> Self {
-        Self::Io(error)
-    }
-}
-
-/// Refuses a length that only damage can explain, before anything waits for that many bytes.
-#[inline]
-pub(super) fn checked_packet_len(len: u32) -> Result<usize, Stop> {
-    match len as usize {
-        len @ ..=MAX_PACKET_LEN => Ok(len),
-        _ => Err(Stop::Damaged(format!("a packet claims to have {len} bytes"))),
-    }
-}
-
-/// Callers check first that `bytes` is long enough.
-impl ByteOrder {
-    #[inline]
-    pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
-        u16::from_le_bytes(self.little_endian(bytes, at))
-    }
-
-    #[inline]
-    pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
-        u32::from_le_bytes(self.little_endian(bytes, at))
-    }
-
-    pub(super) fn i64(self, bytes: &[u8], at: usize) -> i64 {
-        i64::from_le_bytes(self.little_endian(bytes, at))
-    }
-
-    #[inline]
-    fn little_endian<const N: usize>(self, bytes: &[u8], at: usize) -> [u8; N] {
-        let mut field = [0; N];
-        field.copy_from_slice(&bytes[at..at + N]);
-        if let Self::Big = self {
-            field.reverse();
-        }
-        field
     }
 }

@@ -1,8 +1,10 @@
+//! The reader and the writers, on captures that are built byte by byte.
+
 use std::io::{ErrorKind, Read, Write};
 
 use flate2::{Compression, write::GzEncoder};
 
-use super::*;
+use crate::*;
 
 const MACS: [u8; 12] = [2, 0, 0, 0, 0, 2, 2, 0, 0, 0, 0, 1];
 const SOURCE: Option<Mac> = Some(Mac([2, 0, 0, 0, 0, 1]));

@@ -12,7 +12,7 @@ use pcap_file::pcapng::blocks::interface_description::{
 };
 use pcap_file::pcapng::blocks::opt_common::CommonOption;
 
-use super::Direction;
+use crate::Direction;
 
 /// The most that tcpdump and Wireshark accept in an Ethernet capture.
 const SNAP_LEN: usize = 262_144;

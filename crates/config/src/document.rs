@@ -5,26 +5,27 @@ use serde::Deserialize;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, Error};
 
-use super::Fault;
-use super::rules::{self, Step};
+use crate::Fault;
+use crate::rules::{self, Step};
+use crate::text::excerpt;
 
 /// How serde begins its complaint about one.
 const UNKNOWN_KEY: &str = "unknown field ";
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-pub(super) struct Document<'a> {
+pub(crate) struct Document<'a> {
     text: &'a str,
     root: Spanned<DeTable<'a>>,
 }
 
 impl<'a> Document<'a> {
-    pub(super) fn parse(text: &'a str) -> Result<Self, Fault> {
+    pub(crate) fn parse(text: &'a str) -> Result<Self, Fault> {
         let root = DeTable::parse(text).map_err(|error| syntax_fault(text, &error))?;
         Ok(Self { text, root })
     }
 
-    pub(super) fn settings(&self) -> Result<Config, Fault> {
+    pub(crate) fn settings(&self) -> Result<Config, Fault> {
         self.check_sections()?;
         let settings = Config::deserialize(Deserializer::from(self.root.clone()));
         // A key in the wrong section is told so, whatever its value.
@@ -36,7 +37,7 @@ impl<'a> Document<'a> {
 
     /// A fault at the deepest part of `path` that the file spells out. It has no line if the path
     /// leads to a port that the command line added.
-    pub(super) fn fault(&self, path: &[Step], message: String) -> Fault {
+    pub(crate) fn fault(&self, path: &[Step], message: String) -> Fault {
         let mut value: Option<&Value> = None;
         for (depth, step) in path.iter().enumerate() {
             let next = match (value, *step) {
@@ -159,11 +160,4 @@ fn syntax_fault(text: &str, error: &Error) -> Fault {
 /// A list's items, or a single value as a list of one.
 fn items<'v, 'a>(value: &'v Value<'a>) -> &'v [Value<'a>] {
     value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array)
-}
-
-/// Enough of the user's text to recognise it, on one line.
-pub(super) fn excerpt(text: &str) -> String {
-    let text = text.trim();
-    let start: String = text.chars().take_while(|&c| c != '\n').take(48).collect();
-    if start.len() < text.len() { start + "..." } else { start }
 }

@@ -1,40 +1,33 @@
-//! Reads a node's configuration file, and `cutthru check`.
+//! Reads a node's configuration file.
 //!
 //! Bytes become text (`text`), text becomes settings (`document`), and the settings are held
 //! against each other (`rules`). Each step reports a fault with its line.
+//!
+//! ```
+//! let config = config::parse(b"[policy]\npackets = 5")?;
+//! assert_eq!(config.policy.packets, 5);
+//!
+//! let fault = config::parse(b"[policy]\npackets = 0").unwrap_err();
+//! assert_eq!(fault.line, Some(2));
+//! # Ok::<(), config::Fault>(())
+//! ```
+
+#![forbid(unsafe_code)]
 
 mod document;
 mod rules;
 mod text;
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::{ErrorKind, Read};
+use std::path::Path;
 
 use control::config::{Config, Port};
+use diagnostics::UsageError;
 
-use crate::cli::{UsageError, printable};
 use document::Document;
 
 const MAX_FILE_LEN: usize = 1 << 20;
-
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
-    config: PathBuf,
-    /// Further ports, as they would be given to `run`
-    #[arg(value_name = "PORT")]
-    ports: Vec<String>,
-}
-
-pub fn run(args: Args) -> anyhow::Result<()> {
-    let config = load(Some(&args.config), &args.ports)?;
-    let names: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
-    let ports = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
-    let verdict = format!("{} is valid; ports: {ports}", args.config.display());
-    Ok(writeln!(io::stdout(), "{}", printable(&verdict))?)
-}
 
 /// The settings in `file`, with default settings for those of `ports` that it does not name.
 pub fn load(file: Option<&Path>, ports: &[String]) -> Result<Config, UsageError> {

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use control::config::{Config, Multicast, Policy, Port, ZeroCopy};
 use shim_atm::LabelRange;
 
-use super::document::excerpt;
+use crate::text::excerpt;
 use Step::{Index, Key};
 
 const MAX_PORTS: usize = 32;
@@ -18,19 +18,19 @@ const MAX_INTERFACE_NAME_LEN: usize = 15;
 const MEASUREMENT_CHANNEL_TYPES: RangeInclusive<u16> = 0x000A..=0x000E;
 
 /// A broken rule, and the way from the top of the file to the value that breaks it.
-pub(super) struct Broken {
-    pub(super) path: Vec<Step>,
-    pub(super) message: String,
+pub(crate) struct Broken {
+    pub(crate) path: Vec<Step>,
+    pub(crate) message: String,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Step {
+pub(crate) enum Step {
     Key(&'static str),
     Index(usize),
 }
 
 /// The values that a numeric key, or each item of a numeric list, may take.
-pub(super) fn range_of(key: &str) -> Option<RangeInclusive<u32>> {
+pub(crate) fn range_of(key: &str) -> Option<RangeInclusive<u32>> {
     Some(match key {
         // The size of the C library's affinity mask.
         "cpus" => 0..=1023,
@@ -47,11 +47,11 @@ pub(super) fn range_of(key: &str) -> Option<RangeInclusive<u32>> {
 }
 
 /// Whether a numeric key takes a list of numbers.
-pub(super) fn is_list(key: &str) -> bool {
+pub(crate) fn is_list(key: &str) -> bool {
     matches!(key, "cpus" | "never-ports" | "always-ports")
 }
 
-pub(super) fn check(config: &Config) -> Result<(), Broken> {
+pub(crate) fn check(config: &Config) -> Result<(), Broken> {
     if let Some((index, cpu)) = first_repeat(&config.cpus) {
         let message = format!("`cpus` names CPU {cpu} twice; give each worker a CPU of its own");
         return broken(&[Key("cpus"), Index(index)], message);

@@ -1,10 +1,10 @@
 //! Turns a file into text, however its editor saved it.
 
-use super::Fault;
+use crate::Fault;
 
 /// Bytes that are not Unicode become U+FFFD, which does no harm in a comment and is refused in
 /// every key and value. So a legacy code page need not be guessed.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, Fault> {
     let text = match utf16_order(bytes) {
         Some(order) => {
             let (units, odd_byte) = bytes.as_chunks();
@@ -36,4 +36,11 @@ fn utf16_order(bytes: &[u8]) -> Option<fn([u8; 2]) -> u16> {
 fn not_text(text: &str, offset: usize) -> Fault {
     let message = "this is not UTF-8 or UTF-16 text; check the path, or save the file as UTF-8";
     Fault::at(text, offset, message.to_owned())
+}
+
+/// Enough of the user's text to recognise it, on one line.
+pub(crate) fn excerpt(text: &str) -> String {
+    let text = text.trim();
+    let start: String = text.chars().take_while(|&c| c != '\n').take(48).collect();
+    if start.len() < text.len() { start + "..." } else { start }
 }

@@ -8,16 +8,16 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, bail};
+use api::{Line, Socket};
 use control::LABEL_REST;
+use diagnostics::UsageError;
 use mio::net::{UnixListener, UnixStream};
 use rustix::fs::Mode;
 use serde::Serialize;
 
-use super::connection::Connection;
-use super::requests::Job;
-use super::wake_on;
-use crate::api::{Line, Socket};
-use crate::cli::UsageError;
+use crate::connection::Connection;
+use crate::job::Job;
+use crate::wake_on;
 
 const MAX_CLIENTS: usize = 64;
 /// For a request to arrive.
@@ -25,26 +25,26 @@ const PATIENCE: Duration = Duration::from_secs(5);
 /// A job makes no more rows while this much waits for its client.
 const BACKLOG: usize = 256 << 10;
 
-pub(super) type ClientId = u64;
+pub(crate) type ClientId = u64;
 
-pub(super) struct Clients {
+pub(crate) struct Clients {
     listener: UnixListener,
     path: PathBuf,
     /// The socket's file outlives a node that did not stop in good order, and so tells the next.
     found_stale: bool,
     keep_file: bool,
-    pub(super) all: BTreeMap<ClientId, Client>,
+    pub(crate) all: BTreeMap<ClientId, Client>,
     last_id: ClientId,
 }
 
-pub(super) struct Client {
-    pub(super) connection: Connection<UnixStream>,
-    pub(super) job: Job,
+pub(crate) struct Client {
+    pub(crate) connection: Connection<UnixStream>,
+    pub(crate) job: Job,
     since: Instant,
 }
 
 impl Clients {
-    pub(super) fn listen(socket: &Socket, registry: &mio::Registry) -> Result<Self> {
+    pub(crate) fn listen(socket: &Socket, registry: &mio::Registry) -> Result<Self> {
         let path = socket.path()?;
         let found_stale = match std::os::unix::net::UnixStream::connect(&path) {
             Ok(_) => bail!(
@@ -83,7 +83,7 @@ impl Clients {
 
     /// From here on the node may hand out labels. Returns whether frames with its predecessor's
     /// labels may still arrive.
-    pub(super) fn take_over(&mut self) -> bool {
+    pub(crate) fn take_over(&mut self) -> bool {
         self.keep_file = true;
         let stopped = fs::metadata(self.resting_path()).and_then(|file| file.modified());
         let _ = fs::remove_file(self.resting_path());
@@ -92,7 +92,7 @@ impl Clients {
 
     /// For a node that has stopped in good order. If it has just taken labels back, an empty file
     /// tells a quick successor to let them rest.
-    pub(super) fn close(mut self, labels_are_resting: bool) {
+    pub(crate) fn close(mut self, labels_are_resting: bool) {
         self.keep_file = false;
         if labels_are_resting {
             let _ = fs::File::create_new(self.resting_path());
@@ -104,7 +104,7 @@ impl Clients {
     }
 
     /// Returns whether more may be waiting.
-    pub(super) fn accept(&mut self, registry: &mio::Registry) -> bool {
+    pub(crate) fn accept(&mut self, registry: &mio::Registry) -> bool {
         self.all.retain(|_, client| {
             !matches!(client.job, Job::Request) || client.since.elapsed() < PATIENCE
         });
@@ -136,15 +136,15 @@ impl Drop for Clients {
 }
 
 impl Client {
-    pub(super) fn has_room(&self) -> bool {
+    pub(crate) fn has_room(&self) -> bool {
         self.connection.output.len() < BACKLOG
     }
 
-    pub(super) fn row(&mut self, row: impl Serialize) {
+    pub(crate) fn row(&mut self, row: impl Serialize) {
         self.line(&Line::Row(row));
     }
 
-    pub(super) fn finish(&mut self, result: Result<()>) {
+    pub(crate) fn finish(&mut self, result: Result<()>) {
         self.line::<()>(&match result {
             Ok(()) => Line::Done,
             Err(error) => {

@@ -6,32 +6,32 @@ use std::os::fd::AsFd;
 
 use mio::Interest;
 
-use super::wake_on;
+use crate::wake_on;
 
 const MAX_REQUEST: usize = 8 << 10;
 
-pub(super) struct Connection<S> {
+pub(crate) struct Connection<S> {
     stream: S,
     /// No more than one byte beyond the limit is kept.
-    pub(super) input: Vec<u8>,
-    pub(super) output: VecDeque<u8>,
+    pub(crate) input: Vec<u8>,
+    pub(crate) output: VecDeque<u8>,
     /// The other end will send no more.
-    pub(super) ended: bool,
-    pub(super) broken: bool,
+    pub(crate) ended: bool,
+    pub(crate) broken: bool,
 }
 
 impl<S: Read + Write + AsFd> Connection<S> {
     /// The stream must not block.
-    pub(super) fn new(stream: S, registry: &mio::Registry) -> io::Result<Self> {
+    pub(crate) fn new(stream: S, registry: &mio::Registry) -> io::Result<Self> {
         wake_on(registry, &stream, Interest::READABLE | Interest::WRITABLE)?;
         Ok(Self { stream, input: Vec::new(), output: VecDeque::new(), ended: false, broken: false })
     }
 
-    pub(super) fn is_oversized(&self) -> bool {
+    pub(crate) fn is_oversized(&self) -> bool {
         self.input.len() > MAX_REQUEST
     }
 
-    pub(super) fn receive(&mut self) {
+    pub(crate) fn receive(&mut self) {
         if self.ended || self.is_oversized() {
             return;
         }
@@ -42,7 +42,7 @@ impl<S: Read + Write + AsFd> Connection<S> {
         }
     }
 
-    pub(super) fn send(&mut self) {
+    pub(crate) fn send(&mut self) {
         while !self.output.is_empty() && !self.broken {
             match self.stream.write(self.output.as_slices().0) {
                 Ok(len) => drop(self.output.drain(..len)),

@@ -3,18 +3,18 @@
 use control::Event;
 use control::ifmp::message::ErrorElement;
 use dataplane::Reading;
+use diagnostics::printable;
+use linux::mirror;
 use tracing::{info, warn};
 
-use super::{Daemon, Reader};
-use crate::cli::printable;
-use crate::linux::mirror;
+use crate::{Daemon, Reader};
 
 /// Neighbours cause these lines, so they must not be able to fill the disk.
-pub(super) const LOG_LINES_PER_HEARTBEAT: u32 = 100;
+pub(crate) const LOG_LINES_PER_HEARTBEAT: u32 = 100;
 
 impl Daemon {
     /// Returns whether there were any.
-    pub(super) fn handle_events(&mut self) -> bool {
+    pub(crate) fn handle_events(&mut self) -> bool {
         let mut any = false;
         while let Some(event) = self.node.poll_event() {
             any = true;

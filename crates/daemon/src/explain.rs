@@ -7,11 +7,11 @@ use dataplane::xdp::{Stage, TraceRecord};
 use dataplane::{Counter, PortId};
 use shim_atm::{FlowId, FlowType, Label, Mac, ethernet};
 
-use super::Daemon;
+use crate::Daemon;
 
 impl Daemon {
     /// `moved` has a bit for each counter that the packet moved.
-    pub(super) fn explain(&self, records: &[TraceRecord], moved: u64) -> Vec<String> {
+    pub(crate) fn explain(&self, records: &[TraceRecord], moved: u64) -> Vec<String> {
         let [arrived, left @ ..] = records else { return Vec::new() };
         let Stage::Arrived { port, flow } = arrived.stage else { return Vec::new() };
         let counters = || {

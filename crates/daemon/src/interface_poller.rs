@@ -8,23 +8,22 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 
 use dataplane::sys::Ethtool;
-
-use crate::linux::interface::{Interface, Sysctls};
+use linux::interface::{Interface, Sysctls};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Facts {
-    pub(super) sysctls: Sysctls,
-    pub(super) queues: u32,
-    pub(super) takes_redirects: bool,
+pub(crate) struct Facts {
+    pub(crate) sysctls: Sysctls,
+    pub(crate) queues: u32,
+    pub(crate) takes_redirects: bool,
 }
 
-pub(super) struct Survey {
+pub(crate) struct Survey {
     questions: SyncSender<Vec<(Interface, Facts)>>,
     news: Receiver<()>,
 }
 
 impl Facts {
-    pub(super) fn of(interface: &Interface) -> io::Result<Self> {
+    pub(crate) fn of(interface: &Interface) -> io::Result<Self> {
         Ok(Self {
             sysctls: interface.sysctls(),
             queues: Ethtool::open()?.queues(&interface.name)?,
@@ -34,7 +33,7 @@ impl Facts {
 }
 
 impl Survey {
-    pub(super) fn start(registry: &mio::Registry) -> io::Result<Self> {
+    pub(crate) fn start(registry: &mio::Registry) -> io::Result<Self> {
         let waker = mio::Waker::new(registry, mio::Token(0))?;
         let (questions, asked) = mpsc::sync_channel::<Vec<(Interface, Facts)>>(1);
         let (tell, news) = mpsc::sync_channel(1);
@@ -50,11 +49,11 @@ impl Survey {
     }
 
     /// Has these checked, unless an earlier check is still waiting its turn.
-    pub(super) fn check(&self, beliefs: Vec<(Interface, Facts)>) {
+    pub(crate) fn check(&self, beliefs: Vec<(Interface, Facts)>) {
         let _ = self.questions.try_send(beliefs);
     }
 
-    pub(super) fn found_a_change(&self) -> bool {
+    pub(crate) fn found_a_change(&self) -> bool {
         self.news.try_recv().is_ok()
     }
 }

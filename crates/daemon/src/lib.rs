@@ -1,23 +1,32 @@
-//! `cutthru run`: the control thread.
+//! A running node: the control thread.
 //!
 //! It owns the [`Node`], and carries what the node reads and writes: netlink, each port's packet
 //! socket, the workers' queues, and the control socket. Every source is read a bounded amount in
 //! each turn of one loop, so none can starve the others.
+//!
+//! ```
+//! // With ports to switch between, this would return only when the node stops.
+//! let refusal = daemon::run(daemon::Parameters::default(), &api::Socket::default()).unwrap_err();
+//! assert!(refusal.to_string().starts_with("no ports"));
+//! ```
+
+#![forbid(unsafe_code)]
 
 mod clients;
 mod connection;
 mod events;
 mod explain;
-mod guard;
+mod interface_poller;
+mod job;
 mod listing;
 mod metrics;
+mod policy_monitor;
 mod ports;
 mod protocol_socket;
 mod reload;
 mod requests;
 mod startup;
 mod status;
-mod survey;
 mod tracing_job;
 
 use std::collections::VecDeque;
@@ -29,20 +38,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use api::Socket;
 use control::config::Config;
 use control::{FlowEntry, Node, Time};
 use dataplane::xdp::{Answer, Dataplane, Snapshot};
 use dataplane::{PortId, UsageKey};
+use linux::mirror::Mirror;
 use sd_notify::NotifyState;
 use tracing::{info, warn};
 
 use self::clients::{ClientId, Clients};
-use self::guard::Guard;
+use self::interface_poller::Survey;
 use self::metrics::Metrics;
+use self::policy_monitor::Guard;
 use self::ports::Ports;
-use self::survey::Survey;
-use crate::api::Socket;
-use crate::linux::mirror::Mirror;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Heartbeats that a worker may leave unanswered. Counting them, and not the time, forgives a
@@ -53,21 +62,19 @@ const ANSWER_LIMIT: usize = 4096;
 /// After the last Reclaim Ack, frames that it overtook are still on their way.
 const LAST_FRAMES: Duration = Duration::from_millis(50);
 
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// Interfaces to switch between, besides those in the file
-    #[arg(value_name = "PORT")]
-    ports: Vec<String>,
-    /// The configuration file
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
-    #[arg(long)]
-    bypass_kernel_policy: bool,
+/// What a node is started with.
+#[derive(Debug, Default)]
+pub struct Parameters {
+    /// Interfaces to switch between, besides those in the file.
+    pub ports: Vec<String>,
+    /// The configuration file, which a reload reads again.
+    pub config: Option<PathBuf>,
+    /// Start even though forwarded traffic will bypass the kernel's policy.
+    pub bypass_kernel_policy: bool,
 }
 
 struct Daemon {
-    args: Args,
+    parameters: Parameters,
     config: Config,
     origin: Instant,
     phase: Phase,
@@ -123,8 +130,9 @@ struct Signals {
     wake: UnixStream,
 }
 
-pub fn run(args: Args, socket: &Socket) -> Result<()> {
-    let mut daemon = startup::start(args, socket)?;
+/// Runs a node on the calling thread, until SIGINT or SIGTERM. It logs through `tracing`.
+pub fn run(parameters: Parameters, socket: &Socket) -> Result<()> {
+    let mut daemon = startup::start(parameters, socket)?;
     daemon.serve()?;
     let labels_are_resting = daemon.labels_handed_out() > 0;
     let Daemon { dataplane, clients, .. } = daemon;
@@ -255,7 +263,7 @@ impl Daemon {
             && self.signals.reload.swap(false, Ordering::Relaxed)
             && let Err(error) = self.reload()
         {
-            warn!("not reloaded: {}", crate::cli::printable(&format!("{error:#}")));
+            warn!("not reloaded: {}", diagnostics::printable(&format!("{error:#}")));
         }
     }
 

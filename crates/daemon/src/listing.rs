@@ -1,5 +1,6 @@
 //! Streams the two tables that can have a million rows.
 
+use api::{Action, FlowRow, RouteRow};
 use control::routing::Routing;
 use control::{FlowCursor, FlowEntry};
 use dataplane::xdp::TraceFilter;
@@ -7,30 +8,19 @@ use dataplane::{Path, Route, Usage};
 use ipnet::Ipv4Net;
 use shim_atm::FlowType;
 
-use super::clients::{Client, ClientId};
-use super::requests::Job;
-use super::{Daemon, Reader};
-use crate::api::{Action, FlowRow, RouteRow};
+use crate::clients::{Client, ClientId};
+use crate::job::{FlowListing, Job, RouteListing};
+use crate::{Daemon, Reader};
 
 /// Rows in one turn. The workers read that many meters between batches of packets.
 const STEP: usize = 512;
 
-pub(super) struct FlowListing {
-    filter: TraceFilter,
-    /// None at the end of the table.
-    cursor: Option<FlowCursor>,
-    /// Rows that wait for the workers' counts.
-    unread: usize,
-}
-
-pub(super) struct RouteListing(std::vec::IntoIter<Ipv4Net>);
-
 impl FlowListing {
-    pub(super) fn new(filter: TraceFilter) -> Self {
+    pub(crate) fn new(filter: TraceFilter) -> Self {
         Self { filter, cursor: Some(FlowCursor::default()), unread: 0 }
     }
 
-    pub(super) fn can_go_on(&self) -> bool {
+    pub(crate) fn can_go_on(&self) -> bool {
         self.unread == 0
     }
 
@@ -45,7 +35,7 @@ impl FlowListing {
 }
 
 impl RouteListing {
-    pub(super) fn new(routing: &Routing) -> Self {
+    pub(crate) fn new(routing: &Routing) -> Self {
         let mut prefixes: Vec<_> = routing.prefixes().collect();
         prefixes.sort_unstable_by_key(|prefix| (prefix.addr().to_bits(), prefix.prefix_len()));
         Self(prefixes.into_iter())
@@ -54,7 +44,7 @@ impl RouteListing {
 
 impl Daemon {
     /// Returns whether the last row is out.
-    pub(super) fn list_flows(&mut self, client: ClientId, listing: &mut FlowListing) -> bool {
+    pub(crate) fn list_flows(&mut self, client: ClientId, listing: &mut FlowListing) -> bool {
         if let (0, Some(mut cursor)) = (listing.unread, listing.cursor) {
             let mut entries = Vec::new();
             listing.cursor =
@@ -68,7 +58,7 @@ impl Daemon {
         listing.unread == 0 && listing.cursor.is_none()
     }
 
-    pub(super) fn send_flow(&mut self, client: ClientId, entry: &FlowEntry, usage: Usage) {
+    pub(crate) fn send_flow(&mut self, client: ClientId, entry: &FlowEntry, usage: Usage) {
         let row = self.flow_row(entry, usage);
         if let Some(client) = self.clients.all.get_mut(&client)
             && let Job::Flows(listing) = &mut client.job
@@ -79,7 +69,7 @@ impl Daemon {
     }
 
     /// Returns whether the last row is out.
-    pub(super) fn list_routes(&self, listing: &mut RouteListing, client: &mut Client) -> bool {
+    pub(crate) fn list_routes(&self, listing: &mut RouteListing, client: &mut Client) -> bool {
         for prefix in listing.0.by_ref().take(STEP) {
             let Some(route) = self.node.routing().route(prefix) else { continue };
             match route.paths() {

@@ -6,18 +6,18 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use api::{PortRow, Status};
 use mio::net::{TcpListener, TcpStream};
 
-use super::connection::Connection;
-use super::{Daemon, wake_on};
-use crate::api::{PortRow, Status};
+use crate::connection::Connection;
+use crate::{Daemon, wake_on};
 
 /// A further connection displaces the oldest that has not asked yet, so those cannot lock a scraper out.
 const MAX_SCRAPES: usize = 32;
 /// For a whole exchange.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub(super) struct Metrics {
+pub(crate) struct Metrics {
     listener: TcpListener,
     scrapes: VecDeque<Scrape>,
 }
@@ -37,7 +37,7 @@ enum Stage {
 }
 
 impl Metrics {
-    pub(super) fn listen(address: SocketAddr, registry: &mio::Registry) -> Result<Self> {
+    pub(crate) fn listen(address: SocketAddr, registry: &mio::Registry) -> Result<Self> {
         let listener = TcpListener::bind(address).map_err(|error| {
             anyhow!(
                 "cannot serve metrics on {address} ({error}); change `metrics`, or bring `lo` up"
@@ -69,7 +69,7 @@ impl Metrics {
 
 impl Daemon {
     /// Returns whether work is left over.
-    pub(super) fn serve_metrics(&mut self) -> bool {
+    pub(crate) fn serve_metrics(&mut self) -> bool {
         let Some(mut metrics) = self.metrics.take() else { return false };
         let busy = metrics.accept(self.poll.registry());
         metrics.scrapes.retain_mut(|scrape| {

@@ -6,21 +6,20 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use control::config::Config;
+use linux::kernel_policy::{self, Finding};
 use tracing::warn;
-
-use crate::kernel_policy::{self, Finding};
 
 const PERIOD: Duration = Duration::from_secs(2);
 const NAMED: usize = 6;
 
-pub(super) struct Guard {
+pub(crate) struct Guard {
     ports: Arc<Mutex<Vec<String>>>,
     known: Vec<Finding>,
     bypass: bool,
 }
 
 impl Guard {
-    pub(super) fn check(config: &Config, bypass: bool) -> Result<Self> {
+    pub(crate) fn check(config: &Config, bypass: bool) -> Result<Self> {
         let known = kernel_policy::find(&port_names(config))?;
         if !known.is_empty() && !bypass {
             return refuse(&known);
@@ -29,19 +28,19 @@ impl Guard {
     }
 
     /// Refuses new ports that have policy of their own.
-    pub(super) fn check_ports(&self, old: &Config, new: &Config) -> Result<()> {
+    pub(crate) fn check_ports(&self, old: &Config, new: &Config) -> Result<()> {
         let before: BTreeSet<_> = kernel_policy::find(&port_names(old))?.into_iter().collect();
         let mut added = kernel_policy::find(&port_names(new))?;
         added.retain(|finding| !before.contains(finding));
         if added.is_empty() || self.bypass { Ok(()) } else { refuse(&added) }
     }
 
-    pub(super) fn set_ports(&self, config: &Config) {
+    pub(crate) fn set_ports(&self, config: &Config) {
         self.ports.lock().into_iter().for_each(|mut ports| *ports = port_names(config));
     }
 
     /// Warns of rules that are added later. A large rule set is slow to read, so a thread does it.
-    pub(super) fn watch(&mut self) -> std::io::Result<()> {
+    pub(crate) fn watch(&mut self) -> std::io::Result<()> {
         if !self.known.is_empty() {
             warn!("forwarded traffic bypasses {}", list(&self.known));
         }

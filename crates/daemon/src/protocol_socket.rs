@@ -39,27 +39,27 @@ const FILTER: [Instruction; 13] = [
     instruction(libc::BPF_RET, 0),
 ];
 
-pub(super) struct ProtocolSocket {
-    pub(super) main: PacketSocket,
+pub(crate) struct ProtocolSocket {
+    pub(crate) main: PacketSocket,
     acks: PacketSocket,
     /// The instance that `acks` listens for.
     instance: u32,
 }
 
 impl ProtocolSocket {
-    pub(super) fn open(ifindex: u32) -> io::Result<Self> {
+    pub(crate) fn open(ifindex: u32) -> io::Result<Self> {
         let main = PacketSocket::open(ifindex, &FILTER)?;
         Ok(Self { main, acks: PacketSocket::open(ifindex, &acks_for(0))?, instance: 0 })
     }
 
-    pub(super) fn set_instance(&mut self, instance: u32) {
+    pub(crate) fn set_instance(&mut self, instance: u32) {
         if instance != self.instance && self.acks.set_filter(&acks_for(instance)).is_ok() {
             self.instance = instance;
         }
     }
 
     /// Passes on the messages that have come. Returns whether there may be more.
-    pub(super) fn receive(&self, buffer: &mut [u8], mut handle: impl FnMut(&[u8])) -> bool {
+    pub(crate) fn receive(&self, buffer: &mut [u8], mut handle: impl FnMut(&[u8])) -> bool {
         let behind = read(&self.main, buffer, &mut handle);
         // While we keep up, the originals arrive, and in their proper order.
         read(&self.acks, buffer, |copy| {

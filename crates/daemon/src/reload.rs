@@ -2,15 +2,15 @@
 
 use anyhow::{Context, Result, bail};
 use control::config::{Config, ZeroCopy};
+use diagnostics::{UsageError, printable};
 use tracing::{info, warn};
 
-use super::{Daemon, Phase, ports, startup};
-use crate::cli::{UsageError, printable};
+use crate::{Daemon, Phase, ports, startup};
 
 impl Daemon {
     /// Returns a warning for each key that was left as it was.
-    pub(super) fn reload(&mut self) -> Result<Vec<String>> {
-        if self.args.config.is_none() {
+    pub(crate) fn reload(&mut self) -> Result<Vec<String>> {
+        if self.parameters.config.is_none() {
             bail!(UsageError(
                 "the node was started without a file; restart it with `-c FILE`".into()
             ));
@@ -18,7 +18,7 @@ impl Daemon {
         if self.phase != Phase::Forwarding || !self.ports.are_settled() {
             bail!("the node is stopping, or a port is changing; try again in a moment");
         }
-        let mut new = startup::load_config(&self.args)?;
+        let mut new = startup::load_config(&self.parameters)?;
         let warnings = keep_fixed_keys(&self.config, &mut new);
         // Reading a large firewall is slow, and only a new port can bring more of it into play.
         if new.ports.iter().any(|port| self.ports.named(&port.name).is_err()) {

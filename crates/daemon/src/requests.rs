@@ -3,41 +3,19 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
+use api::{Filter, IntervalRow, Request};
 use control::sfl::Outcome;
-use dataplane::PortId;
 use dataplane::xdp::TraceFilter;
+use diagnostics::UsageError;
 use shim_atm::Label;
 
-use super::Daemon;
-use super::clients::{Client, ClientId};
-use super::listing::{FlowListing, RouteListing};
-use super::tracing_job::Trace;
-use crate::api::{Filter, IntervalRow, Request};
-use crate::cli::UsageError;
-
-/// What a client is waiting for.
-pub(super) enum Job {
-    /// It has yet to say.
-    Request,
-    /// The workers' counts, as of the snapshot with this number.
-    Snapshot(u64, Request),
-    Flows(FlowListing),
-    Routes(RouteListing),
-    /// The peers' Reclaim Acks.
-    Reclaim,
-    /// Ports to come and go.
-    Reload,
-    Measure {
-        port: PortId,
-        stopping: bool,
-    },
-    Trace(Trace),
-    Finished,
-}
+use crate::Daemon;
+use crate::clients::{Client, ClientId};
+use crate::job::{FlowListing, Job, RouteListing, Trace};
 
 impl Daemon {
     /// Returns whether work is left over.
-    pub(super) fn serve_clients(&mut self) -> bool {
+    pub(crate) fn serve_clients(&mut self) -> bool {
         let mut busy = self.clients.accept(self.poll.registry());
         for id in self.clients.all.keys().copied().collect::<Vec<_>>() {
             let Some(mut client) = self.clients.all.remove(&id) else { continue };
@@ -66,7 +44,7 @@ impl Daemon {
         busy
     }
 
-    pub(super) fn handle_outcome(&mut self, id: ClientId, outcome: Outcome) {
+    pub(crate) fn handle_outcome(&mut self, id: ClientId, outcome: Outcome) {
         let Some(client) = self.clients.all.get_mut(&id) else { return };
         match outcome {
             _ if !client.has_room() => client.connection.broken = true,

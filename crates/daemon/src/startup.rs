@@ -6,36 +6,34 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use api::{Request, Socket};
 use control::config::{Config, Poll, ZeroCopy};
 use control::{Node, Options, Time};
 use dataplane::PortId;
 use dataplane::xdp::{Dataplane, Settings};
+use diagnostics::UsageError;
+use linux::mirror::Mirror;
+use linux::privileges;
 use mio::Interest;
 use shim_atm::ipv4;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use tracing::warn;
 
-use super::clients::Clients;
-use super::guard::Guard;
-use super::metrics::Metrics;
-use super::ports::{self, Ports};
-use super::survey::Survey;
-use super::{Args, Daemon, Phase, Signals, Snapshots, wake_on};
-use crate::api::{Request, Socket};
-use crate::cli::UsageError;
-use crate::config;
-use crate::linux::mirror::Mirror;
-use crate::linux::privileges;
+use crate::clients::Clients;
+use crate::interface_poller::Survey;
+use crate::metrics::Metrics;
+use crate::policy_monitor::Guard;
+use crate::ports::{self, Ports};
+use crate::{Daemon, Parameters, Phase, Signals, Snapshots, wake_on};
 
-pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
-    let config = load_config(&args)?;
+pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
+    let config = load_config(&parameters)?;
     let interfaces = config.ports.iter().map(|port| ports::find(&port.name));
     let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
     check_cpus(&config)?;
     privileges::require()?;
     privileges::raise_limits();
-    let mut guard = Guard::check(&config, args.bypass_kernel_policy)?;
-    start_logging();
+    let mut guard = Guard::check(&config, parameters.bypass_kernel_policy)?;
 
     let poll = mio::Poll::new()?;
     let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
@@ -65,13 +63,13 @@ pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
         );
     }
 
-    privileges::drop_the_rest(args.config.as_deref()).context("cannot drop capabilities")?;
+    privileges::drop_the_rest(parameters.config.as_deref()).context("cannot drop capabilities")?;
     dataplane.start()?;
     guard.watch().context("cannot start a thread")?;
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
     Ok(Daemon {
         node: Node::new(&config, options),
-        args,
+        parameters,
         config,
         origin,
         phase: Phase::Loading,
@@ -91,8 +89,8 @@ pub(super) fn start(args: Args, socket: &Socket) -> Result<Daemon> {
     })
 }
 
-pub(super) fn load_config(args: &Args) -> Result<Config, UsageError> {
-    let config = config::load(args.config.as_deref(), &args.ports)?;
+pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError> {
+    let config = config::load(parameters.config.as_deref(), &parameters.ports)?;
     if config.ports.is_empty() {
         return Err(UsageError(
             "no ports; name them, as in `cutthru run eth1 eth2`, or list them in the file".into(),
@@ -139,20 +137,6 @@ fn settings(config: &Config, origin: Instant) -> Settings {
         zero_copy_required_by: required.map(|port| port.name.clone()),
         origin,
     }
-}
-
-fn start_logging() {
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    // A node without a worker would swallow traffic; one that is gone leaves it to Linux.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::exit(1);
-    }));
 }
 
 fn catch_signals(registry: &mio::Registry) -> std::io::Result<Signals> {

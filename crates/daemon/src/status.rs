@@ -1,14 +1,14 @@
 //! The node's ports, neighbours and counters, as rows.
 
+use api::{CounterRow, NeighborRow, PortRow, Status, WorkerRow};
 use dataplane::xdp::{SOCKET_COUNTERS, WorkerSnapshot};
 use shim_atm::LabelRange;
 
-use super::Daemon;
-use super::ports::Port;
-use crate::api::{CounterRow, NeighborRow, PortRow, Status, WorkerRow};
+use crate::Daemon;
+use crate::ports::Port;
 
 impl Daemon {
-    pub(super) fn status(&self) -> Status {
+    pub(crate) fn status(&self) -> Status {
         let worker = |worker: &WorkerSnapshot| WorkerRow {
             busy: worker.busy.as_secs_f64(),
             packets: worker.ports.iter().map(|port| port.received.packets).sum(),
@@ -23,11 +23,11 @@ impl Daemon {
         }
     }
 
-    pub(super) fn port_rows(&self) -> Vec<PortRow> {
+    pub(crate) fn port_rows(&self) -> Vec<PortRow> {
         self.ports.all.iter().map(|port| self.port_row(port)).collect()
     }
 
-    pub(super) fn neighbor_rows(&self) -> Vec<NeighborRow> {
+    pub(crate) fn neighbor_rows(&self) -> Vec<NeighborRow> {
         let ends = |range: LabelRange| [range.min.to_string(), range.max.to_string()];
         let mut rows = Vec::new();
         for port in &self.ports.all {
@@ -72,7 +72,7 @@ impl Daemon {
     }
 
     /// The one list behind `show counters`, `top` and the metrics.
-    pub(super) fn counter_rows(&self) -> Vec<CounterRow> {
+    pub(crate) fn counter_rows(&self) -> Vec<CounterRow> {
         let snapshot = &self.snapshots.latest;
         let engine = snapshot
             .counters

@@ -2,28 +2,17 @@
 
 use std::time::SystemTime;
 
+use api::{TraceRow, TracedFrame};
 use control::Time;
 use dataplane::memory::Exit;
 use dataplane::xdp::{Stage, TraceRecord};
 
-use super::Daemon;
-use super::clients::Client;
-use crate::api::{TraceRow, TracedFrame};
-
-pub(super) struct Trace {
-    /// The wall clock at the node's time zero. It is read once, so that times never step back.
-    epoch: Time,
-    /// The snapshot that will show that every worker is watching.
-    starting: Option<u64>,
-    remaining: u64,
-    /// The client's backlog held records up.
-    pub(super) has_more: bool,
-    /// For each worker, the records of a packet that is not done yet.
-    partial: Vec<Vec<TraceRecord>>,
-}
+use crate::Daemon;
+use crate::clients::Client;
+use crate::job::Trace;
 
 impl Trace {
-    pub(super) fn new(count: u64, workers: usize, snapshot: u64, now: Time) -> Self {
+    pub(crate) fn new(count: u64, workers: usize, snapshot: u64, now: Time) -> Self {
         let epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().saturating_sub(now);
         Self {
             epoch,
@@ -37,7 +26,7 @@ impl Trace {
 
 impl Daemon {
     /// Returns whether the trace is over.
-    pub(super) fn follow_trace(&mut self, trace: &mut Trace, client: &mut Client) -> bool {
+    pub(crate) fn follow_trace(&mut self, trace: &mut Trace, client: &mut Client) -> bool {
         if let Some(snapshot) = trace.starting {
             if snapshot > self.snapshots.answered {
                 return false;

@@ -6,12 +6,11 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
+use diagnostics::UsageError;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Link, Role, Topology};
-use crate::cli::UsageError;
-use crate::config;
+use crate::{Link, Role, Topology};
 
 const MAX_FILE_LEN: usize = 1 << 20;
 const MAX_NAME_LEN: usize = 32;
@@ -39,13 +38,14 @@ pub fn read_config(path: Option<&Path>) -> Result<String, UsageError> {
     Ok(text)
 }
 
-pub(super) fn read_topology(path: &Path) -> Result<Topology, UsageError> {
+/// The topology in a lab file.
+pub fn read_topology(path: &Path) -> Result<Topology, UsageError> {
     let text = read(path)?;
     parse(&text).map_err(|fault| UsageError(format!("{}:{}", path.display(), fault.within(&text))))
 }
 
-/// Names become parts of paths and of `ip`'s commands.
-pub(super) fn check_name(name: &str) -> Result<String, String> {
+/// Accepts a name that is safe as part of a path and of an `ip` command.
+pub fn check_name(name: &str) -> Result<String, String> {
     let valid = name.len() <= MAX_NAME_LEN
         && name.starts_with(|c: char| c.is_ascii_alphabetic())
         && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_');

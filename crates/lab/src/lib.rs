@@ -3,8 +3,15 @@
 //! A [`Topology`] is a plan. [`Lab::build`] makes it real, with Linux routing; [`Lab::start`] puts
 //! cutthru on its nodes; dropping the lab removes it.
 //!
+//! ```
+//! let topology = lab::Topology::chain(3);
+//! assert_eq!(topology.ports("core")[0].peers, ["edge1"]);
+//! ```
+//!
+//! Building it needs root, and the program:
+//!
 //! ```no_run
-//! use cutthru::lab::{Lab, TcpTransfer, Topology};
+//! use lab::{Lab, TcpTransfer, Topology};
 //!
 //! let lab = Lab::build(Topology::chain(3), "/usr/bin/cutthru".as_ref())?;
 //! lab.start("[policy]\npackets = 5")?;
@@ -13,23 +20,25 @@
 //! # anyhow::Ok(())
 //! ```
 
-mod command;
+#![forbid(unsafe_code)]
+
 mod file;
 mod member;
 mod namespace;
 mod network;
 mod record;
 mod show;
+mod standing;
 mod topology;
 mod traffic;
 mod wait;
 
-pub use command::{Args, run};
-pub use file::read_config;
+pub use file::{check_name, read_config, read_topology};
 pub use member::Member;
 pub use namespace::Namespace;
 pub use network::Lab;
-pub use show::{Action, Counters, Flow, Neighbor, PortStatus};
+pub use show::Counters;
+pub use standing::{exec, take_down};
 pub use topology::{Link, Port, Role, Route, Topology};
 pub use traffic::{Tally, TcpTransfer, UdpStream};
 pub use wait::{check_interrupt, wait_for, wait_until, wait_within};

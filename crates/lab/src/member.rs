@@ -10,8 +10,9 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{Namespace, Port, Role, wait_for, wait_until};
+use crate::{Namespace, Port, Role, wait_for, wait_until};
 
+/// A host or node of a lab that has been built.
 #[derive(Debug)]
 pub struct Member {
     name: String,
@@ -25,7 +26,7 @@ pub struct Member {
 }
 
 impl Member {
-    pub(super) fn new(
+    pub(crate) fn new(
         name: &str,
         role: Role,
         namespace: Namespace,
@@ -129,7 +130,7 @@ impl Member {
         String::from_utf8_lossy(&fs::read(self.log_path()).unwrap_or_default()).into_owned()
     }
 
-    pub(super) fn spawn(&self, config: &str) -> Result<()> {
+    pub(crate) fn spawn(&self, config: &str) -> Result<()> {
         fs::write(self.config_path(), config)?;
         let mut command = self.cutthru();
         command.arg("run").args(self.ports.iter().map(|port| &port.name));
@@ -137,7 +138,7 @@ impl Member {
     }
 
     /// Forgets the process, which runs on.
-    pub(super) fn detach(&self) {
+    pub(crate) fn detach(&self) {
         self.process().take();
     }
 

@@ -19,7 +19,7 @@ pub struct Namespace {
 }
 
 impl Namespace {
-    pub(super) fn named(name: String) -> Self {
+    pub(crate) fn named(name: String) -> Self {
         Self { name }
     }
 
@@ -68,24 +68,24 @@ impl Namespace {
         self.enter(|| fs::write(&path, value).with_context(|| format!("cannot set {key}")))
     }
 
-    pub(super) fn path(&self) -> PathBuf {
+    pub(crate) fn path(&self) -> PathBuf {
         Path::new("/run/netns").join(&self.name)
     }
 }
 
-pub(super) fn require_root() -> Result<()> {
+pub(crate) fn require_root() -> Result<()> {
     let needed = CapabilitySet::SYS_ADMIN | CapabilitySet::NET_ADMIN;
     let privileged = capabilities(None)?.effective.contains(needed);
     ensure!(privileged, "network namespaces need root; run this with sudo");
     Ok(())
 }
 
-pub(super) fn ip(options: &[&str], batch: &str) -> Result<String> {
+pub(crate) fn ip(options: &[&str], batch: &str) -> Result<String> {
     output(Command::new("ip").args(options).args(["-batch", "-"]), &format!("{batch}\n"))
 }
 
 /// Runs an `ip` command to its end. A failure's message is what it printed, on one line.
-pub(super) fn output(command: &mut Command, input: &str) -> Result<String> {
+pub(crate) fn output(command: &mut Command, input: &str) -> Result<String> {
     // In a group of its own, so that Ctrl-C cannot leave a step half done.
     command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().map_err(explain_missing_ip)?;
@@ -103,7 +103,7 @@ pub(super) fn output(command: &mut Command, input: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-pub(super) fn explain_missing_ip(error: std::io::Error) -> anyhow::Error {
+pub(crate) fn explain_missing_ip(error: std::io::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::NotFound => anyhow::anyhow!("the `ip` command is missing; install iproute2"),
         _ => error.into(),

@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::Result;
 
-use super::namespace::{self, Namespace};
-use super::record::Record;
-use super::{Link, Member, Port, Role, Topology, wait};
+use crate::namespace::{self, Namespace};
+use crate::record::Record;
+use crate::{Link, Member, Port, Role, Topology, wait};
 
 /// Up to this many nodes, Linux's TTL of 64 crosses any lab.
 const NODES_WITHIN_DEFAULT_TTL: usize = 63;

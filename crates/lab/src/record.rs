@@ -12,10 +12,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
+use api::Socket;
 use rustix::process::{Pid, Signal, getpid, kill_process};
 
-use super::namespace::{self, Namespace};
-use crate::api::Socket;
+use crate::namespace::{self, Namespace};
 
 const ROOT: &str = "/run/cutthru-lab";
 const LIST: &str = "namespaces";
@@ -25,14 +25,14 @@ const GRACE: Duration = Duration::from_secs(3);
 
 /// The hold on a lab. Dropping it removes the lab, unless that is standing.
 #[derive(Debug)]
-pub(super) struct Record {
+pub(crate) struct Record {
     name: String,
     list: File,
     keep: bool,
 }
 
 impl Record {
-    pub(super) fn create(name: &str) -> Result<Self> {
+    pub(crate) fn create(name: &str) -> Result<Self> {
         remove_abandoned();
         let directory = directory(name);
         DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;
@@ -47,7 +47,7 @@ impl Record {
     }
 
     /// Takes hold of an existing lab, if there is one.
-    pub(super) fn open(name: &str) -> Result<Option<Self>> {
+    pub(crate) fn open(name: &str) -> Result<Option<Self>> {
         let list = match File::open(directory(name).join(LIST)) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             list => list?,
@@ -57,11 +57,11 @@ impl Record {
         Ok(exists.then(|| Self { name: name.to_owned(), list, keep: true }))
     }
 
-    pub(super) fn directory(&self) -> PathBuf {
+    pub(crate) fn directory(&self) -> PathBuf {
         directory(&self.name)
     }
 
-    pub(super) fn add_namespace(&mut self, member: &str) -> Result<Namespace> {
+    pub(crate) fn add_namespace(&mut self, member: &str) -> Result<Namespace> {
         let namespace = Namespace::named(format!("{}-{member}", self.name));
         let name = namespace.name();
         let taken = namespace.path().exists();
@@ -71,14 +71,14 @@ impl Record {
         Ok(namespace)
     }
 
-    pub(super) fn leave_standing(&mut self) -> Result<()> {
+    pub(crate) fn leave_standing(&mut self) -> Result<()> {
         File::create(self.directory().join(STANDING))?;
         self.keep = true;
         Ok(())
     }
 
     /// Ends whatever runs in the lab's namespaces, and deletes them and the directory.
-    pub(super) fn remove(&mut self) -> Result<()> {
+    pub(crate) fn remove(&mut self) -> Result<()> {
         self.keep = true;
         let namespaces: Vec<_> = namespaces(&self.name)?.into_iter().map(|entry| entry.1).collect();
         end_processes(&namespaces);
@@ -102,7 +102,7 @@ impl Drop for Record {
 }
 
 /// A lab's namespaces by member, without any that have since been deleted or replaced.
-pub(super) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
+pub(crate) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
     let list = fs::read_to_string(directory(lab).join(LIST))
         .ok()
         .with_context(|| format!("the lab {lab} is not up; start it with `cutthru lab up`"))?;

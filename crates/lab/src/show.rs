@@ -1,62 +1,15 @@
 //! Asks a node about itself, through `cutthru show --json` as any outside tool would.
-//!
-//! The rows are declared apart from the node's own, so that renaming a JSON key fails a test.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result};
-use serde::Deserialize;
+use api::{FlowRow, NeighborRow, PortRow};
 use serde::de::DeserializeOwned;
 
-use super::{Member, namespace};
+use crate::{Member, namespace};
 
+/// A node's counters, by name.
 pub type Counters = BTreeMap<String, u64>;
-
-#[derive(Clone, Debug, Deserialize)]
-pub struct PortStatus {
-    pub name: String,
-    pub up: bool,
-    pub xdp_mode: String,
-    pub zero_copy: bool,
-    pub queues: u32,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-pub struct Neighbor {
-    pub port: String,
-    pub protocol: String,
-    pub address: Option<Ipv4Addr>,
-    pub state: String,
-}
-
-#[derive(Clone, Debug, Deserialize)]
-pub struct Flow {
-    #[serde(rename = "type")]
-    pub kind: u8,
-    pub src: Option<Ipv4Addr>,
-    pub dst: Option<Ipv4Addr>,
-    pub protocol: Option<u8>,
-    pub src_port: Option<u16>,
-    pub dst_port: Option<u16>,
-    pub ttl: Option<u8>,
-    pub action: Action,
-    pub in_port: Option<String>,
-    pub in_label: Option<String>,
-    pub out_port: Option<String>,
-    pub out_label: Option<String>,
-    pub packets: u64,
-    pub bytes: u64,
-    pub offloaded: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Action {
-    Push,
-    Swap,
-    Pop,
-}
 
 impl Member {
     /// Any topic of `show`; `serde_json::Value` will do for `T`.
@@ -67,15 +20,15 @@ impl Member {
         serde_json::from_str(&json.with_context(context)?).with_context(context)
     }
 
-    pub fn port_statuses(&self) -> Result<Vec<PortStatus>> {
+    pub fn port_statuses(&self) -> Result<Vec<PortRow>> {
         self.show("ports")
     }
 
-    pub fn neighbors(&self) -> Result<Vec<Neighbor>> {
+    pub fn neighbors(&self) -> Result<Vec<NeighborRow>> {
         self.show("neighbors")
     }
 
-    pub fn flows(&self) -> Result<Vec<Flow>> {
+    pub fn flows(&self) -> Result<Vec<FlowRow>> {
         self.show("flows")
     }
 

@@ -7,11 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use api::FlowRow;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery, set_ip_mtu_discover};
 use shim_atm::ipv4;
 
-use super::{Flow, Member, check_interrupt};
+use crate::{Member, check_interrupt};
 
 /// How long TCP may make no progress.
 const STALL: Duration = Duration::from_secs(15);
@@ -83,7 +84,7 @@ impl TcpTransfer {
     }
 
     /// The binding that `node` has for this transfer's data.
-    pub fn flow_at(&self, node: &Member) -> Result<Option<Flow>> {
+    pub fn flow_at(&self, node: &Member) -> Result<Option<FlowRow>> {
         flow_at(node, ipv4::TCP, self.ends)
     }
 
@@ -181,7 +182,7 @@ impl UdpStream {
     }
 
     /// The binding that `node` has for this stream.
-    pub fn flow_at(&self, node: &Member) -> Result<Option<Flow>> {
+    pub fn flow_at(&self, node: &Member) -> Result<Option<FlowRow>> {
         flow_at(node, ipv4::UDP, self.ends)
     }
 
@@ -238,11 +239,11 @@ impl UdpStream {
     }
 }
 
-fn flow_at(node: &Member, protocol: u8, ends: (SocketAddr, SocketAddr)) -> Result<Option<Flow>> {
+fn flow_at(node: &Member, protocol: u8, ends: (SocketAddr, SocketAddr)) -> Result<Option<FlowRow>> {
     let is = |end: SocketAddr, address: Option<_>, port: Option<u16>| {
         address.map(std::net::IpAddr::V4) == Some(end.ip()) && port.is_none_or(|p| p == end.port())
     };
-    let covers = |flow: &Flow| {
+    let covers = |flow: &FlowRow| {
         is(ends.0, flow.src, flow.src_port)
             && is(ends.1, flow.dst, flow.dst_port)
             && (flow.kind != 1 || flow.protocol == Some(protocol))

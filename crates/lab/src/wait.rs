@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Far longer than anything takes, even on a busy machine.
-pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -52,7 +52,7 @@ pub fn check_interrupt() -> Result<()> {
     Ok(())
 }
 
-pub(super) fn catch_interrupts() {
+pub(crate) fn catch_interrupts() {
     static CAUGHT: Once = Once::new();
     CAUGHT.call_once(|| {
         for signal in [SIGINT, SIGTERM, SIGHUP] {

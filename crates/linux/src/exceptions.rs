@@ -8,15 +8,15 @@ use std::io;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use shim_atm::Mac;
 
-use super::interface::Interface;
-use super::netlink::{Request, attribute};
+use crate::interface::Interface;
+use crate::netlink::{Request, attribute};
 
 const CREATE: i32 = libc::NLM_F_CREATE | libc::NLM_F_EXCL;
 const INGRESS_PARENT: u32 = 0xFFFF_FFF1;
 const INGRESS_HANDLE: u32 = 0xFFFF_0000;
 
 /// Connects a fresh TAP to the port with this index.
-pub(crate) fn connect(tap: &str, port: u32) -> io::Result<()> {
+pub fn connect(tap: &str, port: u32) -> io::Result<()> {
     const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
     const NO_ADDRESS: [u8; 1] = [1];
     let tap = Interface::named(tap)?.ok_or(io::ErrorKind::NotFound)?.index;
@@ -36,7 +36,7 @@ pub(crate) fn connect(tap: &str, port: u32) -> io::Result<()> {
 }
 
 /// Linux decides on the TAP whether a frame is for this host, so the TAP needs the port's address.
-pub(crate) fn set_mac(tap: &str, mac: Mac) -> io::Result<()> {
+pub fn set_mac(tap: &str, mac: Mac) -> io::Result<()> {
     set_link(0, 0)
         .with_text(libc::IFLA_IFNAME, tap)
         .with_value(libc::IFLA_ADDRESS, &mac.0)

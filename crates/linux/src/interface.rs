@@ -7,54 +7,55 @@ use ipnet::Ipv4Net;
 use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
 use shim_atm::Mac;
 
-use super::netlink::{Bytes, Request, none_if};
+use crate::netlink::{Bytes, Request, none_if};
 
 pub(crate) const IFINFOMSG_LEN: usize = 16;
 const IFADDRMSG_LEN: usize = 8;
 
+/// A network interface, as Linux describes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Interface {
-    pub(crate) index: u32,
+pub struct Interface {
+    pub index: u32,
     /// Its main name, even if it was looked up by an alternative one.
-    pub(crate) name: String,
+    pub name: String,
     /// None if it is not Ethernet.
-    pub(crate) mac: Option<Mac>,
-    pub(crate) mtu: u32,
+    pub mac: Option<Mac>,
+    pub mtu: u32,
     /// Up, and with a carrier.
-    pub(crate) running: bool,
+    pub running: bool,
     /// It is a member of a bridge, bond or VRF.
-    pub(crate) enslaved: bool,
+    pub enslaved: bool,
     /// The type that `ip link add` made it with; empty for hardware.
-    pub(crate) kind: String,
+    pub kind: String,
     /// The interface that it is stacked on.
     parent: Option<u32>,
 }
 
 /// An interface's settings under `net.ipv4.conf`, combined with `all` as Linux combines them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Sysctls {
-    pub(crate) forwarding: bool,
-    pub(crate) rp_filter: RpFilter,
-    pub(crate) send_redirects: bool,
+pub struct Sysctls {
+    pub forwarding: bool,
+    pub rp_filter: RpFilter,
+    pub send_redirects: bool,
 }
 
 impl Interface {
-    pub(crate) fn named(name: &str) -> io::Result<Option<Self>> {
+    pub fn named(name: &str) -> io::Result<Option<Self>> {
         none_if(&[libc::ENODEV], links().with_text(libc::IFLA_IFNAME, name).get(Self::parse))
     }
 
-    pub(crate) fn all() -> io::Result<Vec<Self>> {
+    fn all() -> io::Result<Vec<Self>> {
         links().dump(Self::parse)
     }
 
-    pub(crate) fn has_vlans(&self) -> io::Result<bool> {
+    pub fn has_vlans(&self) -> io::Result<bool> {
         Ok(Self::all()?
             .iter()
             .any(|other| other.kind == "vlan" && other.parent == Some(self.index)))
     }
 
     /// What cannot be read counts as whatever leaves most to Linux.
-    pub(crate) fn sysctls(&self) -> Sysctls {
+    pub fn sysctls(&self) -> Sysctls {
         let read = |interface: &str, key: &str| {
             let text = fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{interface}/{key}"));
             text.ok()?.trim().parse::<i32>().ok()
@@ -74,7 +75,7 @@ impl Interface {
 
     /// Whether the driver would now send a frame that XDP redirects to it. For veth that depends on
     /// the other end. Kernels before 6.3 cannot say, which counts as no.
-    pub(crate) fn takes_xdp_redirects(&self) -> bool {
+    pub fn takes_xdp_redirects(&self) -> bool {
         const NDO_XMIT: u32 = 1 << 2;
         const NDO_XMIT_SG: u32 = 1 << 6;
         /// Above this, a driver may hold a frame in several buffers.
@@ -122,7 +123,7 @@ impl Interface {
 }
 
 /// Every IPv4 address of this host with its interface, primary addresses first.
-pub(crate) fn addresses() -> io::Result<Vec<(u32, Ipv4Net)>> {
+pub fn addresses() -> io::Result<Vec<(u32, Ipv4Net)>> {
     let mut header = [0; IFADDRMSG_LEN];
     header[0] = libc::AF_INET as u8;
     Request::new(NETLINK_ROUTE, libc::RTM_GETADDR, &header).dump(|message| {

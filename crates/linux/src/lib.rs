@@ -1,8 +1,17 @@
 //! Linux as the router of record: what we read from it, and the little that we ask of it.
+//!
+//! ```
+//! let loopback = linux::interface::Interface::named("lo")?;
+//! assert!(loopback.is_some_and(|interface| interface.mac.is_none()));
+//! # std::io::Result::Ok(())
+//! ```
 
-pub(crate) mod exceptions;
-pub(crate) mod interface;
-pub(crate) mod mirror;
-pub(crate) mod netlink;
-pub(crate) mod privileges;
+#![forbid(unsafe_code)]
+
+pub mod exceptions;
+pub mod interface;
+pub mod kernel_policy;
+pub mod mirror;
+mod netlink;
+pub mod privileges;
 mod route;

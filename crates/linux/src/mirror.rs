@@ -15,9 +15,9 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use shim_atm::Mac;
 
-use super::interface::IFINFOMSG_LEN;
-use super::netlink::{BUFFER_LEN, Bytes, NLM_F_DUMP, Request};
-use super::route::{self, RTMSG_LEN};
+use crate::interface::IFINFOMSG_LEN;
+use crate::netlink::{BUFFER_LEN, Bytes, NLM_F_DUMP, Request};
+use crate::route::{self, RTMSG_LEN};
 
 const NDMSG_LEN: usize = 12;
 const RTM_NEWNEXTHOP: u16 = 104;
@@ -26,7 +26,8 @@ const RECEIVE_BUFFER: usize = 8 << 20;
 /// Messages handled in one call, so that a million routes do not hold up the protocols.
 const MESSAGE_LIMIT: usize = 2048;
 
-pub(crate) struct Mirror {
+/// A netlink socket that copies Linux's routes and neighbours into a node's tables.
+pub struct Mirror {
     socket: Socket,
     buffer: Vec<u8>,
     dump: Option<Table>,
@@ -34,8 +35,8 @@ pub(crate) struct Mirror {
     /// Whether each interface was up, and had a carrier, when last heard of.
     link_flags: HashMap<u32, u32, ahash::RandomState>,
     /// A link, an address or a sysctl has changed since this was last cleared.
-    pub(crate) interfaces_changed: bool,
-    pub(crate) overruns: u64,
+    pub interfaces_changed: bool,
+    pub overruns: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +46,7 @@ enum Table {
 }
 
 impl Mirror {
-    pub(crate) fn open() -> io::Result<Self> {
+    pub fn open() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
@@ -74,16 +75,16 @@ impl Mirror {
     }
 
     /// Has the tables read again, as when the set of ports changes.
-    pub(crate) fn refresh(&mut self) {
+    pub fn refresh(&mut self) {
         self.refresh_wanted = true;
     }
 
-    pub(crate) fn is_refreshing(&self) -> bool {
+    pub fn is_refreshing(&self) -> bool {
         self.refresh_wanted || self.dump.is_some()
     }
 
     /// Applies some of what has come. Returns whether there may be more.
-    pub(crate) fn read(
+    pub fn read(
         &mut self,
         routing: &mut Routing,
         port_of: impl Fn(u32) -> Option<PortId>,
@@ -208,7 +209,7 @@ impl AsFd for Mirror {
 }
 
 /// Has Linux resolve or confirm a neighbour, as if it had a packet for it.
-pub(crate) fn solicit(ifindex: u32, address: Ipv4Addr) -> io::Result<()> {
+pub fn solicit(ifindex: u32, address: Ipv4Addr) -> io::Result<()> {
     let mut header = [0; NDMSG_LEN];
     header[0] = libc::AF_INET as u8;
     header[4..8].copy_from_slice(&ifindex.to_ne_bytes());

@@ -17,7 +17,7 @@ const NEEDED: [(CapabilitySet, &str); 3] = [
     (CapabilitySet::BPF, "CAP_BPF"),
 ];
 
-pub(crate) fn require() -> anyhow::Result<()> {
+pub fn require() -> anyhow::Result<()> {
     let mut held = capabilities(None)?.effective;
     held.set(CapabilitySet::BPF, held.intersects(CapabilitySet::BPF | CapabilitySet::SYS_ADMIN));
     let missing: Vec<_> = NEEDED
@@ -36,7 +36,7 @@ pub(crate) fn require() -> anyhow::Result<()> {
 
 /// Takes all the locked memory and descriptors that the hard limits allow. Whether that is enough
 /// shows when they are used.
-pub(crate) fn raise_limits() {
+pub fn raise_limits() {
     for resource in [Resource::Memlock, Resource::Nofile] {
         let maximum = getrlimit(resource).maximum;
         let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
@@ -46,7 +46,7 @@ pub(crate) fn raise_limits() {
 /// Capabilities belong to a thread, so this must come before any other thread starts.
 ///
 /// The right to read others' files is kept only if `reload` could not read `config` without it.
-pub(crate) fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
+pub fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
     let held = capabilities(None)?.permitted;
     let mut kept = NEEDED.iter().map(|(needed, _)| *needed).collect::<CapabilitySet>();
     if !held.contains(CapabilitySet::BPF) {

@@ -7,9 +7,9 @@ use control::routing::{KernelRoute, NextHop, Target};
 use dataplane::PortId;
 use ipnet::Ipv4Net;
 
-use super::netlink::Bytes;
+use crate::netlink::Bytes;
 
-pub(super) const RTMSG_LEN: usize = 12;
+pub(crate) const RTMSG_LEN: usize = 12;
 const RTNEXTHOP_LEN: usize = 8;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
@@ -28,7 +28,7 @@ struct Hop {
 }
 
 /// The route, and whether Linux would use it. `None` if it is not of the main or local IPv4 table.
-pub(super) fn parse(
+pub(crate) fn parse(
     message: Bytes,
     port_of: impl Fn(u32) -> Option<PortId>,
 ) -> Option<(KernelRoute, bool)> {

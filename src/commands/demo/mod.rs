@@ -9,8 +9,9 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use api::{Action, FlowRow};
+use lab::{Lab, Member, TcpTransfer, Topology, UdpStream, wait_within};
 
-use crate::lab::{self, Action, Flow, Lab, Member, TcpTransfer, Topology, UdpStream, wait_within};
 use screen::{Screen, grouped};
 
 /// The longest that any one step may take, which keeps the whole demo short.
@@ -169,7 +170,7 @@ impl Demo<'_> {
         self.screen.event(node.name(), &format!("{news}  (in force by datagram {sent})"))
     }
 
-    fn tell_path(&self, flow_at: impl Fn(&Member) -> Result<Option<Flow>>) -> Result<()> {
+    fn tell_path(&self, flow_at: impl Fn(&Member) -> Result<Option<FlowRow>>) -> Result<()> {
         for node in self.lab.nodes() {
             let news = flow_at(node)?.map_or("routes it".to_owned(), |flow| describe(&flow));
             self.screen.event(node.name(), &news)?;
@@ -185,11 +186,11 @@ fn send(stream: &mut UdpStream, count: u64) -> Result<u64> {
     Ok(tally.sent)
 }
 
-fn is_cut_through(flow: Flow) -> bool {
+fn is_cut_through(flow: FlowRow) -> bool {
     flow.action == Action::Swap
 }
 
-fn describe(flow: &Flow) -> String {
+fn describe(flow: &FlowRow) -> String {
     let [from, to] =
         [&flow.in_label, &flow.out_label].map(|label| label.as_deref().unwrap_or("IP"));
     let (verb, meaning) = match flow.action {

@@ -10,8 +10,9 @@ use anyhow::Result;
 use serde::Serialize;
 
 use self::table::Tabular;
+
 pub(crate) use self::table::short;
-use crate::api::{CounterRow, Filter, FlowRow, NeighborRow, PortRow, Request, RouteRow, Socket};
+use api::{CounterRow, Filter, FlowRow, NeighborRow, PortRow, Request, RouteRow, Socket};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -60,7 +61,7 @@ struct Place {
     #[arg(long)]
     port: Option<String>,
     /// Only what overlaps this address or prefix
-    #[arg(long, value_parser = crate::api::parse_prefix)]
+    #[arg(long, value_parser = api::parse_prefix)]
     address: Option<ipnet::Ipv4Net>,
 }
 
@@ -121,7 +122,7 @@ impl Place {
     fn checked(self, socket: &Socket) -> Result<Self> {
         if self.port.is_some() {
             let ports: Vec<PortRow> = socket.ask(&Request::Ports)?.collect::<Result<_>>()?;
-            crate::api::check_port(self.port.as_deref(), &ports)?;
+            api::check_port(self.port.as_deref(), &ports)?;
         }
         Ok(self)
     }

@@ -3,8 +3,7 @@
 use std::io::Write;
 
 use anyhow::Result;
-
-use crate::cli::printable;
+use diagnostics::printable;
 
 const MAX_WIDTH: usize = 100;
 /// The columns are sized by this many rows. A later row that is wider widens them from there on.

@@ -2,8 +2,9 @@
 
 use std::fmt::Display;
 
+use api::{CounterRow, FlowRow, NeighborRow, PortRow, RouteRow};
+
 use super::table::{PROSE, Tabular, short};
-use crate::api::{CounterRow, FlowRow, NeighborRow, PortRow, RouteRow};
 
 impl Tabular for PortRow {
     const HEADINGS: &[&str] = &[

@@ -6,8 +6,7 @@ use std::time::Instant;
 
 use ahash::RandomState;
 use anyhow::Result;
-
-use crate::api::FlowRow;
+use api::FlowRow;
 
 /// More than a screen has lines for.
 const KEPT: usize = 200;

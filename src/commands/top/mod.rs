@@ -13,6 +13,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use api::{Filter, Request, Socket, Status};
+use diagnostics::UsageError;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -20,8 +22,6 @@ use signal_hook::iterator::Signals;
 
 use self::busiest::{Ranking, Survey};
 use self::rates::Rates;
-use crate::api::{Filter, Request, Socket, Status};
-use crate::cli::UsageError;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// After listing the flows, the node is left in peace for this many times as long as that took.
@@ -48,7 +48,7 @@ pub fn run(Args { filter }: Args, socket: &Socket) -> Result<()> {
         ));
     }
     let first: Status = socket.ask_one(&Request::Status)?;
-    crate::api::check_port(filter.port.as_deref(), &first.ports)?;
+    api::check_port(filter.port.as_deref(), &first.ports)?;
 
     let (sender, news) = mpsc::sync_channel(0);
     let mut signals = Signals::new([SIGINT, SIGTERM])?;

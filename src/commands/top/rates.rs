@@ -3,8 +3,7 @@
 use std::collections::VecDeque;
 
 use anyhow::{Result, ensure};
-
-use crate::api::Status;
+use api::Status;
 
 /// More than a screen has columns for.
 const HISTORY: usize = 1000;
@@ -48,7 +47,7 @@ impl Rates {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::api::CounterRow;
+    use api::CounterRow;
 
     fn status(uptime: f64, routed: u64, swapped: u64) -> Status {
         let row = |(name, value): (&str, u64)| CounterRow {

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use api::{CounterRow, PortRow, Status, WorkerRow};
+use diagnostics::printable;
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -11,9 +13,7 @@ use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
 use super::busiest::{Busy, Ranking};
 use super::rates::Rates;
-use crate::api::{CounterRow, PortRow, Status, WorkerRow};
-use crate::cli::printable;
-use crate::show::short;
+use crate::commands::show::short;
 
 /// What is older than this says so.
 const STALE: Duration = Duration::from_secs(3);

@@ -17,8 +17,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 
 use anyhow::Context;
-use cutthru::api::RouteRow;
-use cutthru::lab::Member;
+use api::RouteRow;
+use lab::Member;
 use shim_atm::{ethernet, ipv4};
 
 use self::cases::{BOB, CORE_ROUTES, Case, beyond};

@@ -82,7 +82,7 @@ fn http(node: &Member) -> Result<TcpStream> {
 }
 
 fn control(node: &Member) -> Result<UnixStream> {
-    let path = node.namespace().enter(|| cutthru::api::Socket::default().path())?;
+    let path = node.namespace().enter(|| api::Socket::default().path())?;
     let stream = UnixStream::connect(path)?;
     stream.set_read_timeout(PATIENCE)?;
     Ok(stream)

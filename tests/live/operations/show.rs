@@ -110,6 +110,6 @@ fn listing_many_flows_costs_no_packet_even_if_the_reader_stalls_or_leaves() -> R
 
 fn source_ports(node: &Member, options: &str) -> Result<Vec<u16>> {
     let json = ask(node, &format!("show flows --json {options}"))?.success();
-    let flows: Vec<cutthru::lab::Flow> = serde_json::from_str(&json)?;
+    let flows: Vec<api::FlowRow> = serde_json::from_str(&json)?;
     Ok(flows.iter().filter_map(|flow| flow.src_port).collect())
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::Context;
-use cutthru::lab::Member;
+use lab::Member;
 
 use crate::support::*;
 

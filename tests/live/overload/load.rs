@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::thread;
 
 use anyhow::ensure;
-use cutthru::lab::{Member, Port, check_interrupt};
+use lab::{Member, Port, check_interrupt};
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use shim_atm::{ethernet, ipv4};
 

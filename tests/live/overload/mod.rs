@@ -9,8 +9,9 @@ mod peer;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use api::FlowRow;
 use control::ifmp::message::{Adjacency, AdjacencyOp, Body, Element, Message, Redirection};
-use cutthru::lab::{Flow, Member};
+use lab::Member;
 use rustix::process::Signal;
 use shim_atm::{FlowId, Label, ethernet, ipv4};
 
@@ -295,7 +296,7 @@ pub(crate) fn pause(node: &Member) -> Result<()> {
 }
 
 /// A stream from `host1` to `host2`, and its cut-through at `core`.
-pub(crate) fn switched_stream(lab: &TestLab) -> Result<(UdpStream, Flow)> {
+pub(crate) fn switched_stream(lab: &TestLab) -> Result<(UdpStream, FlowRow)> {
     let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
     stream.send(1)?;
     let flow = cut_through(&mut stream, &lab["core"])?;
@@ -314,7 +315,7 @@ fn with_a_rogue() -> Topology {
     Topology::new(&["host1", "host2", "rogue"], &["edge1", "core", "edge2"], &links)
 }
 
-fn assert_still_switched(stream: &mut UdpStream, node: &Member, before: &Flow) -> Result<()> {
+fn assert_still_switched(stream: &mut UdpStream, node: &Member, before: &FlowRow) -> Result<()> {
     let swapped = node.counter("swapped")?;
     assert!(stream.send(500)?.is_perfect(), "{:?}", stream.tally());
     wait_for_count(node, "swapped", swapped + 500)?;
@@ -322,8 +323,8 @@ fn assert_still_switched(stream: &mut UdpStream, node: &Member, before: &Flow) -
     let mut show = node.cutthru();
     let json = Outcome::of(show.args(["show", "flows", "--json", "--service", &port]))?.success();
     let same =
-        |flow: &Flow| (&flow.in_label, &flow.out_label) == (&before.in_label, &before.out_label);
-    assert!(serde_json::from_str::<Vec<Flow>>(&json)?.iter().any(same), "{json}");
+        |flow: &FlowRow| (&flow.in_label, &flow.out_label) == (&before.in_label, &before.out_label);
+    assert!(serde_json::from_str::<Vec<FlowRow>>(&json)?.iter().any(same), "{json}");
     Ok(())
 }
 
@@ -337,7 +338,7 @@ fn assert_no_growth(node: &Member, empty: u64, full: u64) -> Result<()> {
 /// A silent peer is dead after a little over three seconds.
 pub(crate) fn outlast_the_dead_time() -> Result<()> {
     let end = Instant::now() + Duration::from_secs(setting("FLOOD_SECONDS", 5)?.into());
-    cutthru::lab::wait_within(Duration::MAX, "the end", || Ok((Instant::now() > end).then_some(())))
+    lab::wait_within(Duration::MAX, "the end", || Ok((Instant::now() > end).then_some(())))
 }
 
 fn setting(name: &str, default: u32) -> Result<u32> {

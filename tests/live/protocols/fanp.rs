@@ -1,7 +1,7 @@
 //! FANP Neighbor Discovery on a link and on a LAN.
 
-use cutthru::api::NeighborRow;
-use cutthru::lab::Member;
+use api::NeighborRow;
+use lab::Member;
 use shim_atm::ipv4;
 
 use super::{running_with, start_with, wait_for_count};

@@ -1,7 +1,7 @@
 //! Each flow type and each pairing of them, the policy's port lists, and the `atm` channel.
 
 use anyhow::Context;
-use cutthru::lab::Member;
+use lab::Member;
 use shim_atm::{ethernet, ipv4};
 
 use super::{acquainted, running_with, wait_for_count};

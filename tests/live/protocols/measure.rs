@@ -3,8 +3,8 @@
 use std::process::{Child, Stdio};
 
 use anyhow::Context;
-use cutthru::api::IntervalRow;
-use cutthru::lab::{Member, Namespace};
+use api::IntervalRow;
+use lab::{Member, Namespace};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
 

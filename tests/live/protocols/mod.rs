@@ -9,7 +9,7 @@ mod sfl_peer;
 mod shared_link;
 mod tools;
 
-use cutthru::lab::{Member, Port};
+use lab::{Member, Port};
 
 use crate::support::*;
 

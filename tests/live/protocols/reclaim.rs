@@ -3,7 +3,7 @@
 use std::process::Stdio;
 
 use anyhow::Context;
-use cutthru::lab::Member;
+use lab::Member;
 use shim_atm::{Label, ethernet, ipv4};
 
 use super::running_with;

@@ -1,6 +1,6 @@
 //! SFL against a neighbour that is only literal bytes on a packet socket, in both roles.
 
-use cutthru::lab::Port;
+use lab::Port;
 
 use super::measure::Measure;
 use crate::support::frames::hex;

@@ -4,7 +4,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use anyhow::Context;
-use cutthru::capture::PcapWriter;
+use capture::PcapWriter;
 
 use super::measure::Measure;
 use super::start_with;

@@ -4,8 +4,8 @@ mod privileges;
 
 use std::fs;
 
-use cutthru::api::{Request, Status};
-use cutthru::lab::Member;
+use api::{Request, Status};
+use lab::Member;
 use rustix::process::Signal;
 use shim_atm::ethernet;
 
@@ -41,7 +41,7 @@ fn several_workers_share_several_queues_and_their_counts_add_up(base: &str) -> R
         assert_eq!((tally.lost, tally.duplicated, tally.damaged), (0, 0, 0), "{tally:?}");
     }
     wait_until("4000 swaps", || Ok(core.counter("swapped")? == before + 4000))?;
-    let socket = cutthru::api::Socket::default();
+    let socket = api::Socket::default();
     let status: Status = edge.namespace().enter(|| socket.ask_one(&Request::Status))?;
     assert!(status.workers.len() == 2 && status.workers.iter().all(|worker| worker.packets > 0));
     assert_buffers_return(core, at_rest)
@@ -87,7 +87,7 @@ fn jumbo_frames_are_switched_whole(base: &str) -> Result<()> {
         let mut transfer = TcpTransfer::open(&lab["host1"], &lab["host2"])?;
         wait_until("the core to swap frames of more than two buffers", || {
             transfer.send(1_000_000)?;
-            let large = |flow: &cutthru::lab::Flow| flow.bytes > 5000 * flow.packets;
+            let large = |flow: &api::FlowRow| flow.bytes > 5000 * flow.packets;
             Ok(core.flows()?.iter().any(|flow| flow.action == Action::Swap && large(flow)))
         })?;
 
@@ -262,7 +262,7 @@ fn an_interface_deleted_under_load_returns_its_buffers_and_is_taken_up_again() -
         let peer = host.namespace().name();
         core.namespace().ip(&format!("link add eth2 type veth peer name eth1 netns {peer}"))?;
         for port in [(core, core.port_to("host2")), (host, host.port_to("core"))] {
-            let (member, cutthru::lab::Port { name, address, .. }) = port;
+            let (member, lab::Port { name, address, .. }) = port;
             member.namespace().ip(&format!("address add {address}/24 dev {name}"))?;
             member.namespace().ip(&format!("link set {name} up"))?;
         }

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use cutthru::lab::{Counters, Member};
+use lab::{Counters, Member};
 use rustix::thread::CapabilitySet;
 use tempfile::TempDir;
 

@@ -1,6 +1,6 @@
 //! Builds frames, and looks into them.
 
-use cutthru::lab::Port;
+use lab::Port;
 use shim_atm::{ethernet, ipv4};
 
 /// Bytes from hexadecimal digits; spaces are ignored.

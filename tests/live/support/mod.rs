@@ -6,7 +6,8 @@ mod program;
 mod wire;
 
 pub(crate) use anyhow::Result;
-pub(crate) use cutthru::lab::{Action, TcpTransfer, Topology, UdpStream, wait_for, wait_until};
+pub(crate) use api::Action;
+pub(crate) use lab::{TcpTransfer, Topology, UdpStream, wait_for, wait_until};
 
 pub(crate) use network::{TestLab, cut_through, tapped};
 pub(crate) use program::{Outcome, PROGRAM, cutthru, leftovers, without_privilege};

@@ -3,7 +3,8 @@
 use std::ops::Deref;
 
 use anyhow::{Context, Result};
-use cutthru::lab::{Action, Flow, Lab, Member, Role, Topology, UdpStream, wait_for};
+use api::{Action, FlowRow};
+use lab::{Lab, Member, Role, Topology, UdpStream, wait_for};
 
 use super::{PROGRAM, Wire};
 
@@ -88,7 +89,7 @@ pub(crate) fn tapped(mut topology: Topology) -> Topology {
 }
 
 /// Sends until `node` has swapped some of the stream, and returns its binding.
-pub(crate) fn cut_through(stream: &mut UdpStream, node: &Member) -> Result<Flow> {
+pub(crate) fn cut_through(stream: &mut UdpStream, node: &Member) -> Result<FlowRow> {
     wait_for(&format!("{} to cut the stream through", node.name()), || {
         stream.send(20)?;
         Ok(stream.flow_at(node)?.filter(|flow| flow.action == Action::Swap && flow.packets > 0))

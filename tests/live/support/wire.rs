@@ -4,8 +4,8 @@ use std::io::ErrorKind;
 use std::os::unix::net::UnixDatagram;
 
 use anyhow::Result;
-use cutthru::lab::{Namespace, wait_for};
 use dataplane::sys::PacketSocket;
+use lab::{Namespace, wait_for};
 use rustix::net::netdevice::name_to_index;
 
 /// Keeps the frames that arrive from the moment it is opened, up to some megabytes.

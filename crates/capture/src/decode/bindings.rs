@@ -10,7 +10,7 @@ use std::time::Duration;
 use control::ifmp::message::{AdjacencyOp, Body, Message, Redirection};
 use shim_atm::{FlowId, Label, Mac, ipv4};
 
-use crate::capture::Packet;
+use crate::Packet;
 
 /// The upstream node starts a lifetime later than we do, and its last frames take time to arrive.
 const GRACE: Duration = Duration::from_secs(5);

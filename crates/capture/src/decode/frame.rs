@@ -7,7 +7,7 @@ use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
 use super::bindings::Bindings;
 use super::messages;
-use crate::capture::Packet;
+use crate::Packet;
 
 /// Describes frames. Give it those of a capture in order, and it learns what their labels mean.
 ///

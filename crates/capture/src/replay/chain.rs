@@ -214,7 +214,7 @@ mod tests {
     use super::super::datagram::Admission;
     use super::super::sweep::Nobody;
     use super::*;
-    use crate::capture::Packet;
+    use crate::Packet;
 
     /// Type 2 labels that also carry TCP and UDP are the hard case: those are popped.
     #[test]

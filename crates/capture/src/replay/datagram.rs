@@ -8,7 +8,7 @@ use control::config::Config;
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Mac, checksum, ethernet};
 
-use crate::capture::Packet;
+use crate::Packet;
 
 const ARP: u16 = 0x0806;
 const IPV6: u16 = 0x86DD;

@@ -7,12 +7,12 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::anyhow;
+use diagnostics::UsageError;
 use shim_atm::{checksum, ethernet};
 
-use super::Args;
+use super::Options;
 use super::chain::Delivery;
-use crate::capture::PcapWriter;
-use crate::cli::UsageError;
+use crate::PcapWriter;
 
 const BUFFER_LEN: usize = 256 << 10;
 
@@ -37,14 +37,14 @@ pub(super) struct Output {
 struct Taken(Vec<(Metadata, &'static str)>);
 
 impl Files {
-    pub(super) fn open(args: &Args) -> anyhow::Result<Self> {
-        let input = match args.file.to_str() {
+    pub(super) fn open(options: &Options) -> anyhow::Result<Self> {
+        let input = match options.file.to_str() {
             Some("-") => metadata_of(io::stdin().as_fd()),
-            _ => fs::metadata(&args.file).ok(),
+            _ => fs::metadata(&options.file).ok(),
         };
         let in_use = [
             (input, "the capture that is being read"),
-            (args.config.as_ref().and_then(|path| fs::metadata(path).ok()), "the configuration"),
+            (options.config.as_ref().and_then(|path| fs::metadata(path).ok()), "the configuration"),
             (metadata_of(io::stdout().as_fd()), "where the report goes"),
         ];
         let in_use = in_use.into_iter().filter_map(|(file, role)| Some((file?, role)));
@@ -52,7 +52,7 @@ impl Files {
         let mut claim = |path: &Option<PathBuf>, flag| {
             path.as_ref().map(|path| taken.claim(path, flag)).transpose()
         };
-        let (output, plot) = (claim(&args.output, "--output")?, claim(&args.plot, "--plot")?);
+        let (output, plot) = (claim(&options.output, "--output")?, claim(&options.plot, "--plot")?);
         Ok(Self { output: output.map(Output::new).transpose()?, plot })
     }
 }

@@ -1,4 +1,4 @@
-//! `cutthru replay`: a capture goes through a chain of simulated nodes, in the capture's time.
+//! A capture goes through a chain of simulated nodes, in the capture's time.
 //!
 //! ```text
 //! capture ── datagram ── clock ─┬─ chain ──────────────────── report, output
@@ -16,71 +16,54 @@ mod plot;
 mod report;
 mod sweep;
 
-use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::io::Read;
+use std::path::PathBuf;
 
-use anyhow::Context;
 use control::config::Config;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::capture::{self, Packet, Reader};
-use crate::cli::UsageError;
-use crate::config;
+use crate::{Packet, Reader};
 use chain::{Chain, Delivery};
 use clock::Clock;
 use datagram::{Admission, Skip};
 use files::{Files, Output};
 use largest::Largest;
-use report::Report;
 use sweep::Sweep;
+
+pub use report::Report;
 
 const PACKETS_PER_PROGRESS_STEP: u64 = 4096;
 
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// A pcap or pcapng capture, plain or gzipped; - for standard input
-    file: PathBuf,
-    /// The number of nodes in the chain
-    #[arg(long, value_name = "N", default_value_t = 3)]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=64))]
-    hops: u8,
-    /// A node's configuration file, for its policy, limits and multicast groups
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Write what leaves the last node, as an Ethernet pcap
-    #[arg(short, long, value_name = "FILE")]
-    output: Option<PathBuf>,
-    /// Draw the switched share against the labels needed, for a range of thresholds
-    #[arg(long, value_name = "FILE.svg")]
-    plot: Option<PathBuf>,
-    /// Print the report as JSON
-    #[arg(long)]
-    json: bool,
+/// The length of the chain, and the files of a replay.
+#[derive(Debug)]
+pub struct Options {
+    /// The capture's path, or `-` for standard input. It is never written over.
+    pub file: PathBuf,
+    /// The number of nodes in the chain.
+    pub hops: u8,
+    /// The configuration's path. It is never written over.
+    pub config: Option<PathBuf>,
+    /// Where to write what leaves the last node.
+    pub output: Option<PathBuf>,
+    /// Where to draw the switched share for a range of thresholds.
+    pub plot: Option<PathBuf>,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
-    if args.plot.is_some() && args.hops == 1 {
-        let problem = "a single node has no labels to plot; give --hops 2 or more";
-        return Err(UsageError(problem.to_owned()).into());
-    }
-    let config = config::load(args.config.as_deref(), &[])?;
-    let mut reader = capture::open(&args.file).with_context(|| cannot_read(&args.file))?;
-    let Files { output, plot } = Files::open(&args)?;
-    let mut replay = Replay::new(&config, args.hops, output, plot.is_some())?;
-    let damage = replay.read(&mut reader)?;
+/// Returns the report, and any error that ended the reading early. `progress` is told now and then
+/// how many bytes have been read.
+pub fn run(
+    options: &Options,
+    config: &Config,
+    reader: &mut Reader<impl Read>,
+    progress: impl Fn(u64),
+) -> anyhow::Result<(Report, Option<crate::Error>)> {
+    let Files { output, plot } = Files::open(options)?;
+    let mut replay = Replay::new(config, options.hops, output, plot.is_some())?;
+    let damage = replay.read(reader, progress)?;
     let report = replay.finish()?;
-    if let Some(warning) = reader.warning() {
-        eprintln!("cutthru: warning: {warning}");
-    }
     if let Some(file) = plot {
         file.replace_with(&plot::draw(&report)?)?;
     }
-    let text = match args.json {
-        true => serde_json::to_string_pretty(&report)? + "\n",
-        false => report.to_string(),
-    };
-    io::stdout().write_all(text.as_bytes())?;
-    damage.map_or(Ok(()), Err).with_context(|| cannot_read(&args.file))
+    Ok((report, damage))
 }
 
 struct Replay {
@@ -115,15 +98,18 @@ impl Replay {
     }
 
     /// Returns what kept it from reading to the end: the part before is still worth a report.
-    fn read(&mut self, reader: &mut Reader<impl Read>) -> anyhow::Result<Option<capture::Error>> {
-        let progress = progress_bar(reader.file_len())?;
+    fn read(
+        &mut self,
+        reader: &mut Reader<impl Read>,
+        progress: impl Fn(u64),
+    ) -> anyhow::Result<Option<crate::Error>> {
         loop {
             match reader.next_packet() {
                 Ok(Some(packet)) => self.handle_packet(&packet)?,
                 end => return Ok(end.err()),
             }
             if self.packets.is_multiple_of(PACKETS_PER_PROGRESS_STEP) {
-                progress.set_position(reader.bytes_consumed());
+                progress(reader.bytes_consumed());
             }
         }
     }
@@ -170,22 +156,5 @@ impl chain::Receiver for Results {
     fn receive(&mut self, delivery: Delivery<'_>) -> anyhow::Result<()> {
         self.largest.count(delivery.summary, delivery.switched);
         self.output.as_mut().map_or(Ok(()), |output| output.write(&delivery))
-    }
-}
-
-/// On standard error, and only if that is a terminal.
-fn progress_bar(file_len: Option<u64>) -> anyhow::Result<ProgressBar> {
-    let (bar, template) = match file_len {
-        Some(len) => (ProgressBar::new(len), "{wide_bar} {bytes} of {total_bytes}, {eta} left"),
-        None => (ProgressBar::no_length(), "{bytes} read in {elapsed}"),
-    };
-    let style = ProgressStyle::with_template(template)?;
-    Ok(bar.with_style(style).with_finish(ProgressFinish::AndClear))
-}
-
-fn cannot_read(path: &Path) -> String {
-    match path.to_str() {
-        Some("-") => "cannot read standard input".to_owned(),
-        _ => format!("cannot read {}", path.display()),
     }
 }

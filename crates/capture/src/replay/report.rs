@@ -13,8 +13,9 @@ use super::datagram::Skip;
 use super::largest::Flow;
 use super::sweep::Point;
 
+/// The result of a replay. It prints as text, and serialises as the JSON document.
 #[derive(Serialize)]
-pub(super) struct Report {
+pub struct Report {
     pub(super) packets: u64,
     #[serde(serialize_with = "by_name")]
     pub(super) skipped: Vec<(Skip, u64)>,

@@ -3,10 +3,9 @@
 use control::PortSettings;
 use dataplane::sys::Ethtool;
 use dataplane::xdp::Attachment;
+use diagnostics::printable;
+use linux::interface::Interface;
 use tracing::{info, warn};
-
-use crate::cli::printable;
-use crate::linux::interface::Interface;
 
 /// Says which modes the kernel granted, and what would make them better.
 pub(super) fn modes(port: &Attachment, interface: &Interface) {

@@ -7,17 +7,17 @@ use std::os::fd::OwnedFd;
 use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail};
+use api::no_such_port;
 use control::{Node, PortSettings, Time, config};
 use dataplane::xdp::{Dataplane, PortSpec};
 use dataplane::{MAX_PORTS, PortId};
+use diagnostics::UsageError;
+use linux::exceptions;
+use linux::interface::Interface;
 
+use super::interface_poller::Facts;
 use super::protocol_socket::ProtocolSocket;
-use super::survey::Facts;
 use super::wake_on;
-use crate::api::no_such_port;
-use crate::cli::UsageError;
-use crate::linux::exceptions;
-use crate::linux::interface::Interface;
 
 pub(super) struct Ports {
     pub(super) all: Vec<Port>,

@@ -8,22 +8,22 @@ use control::PortSettings;
 use control::config::Fanp;
 use dataplane::UsageKey;
 use dataplane::xdp::Destination;
+use diagnostics::printable;
 use ipnet::Ipv4Net;
+use linux::exceptions;
+use linux::interface::{self, Interface, Sysctls};
 use shim_atm::{Label, LabelRange};
 use tracing::warn;
 
 use super::{Port, State, find, log, spec};
-use crate::cli::printable;
-use crate::daemon::survey::Facts;
-use crate::daemon::{Daemon, LAST_FRAMES, Reader};
-use crate::linux::exceptions;
-use crate::linux::interface::{self, Interface, Sysctls};
+use crate::interface_poller::Facts;
+use crate::{Daemon, LAST_FRAMES, Reader};
 
 const RETRY: Duration = Duration::from_secs(5);
 
 impl Daemon {
     /// Brings every port into line with its interface and its configuration.
-    pub(in crate::daemon) fn update_ports(&mut self) {
+    pub(crate) fn update_ports(&mut self) {
         // Until this has succeeded, each heartbeat tries again.
         let attached = self.ports.all.iter_mut().filter_map(|port| port.attached.as_mut());
         attached.for_each(|attached| attached.facts = None);
@@ -39,7 +39,7 @@ impl Daemon {
         }
     }
 
-    pub(in crate::daemon) fn attach(&mut self, index: usize, interface: Interface) -> Result<()> {
+    pub(crate) fn attach(&mut self, index: usize, interface: Interface) -> Result<()> {
         let port = &mut self.ports.all[index];
         self.dataplane.attach(spec(port.id, &interface))?;
         self.mirror.refresh();
@@ -47,7 +47,7 @@ impl Daemon {
         port.connect(interface, &self.dataplane, self.poll.registry())
     }
 
-    pub(in crate::daemon) fn detach(&mut self, index: usize) {
+    pub(crate) fn detach(&mut self, index: usize) {
         let now = self.now();
         let port = &mut self.ports.all[index];
         if !matches!(port.state, State::Detached { .. } | State::Detaching) {
@@ -61,7 +61,7 @@ impl Daemon {
     }
 
     /// The node has Linux's tables, so the workers will have them when they answer.
-    pub(in crate::daemon) fn activate_ports(&mut self) {
+    pub(crate) fn activate_ports(&mut self) {
         while let Some(port) = self.ports.all.iter_mut().find(|port| port.state == State::Loading) {
             port.state = State::Activating;
             let id = port.id;
@@ -72,7 +72,7 @@ impl Daemon {
         }
     }
 
-    pub(in crate::daemon) fn retire_ports(&mut self) {
+    pub(crate) fn retire_ports(&mut self) {
         let now = self.now();
         self.ports
             .all

@@ -8,7 +8,7 @@ use libc::{RT_TABLE_DEFAULT, RT_TABLE_LOCAL, RT_TABLE_MAIN};
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::Finding;
-use crate::linux::netlink::{Bytes, Request, none_if};
+use crate::netlink::{Bytes, Request, none_if};
 
 const HEADER_LEN: usize = 12;
 const FIB_RULE_INVERT: u32 = 2;

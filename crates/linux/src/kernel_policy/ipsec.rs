@@ -8,7 +8,7 @@ use ipnet::Ipv4Net;
 use netlink_sys::protocols::{NETLINK_ROUTE, NETLINK_XFRM};
 
 use super::{Finding, modules};
-use crate::linux::netlink::{Bytes, Request, none_if};
+use crate::netlink::{Bytes, Request, none_if};
 
 const XFRM_MSG_GETPOLICY: u16 = 0x15;
 const XFRM_MSG_GETDEFAULT: u16 = 0x28;

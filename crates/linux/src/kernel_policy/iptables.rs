@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use dataplane::sys::LegacyTable;
 
 use super::{Finding, chain_effect, modules};
-use crate::linux::netlink::Bytes;
+use crate::netlink::Bytes;
 
 /// The tables that exist in this thread's namespace; `/proc/net` is the main thread's.
 const TABLE_NAMES: &str = "/proc/thread-self/net/ip_tables_names";

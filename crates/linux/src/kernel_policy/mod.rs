@@ -14,10 +14,10 @@ mod tc;
 use std::{fmt, io};
 
 use anyhow::anyhow;
+use diagnostics::printable;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use crate::cli::printable;
-use crate::linux::netlink::{self, Request};
+use crate::netlink::{self, Request};
 
 /// One piece of policy, named as its own tool lists it. It holds no counter or handle, so it stays
 /// equal from one look to the next.

@@ -7,7 +7,7 @@ use std::io;
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
 use super::{Finding, Port, chain_effect, modules};
-use crate::linux::netlink::{Bytes, Request, none_if};
+use crate::netlink::{Bytes, Request, none_if};
 
 const NFNL_SUBSYS_NFTABLES: u16 = 10;
 const NFT_MSG_GETTABLE: u16 = 1;

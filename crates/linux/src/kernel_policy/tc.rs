@@ -6,7 +6,7 @@ use std::io;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
 use super::{Finding, Port};
-use crate::linux::netlink::{Request, none_if};
+use crate::netlink::{Request, none_if};
 
 // In `struct tcmsg`.
 const INDEX: usize = 4;

@@ -1,0 +1,69 @@
+//! `cutthru bench`: packets per second on one core, beside the peers that are installed.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use bench::traffic::Size;
+use bench::{Contender, Cores, Part, Plan};
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// How often each figure is measured; the report gives the median
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=1000))]
+    rounds: u32,
+    /// The length of one measurement
+    #[arg(long, value_name = "SECONDS", default_value = "0.12", value_parser = parse_seconds)]
+    seconds: Duration,
+    /// Packet sizes
+    #[arg(long, value_delimiter = ',', default_value = "64,imix,1500")]
+    sizes: Vec<Size>,
+    /// Numbers of flows, for the first size
+    #[arg(long, value_delimiter = ',', default_value = "1,1000,100000", value_parser = clap::value_parser!(u32).range(1..=250_000))]
+    flows: Vec<u32>,
+    /// Only these forwarders [default: all that are installed]
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Contender>,
+    /// The parts to run; `memory` sets up a million flows
+    #[arg(long, value_delimiter = ',', default_value = "rates,latency,churn,setup,idle")]
+    parts: Vec<Part>,
+    /// The core that forwards [default: the last]
+    #[arg(long)]
+    cpu: Option<usize>,
+    /// Print one JSON document
+    #[arg(long)]
+    json: bool,
+    /// Also save the JSON document
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Draw the rates as an SVG chart
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<()> {
+    let Args { rounds, seconds, sizes, flows, only, parts, .. } = args;
+    let cores = Cores::choose(args.cpu)?;
+    // A file that cannot be written is refused before minutes of measuring.
+    for path in [&args.output, &args.plot].into_iter().flatten() {
+        let probe = std::fs::File::options().create(true).append(true).open(path);
+        probe.with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    let report = bench::run(&Plan { rounds, seconds, sizes, flows, only, parts }, cores, progress)?;
+    let json = serde_json::to_string_pretty(&report)? + "\n";
+    args.output.map(|path| std::fs::write(path, &json)).transpose()?;
+    if let Some(path) = args.plot {
+        std::fs::write(path, bench::draw(&report)?)?;
+    }
+    Ok(write!(io::stdout(), "{}", if args.json { json } else { report.to_string() })?)
+}
+
+fn progress(what: std::fmt::Arguments<'_>) {
+    let _ = writeln!(io::stderr(), "{what}");
+}
+
+pub(super) fn parse_seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("write a number of seconds from 0.01 to 3600")
+}

@@ -1,0 +1,43 @@
+//! `cutthru run`: a node in the foreground, logging to standard error.
+
+use std::path::PathBuf;
+
+use api::Socket;
+
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// Interfaces to switch between, besides those in the file
+    #[arg(value_name = "PORT")]
+    ports: Vec<String>,
+    /// The configuration file
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
+    #[arg(long)]
+    bypass_kernel_policy: bool,
+}
+
+pub fn run(args: Args, socket: &Socket) -> anyhow::Result<()> {
+    let Args { ports, config, bypass_kernel_policy } = args;
+    start_logging();
+    exit_on_panic();
+    daemon::run(daemon::Parameters { ports, config, bypass_kernel_policy }, socket)
+}
+
+fn start_logging() {
+    // This fails only if the calling program has a logger already.
+    let _ = tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .try_init();
+}
+
+/// A node that has lost a worker would drop traffic. Once the process is gone, Linux forwards it.
+fn exit_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(1);
+    }));
+}
