@@ -50,9 +50,9 @@ pub mod lab {
     #[deprecated(note = "use `api::FlowRow`")]
     pub type Flow = api::FlowRow;
 
-    /// See [`api::NeighborRow`].
-    #[deprecated(note = "use `api::NeighborRow`")]
-    pub type Neighbor = api::NeighborRow;
+    /// See [`api::NeighbourRow`].
+    #[deprecated(note = "use `api::NeighbourRow`")]
+    pub type Neighbor = api::NeighbourRow;
 
     /// See [`api::PortRow`].
     #[deprecated(note = "use `api::PortRow`")]

@@ -49,14 +49,14 @@ fn aged(datagram: &[u8], hops: u8) -> Vec<u8> {
 }
 
 /// A directory, and the capture `in.pcap` that is being put together for it.
-struct Bench {
+struct Fixture {
     directory: TempDir,
     writer: PcapWriter<File>,
     time: Duration,
     snap_len: usize,
 }
 
-impl Bench {
+impl Fixture {
     fn new() -> Self {
         let directory = TempDir::new().unwrap();
         let writer = PcapWriter::new(File::create(directory.path().join("in.pcap")).unwrap());
@@ -64,9 +64,9 @@ impl Bench {
     }
 
     fn with_flow(packets: usize) -> Self {
-        let mut bench = Self::new();
-        bench.send(&udp(80), packets);
-        bench
+        let mut fixture = Self::new();
+        fixture.send(&udp(80), packets);
+        fixture
     }
 
     /// Padded, as Ethernet would.
@@ -145,7 +145,7 @@ fn assert_has(report: &Value, expected: Value) {
 
 #[test]
 fn a_flow_is_switched_from_the_packet_after_its_tenth_even_in_a_burst() {
-    let report = Bench::with_flow(100).report("in.pcap");
+    let report = Fixture::with_flow(100).report("in.pcap");
     let expected = json!({
         "packets": 100, "forwarded": 100, "skipped": {}, "bytes": 10_000,
         "switched_packets": 90, "switched_bytes": 9000, "header_bytes_saved": 90 * 12,
@@ -158,7 +158,7 @@ fn a_flow_is_switched_from_the_packet_after_its_tenth_even_in_a_burst() {
 
 #[test]
 fn the_report_says_what_switched_means_for_each_length_of_chain() {
-    let bench = Bench::with_flow(100);
+    let fixture = Fixture::with_flow(100);
     for (hops, switched, meaning) in [
         (1, 0, "no link to label"),
         (2, 90, "90.0% of packets, 90.0% of bytes: labelled on the link"),
@@ -167,14 +167,15 @@ fn the_report_says_what_switched_means_for_each_length_of_chain() {
     ] {
         let args = format!("in.pcap --hops {hops}");
         let expected = json!({"switched_packets": switched, "flows_set_up": switched / 90});
-        assert_has(&bench.report(&args), expected);
-        assert!(text(&bench.run(&args).stdout).contains(meaning), "{meaning}");
+        assert_has(&fixture.report(&args), expected);
+        assert!(text(&fixture.run(&args).stdout).contains(meaning), "{meaning}");
     }
 }
 
 #[test]
 fn datagrams_come_out_in_order_and_changed_only_in_ttl_and_checksum() {
-    let (mut bench, mut rng, mut sent) = (Bench::new(), fastrand::Rng::with_seed(1), Vec::new());
+    let (mut fixture, mut rng, mut sent) =
+        (Fixture::new(), fastrand::Rng::with_seed(1), Vec::new());
     for id in 0..3000u16 {
         let protocol = [ipv4::TCP, ipv4::UDP, ipv4::ICMP, ipv4::IFMP][rng.usize(..4)];
         let len = [20, 22, 24, 40, 1500, 9000][rng.usize(..6)];
@@ -184,9 +185,9 @@ fn datagrams_come_out_in_order_and_changed_only_in_ttl_and_checksum() {
             1 if len >= 24 => edited(plain, 0, &[0x46]),
             _ => plain,
         };
-        bench.time += Duration::from_nanos([0, 0, 1234, 300_000_000][rng.usize(..4)]);
-        bench.send(&datagram, 1);
-        sent.push((bench.time, datagram));
+        fixture.time += Duration::from_nanos([0, 0, 1234, 300_000_000][rng.usize(..4)]);
+        fixture.send(&datagram, 1);
+        sent.push((fixture.time, datagram));
     }
     let configs = [
         "",
@@ -195,22 +196,22 @@ fn datagrams_come_out_in_order_and_changed_only_in_ttl_and_checksum() {
         "[[port]]\nname = 'a'\nlabels = ['0/33', '0/34']",
     ];
     for (config, hops) in configs.into_iter().flat_map(|c| [1, 2, 5].map(|hops| (c, hops))) {
-        bench.write("node.toml", config);
-        let report = bench.report(&format!("in.pcap -c node.toml -o out.pcap --hops {hops}"));
+        fixture.write("node.toml", config);
+        let report = fixture.report(&format!("in.pcap -c node.toml -o out.pcap --hops {hops}"));
         assert_eq!(report["switched_packets"] == 0, hops == 1);
-        assert_eq!(report, bench.report(&format!("in.pcap -c node.toml --hops {hops}")));
+        assert_eq!(report, fixture.report(&format!("in.pcap -c node.toml --hops {hops}")));
         let expected: Vec<_> = sent.iter().map(|(time, sent)| (*time, aged(sent, hops))).collect();
-        assert!(bench.output() == expected, "{hops} hops under {config:?}");
+        assert!(fixture.output() == expected, "{hops} hops under {config:?}");
     }
 }
 
 #[test]
 fn each_skipped_packet_has_its_reason() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     for ether_type in [0x86DD, 0x0806, 0x88CC, ethernet::LABELLED] {
-        bench.send_frame(STATION, ether_type, &udp(80));
+        fixture.send_frame(STATION, ether_type, &udp(80));
     }
-    bench.send_frame(Mac::BROADCAST, ethernet::IPV4, &edited(udp(80), 16, &[10, 0, 0, 255]));
+    fixture.send_frame(Mac::BROADCAST, ethernet::IPV4, &edited(udp(80), 16, &[10, 0, 0, 255]));
     let edits: [(usize, &[u8]); 13] = [
         (0, &[0x65]),
         (0, &[0x44]),
@@ -227,30 +228,30 @@ fn each_skipped_packet_has_its_reason() {
         (8, &[4]),
         (16, &[10, 0, 0, 255]),
     ];
-    edits.into_iter().for_each(|(at, bytes)| bench.send(&edited(udp(80), at, bytes), 1));
-    bench.send(&zeroed(udp(80), 18), 1);
-    bench.snap_len = 30;
-    bench.send(&udp(80), 1);
+    edits.into_iter().for_each(|(at, bytes)| fixture.send(&edited(udp(80), at, bytes), 1));
+    fixture.send(&zeroed(udp(80), 18), 1);
+    fixture.snap_len = 30;
+    fixture.send(&udp(80), 1);
     let skipped = json!({
         "ipv6": 1, "arp": 1, "not_ipv4": 2, "broadcast": 2, "malformed": 4, "multicast": 1,
         "martian": 3, "ttl_expired": 2, "bad_checksum": 1, "header_not_captured": 1,
     });
-    assert_has(&bench.report("in.pcap"), json!({"forwarded": 2, "skipped": skipped}));
+    assert_has(&fixture.report("in.pcap"), json!({"forwarded": 2, "skipped": skipped}));
 }
 
 #[test]
 fn damaged_headers_are_all_accounted_for() {
-    let (mut bench, mut rng) = (Bench::new(), fastrand::Rng::with_seed(2));
+    let (mut fixture, mut rng) = (Fixture::new(), fastrand::Rng::with_seed(2));
     for _ in 0..20_000 {
         let mut datagram = zeroed(udp(80), 10);
         for _ in 0..rng.u8(..4) {
             datagram[rng.usize(..24)] = [0, 0x4F, 0xFF, rng.u8(..)][rng.usize(..4)];
         }
-        bench.snap_len = rng.usize(..200);
-        bench.send(&datagram, 1);
+        fixture.snap_len = rng.usize(..200);
+        fixture.send(&datagram, 1);
     }
-    let report = bench.report_under("[policy]\npackets = 1");
-    assert_eq!(report["forwarded"], bench.output().len());
+    let report = fixture.report_under("[policy]\npackets = 1");
+    assert_eq!(report["forwarded"], fixture.output().len());
     assert_has(&report, json!({"packets": 20_000}));
 }
 
@@ -260,32 +261,32 @@ fn what_offload_left_unfinished_is_forwarded() {
     let unsized_tcp = |len| edited(tcp(len), 2, &[0, 0]);
     let datagrams =
         [zeroed(tcp(100), 10), tcp(65_535), zeroed(unsized_tcp(3000), 10), unsized_tcp(100_000)];
-    let mut bench = Bench::new();
-    datagrams.iter().for_each(|datagram| bench.send(datagram, 2));
+    let mut fixture = Fixture::new();
+    datagrams.iter().for_each(|datagram| fixture.send(datagram, 2));
     let expected = json!({"forwarded": 8, "switched_packets": 7, "bytes": 2 * 168_635});
-    assert_has(&bench.report_under("[policy]\npackets = 1"), expected);
+    assert_has(&fixture.report_under("[policy]\npackets = 1"), expected);
     let expected = datagrams.iter().flat_map(|datagram| vec![(START, aged(datagram, 3)); 2]);
-    assert!(bench.output().into_iter().eq(expected));
+    assert!(fixture.output().into_iter().eq(expected));
 }
 
 #[test]
 fn a_short_snap_length_is_padded_with_zeros() {
-    let mut bench = Bench::new();
-    bench.snap_len = 54;
-    bench.send(&udp(80), 20);
-    assert_has(&bench.report_under(""), json!({"bytes": 2000, "switched_bytes": 1000}));
+    let mut fixture = Fixture::new();
+    fixture.snap_len = 54;
+    fixture.send(&udp(80), 20);
+    assert_has(&fixture.report_under(""), json!({"bytes": 2000, "switched_bytes": 1000}));
     let mut padded = aged(&udp(80), 3);
     padded[40..].fill(0);
-    assert_eq!(bench.output(), vec![(START, padded); 20]);
+    assert_eq!(fixture.output(), vec![(START, padded); 20]);
 }
 
 #[test]
 fn the_configuration_decides_what_is_switched() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     for port in [53, 80, 443] {
-        bench.send(&udp(port), 30);
+        fixture.send(&udp(port), 30);
     }
-    bench.send(&edited(udp(80), 16, &[239, 1, 1, 1]), 30);
+    fixture.send(&edited(udp(80), 16, &[239, 1, 1, 1]), 30);
     let multicast = "port = [{name = 'a'}, {name = 'b'}]\n\
                      multicast = [{group = '239.1.1.1', from = 'a', to = ['b']}]";
     for (config, switched, set_ups, runs_short) in [
@@ -298,7 +299,7 @@ fn the_configuration_decides_what_is_switched() {
         ("port = [{name = 'a', labels = ['0/33', '0/33']}]", 20, 1, true),
         (multicast, 60, 3, false),
     ] {
-        let report = bench.report_under(config);
+        let report = fixture.report_under(config);
         assert_has(&report, json!({"switched_packets": switched, "flows_set_up": set_ups}));
         assert_eq!(report["label_shortages"] != 0, runs_short, "{config}");
     }
@@ -306,53 +307,53 @@ fn the_configuration_decides_what_is_switched() {
 
 #[test]
 fn labels_and_counts_follow_the_captures_time() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     for _ in 0..100 {
-        bench.send(&udp(80), 1);
-        bench.time += Duration::from_secs(2);
+        fixture.send(&udp(80), 1);
+        fixture.time += Duration::from_secs(2);
     }
     for _ in 0..20 {
-        bench.send(&udp(81), 1);
-        bench.time += Duration::from_secs(10);
+        fixture.send(&udp(81), 1);
+        fixture.time += Duration::from_secs(10);
     }
-    bench.send(&udp(82), 11);
+    fixture.send(&udp(82), 11);
     // The first flow keeps its label until it stops, and the second is too slow to earn one.
     let expected = json!({
         "switched_packets": 91, "flows_set_up": 2, "peak_labels": 1,
         "seconds": 400.0, "set_ups_per_second": 0.005,
     });
-    assert_has(&bench.report("in.pcap"), expected);
+    assert_has(&fixture.report("in.pcap"), expected);
 }
 
 #[test]
 fn labels_outlive_a_step_back_but_not_a_jump_ahead() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     for time in [START, START - YEAR, START + 5 * YEAR, START + 50 * YEAR] {
-        bench.time = time;
-        bench.send(&udp(80), 20);
+        fixture.time = time;
+        fixture.send(&udp(80), 20);
     }
-    assert_has(&bench.report_under(""), json!({"switched_packets": 50, "flows_set_up": 3}));
-    assert_eq!(bench.output()[20].0, START - YEAR);
+    assert_has(&fixture.report_under(""), json!({"switched_packets": 50, "flows_set_up": 3}));
+    assert_eq!(fixture.output()[20].0, START - YEAR);
 }
 
 #[test]
 fn a_flow_is_switched_after_a_pause_of_any_length() {
-    let mut bench = Bench::new();
+    let mut fixture = Fixture::new();
     for tenths in 1..200 {
-        bench.time += Duration::from_millis(100 * tenths);
-        bench.send(&udp(1000 + tenths as u16), 11);
+        fixture.time += Duration::from_millis(100 * tenths);
+        fixture.send(&udp(1000 + tenths as u16), 11);
     }
-    assert_has(&bench.report_under("policy.lifetime = 1"), json!({"switched_packets": 199}));
+    assert_has(&fixture.report_under("policy.lifetime = 1"), json!({"switched_packets": 199}));
 }
 
 #[test]
 fn the_plot_and_its_points_come_from_one_pass_over_standard_input() {
-    let bench = Bench::with_flow(100);
+    let fixture = Fixture::with_flow(100);
     let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-    gzip.write_all(&bench.read("in.pcap")).unwrap();
-    bench.write("in.gz", gzip.finish().unwrap());
-    bench.write("plot.svg", "x".repeat(100_000));
-    let report = bench.report("- --plot plot.svg <in.gz");
+    gzip.write_all(&fixture.read("in.pcap")).unwrap();
+    fixture.write("in.gz", gzip.finish().unwrap());
+    fixture.write("plot.svg", "x".repeat(100_000));
+    let report = fixture.report("- --plot plot.svg <in.gz");
     let sweep = report["sweep"].as_array().unwrap();
     assert_eq!(sweep.len(), 9);
     for point in sweep {
@@ -360,60 +361,60 @@ fn the_plot_and_its_points_come_from_one_pass_over_standard_input() {
         let (switched, labels) = (100u64.saturating_sub(threshold), u64::from(threshold <= 100));
         assert_has(point, json!({"switched_packets": switched, "peak_labels": labels}));
     }
-    let svg = bench.read("plot.svg");
+    let svg = fixture.read("plot.svg");
     assert!(text(&svg).starts_with("<svg") && text(&svg).ends_with("</svg>\n"));
 }
 
 #[test]
 fn a_capture_without_packets_has_a_report_and_a_plot() {
     let expected = json!({"packets": 0, "set_ups_per_second": 0.0, "largest_flows": []});
-    assert_has(&Bench::new().report("in.pcap --plot plot.svg"), expected);
+    assert_has(&Fixture::new().report("in.pcap --plot plot.svg"), expected);
 }
 
 #[test]
 fn a_capture_that_ends_badly_is_reported_as_far_as_it_goes() {
-    let bench = Bench::with_flow(20);
-    let whole = bench.read("in.pcap");
-    bench.write("short.pcap", &whole[..whole.len() - 1]);
-    bench.write("damaged.pcap", [&whole[..], &[0xFF; 16]].concat());
+    let fixture = Fixture::with_flow(20);
+    let whole = fixture.read("in.pcap");
+    fixture.write("short.pcap", &whole[..whole.len() - 1]);
+    fixture.write("damaged.pcap", [&whole[..], &[0xFF; 16]].concat());
     for (file, status, complaint, packets) in
         [("short.pcap", 0, "warning: the capture is cut", 19), ("damaged.pcap", 1, "damaged", 20)]
     {
-        let output = bench.run(&format!("{file} --json -o out.pcap"));
+        let output = fixture.run(&format!("{file} --json -o out.pcap"));
         assert_eq!(output.status.code(), Some(status));
         assert!(text(&output.stderr).contains(complaint));
         assert_has(&serde_json::from_slice(&output.stdout).unwrap(), json!({"packets": packets}));
-        assert_eq!(bench.output().len(), packets);
+        assert_eq!(fixture.output().len(), packets);
     }
 }
 
 #[test]
 fn nothing_that_is_read_is_overwritten() {
-    let bench = Bench::with_flow(20);
-    let (capture, directory) = (bench.read("in.pcap"), bench.directory.path());
+    let fixture = Fixture::with_flow(20);
+    let (capture, directory) = (fixture.read("in.pcap"), fixture.directory.path());
     fs::hard_link(directory.join("in.pcap"), directory.join("hard")).unwrap();
     std::os::unix::fs::symlink("in.pcap", directory.join("soft")).unwrap();
-    bench.write("node.toml", "# mine");
+    fixture.write("node.toml", "# mine");
     for args in
         ["in.pcap -o ./in.pcap", "in.pcap -o hard", "in.pcap --plot soft", "- -o hard <soft"]
     {
-        bench.assert_refused(args, 2, "is the capture that is being read");
+        fixture.assert_refused(args, 2, "is the capture that is being read");
     }
-    bench.assert_refused("in.pcap -c node.toml -o node.toml", 2, "is the configuration");
-    bench.assert_refused("in.pcap -o node.toml --plot node.toml", 2, "already being written");
-    bench.assert_refused("in.pcap -o -", 2, "is where the report goes");
-    bench.assert_refused("missing.pcap -o in.pcap", 1, "cannot read missing.pcap");
-    assert_eq!((bench.read("in.pcap"), text(&bench.read("node.toml"))), (capture, "# mine"));
+    fixture.assert_refused("in.pcap -c node.toml -o node.toml", 2, "is the configuration");
+    fixture.assert_refused("in.pcap -o node.toml --plot node.toml", 2, "already being written");
+    fixture.assert_refused("in.pcap -o -", 2, "is where the report goes");
+    fixture.assert_refused("missing.pcap -o in.pcap", 1, "cannot read missing.pcap");
+    assert_eq!((fixture.read("in.pcap"), text(&fixture.read("node.toml"))), (capture, "# mine"));
 }
 
 #[test]
 fn bad_arguments_and_failed_writes_are_named() {
-    let bench = Bench::with_flow(20);
-    bench.write("node.toml", "[policy]\npacket = 3");
-    bench.assert_refused("in.pcap -c node.toml", 2, "node.toml:2");
-    bench.assert_refused("in.pcap --hops 0", 2, "1..=64");
-    bench.assert_refused("in.pcap --hops 1 --plot plot.svg", 2, "give --hops 2 or more");
-    bench.assert_refused("node.toml", 1, "it is not a capture");
-    bench.assert_refused("in.pcap --plot nowhere/plot.svg", 1, "cannot write nowhere/plot.svg");
-    bench.assert_refused("in.pcap -o /dev/full", 1, "cannot write /dev/full");
+    let fixture = Fixture::with_flow(20);
+    fixture.write("node.toml", "[policy]\npacket = 3");
+    fixture.assert_refused("in.pcap -c node.toml", 2, "node.toml:2");
+    fixture.assert_refused("in.pcap --hops 0", 2, "1..=64");
+    fixture.assert_refused("in.pcap --hops 1 --plot plot.svg", 2, "give --hops 2 or more");
+    fixture.assert_refused("node.toml", 1, "it is not a capture");
+    fixture.assert_refused("in.pcap --plot nowhere/plot.svg", 1, "cannot write nowhere/plot.svg");
+    fixture.assert_refused("in.pcap -o /dev/full", 1, "cannot write /dev/full");
 }

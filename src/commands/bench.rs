@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bench::traffic::Size;
-use bench::{Contender, Cores, Part, Plan};
+use bench::{Cores, Forwarder, Part, Plan};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -24,7 +24,7 @@ pub struct Args {
     flows: Vec<u32>,
     /// Only these forwarders [default: all that are installed]
     #[arg(long, value_delimiter = ',')]
-    only: Vec<Contender>,
+    only: Vec<Forwarder>,
     /// The parts to run; `memory` sets up a million flows
     #[arg(long, value_delimiter = ',', default_value = "rates,latency,churn,setup,idle")]
     parts: Vec<Part>,

@@ -1,7 +1,7 @@
 //! Traffic through `host1 - edge1 - core - edge2 - host2`, routed at first and then switched.
 
 use api::FlowRow;
-use lab::{Member, Port, Tally};
+use lab::{Member, MemberPort, Tally};
 use shim_atm::ipv4;
 
 use crate::support::*;
@@ -192,7 +192,7 @@ fn traceroute(from: &Member, to: &Member) -> Result<Vec<String>> {
 }
 
 fn frames_received(node: &Member) -> Result<u64> {
-    let count = |port: &Port| {
+    let count = |port: &MemberPort| {
         let path = format!("/sys/class/net/{}/statistics/rx_packets", port.name);
         anyhow::Ok(node.namespace().run(&format!("cat {path}"))?.trim().parse::<u64>()?)
     };

@@ -8,7 +8,7 @@ use std::time::Instant;
 use lab::Member;
 use rustix::process::{Signal, WaitId, WaitIdOptions, waitid};
 
-use crate::overload::inspect::{Brake, field, interfaces, threads};
+use crate::overload::inspect::{SyscallDelay, field, interfaces, threads};
 use crate::overload::load::{Sink, Source};
 use crate::overload::switched_stream;
 use crate::support::*;
@@ -216,15 +216,15 @@ fn a_stalled_worker_cannot_hold_up_a_stop() -> Result<()> {
     assert_delivers(&lab)
 }
 
-fn stall_worker(node: &Member) -> Result<Brake> {
+fn stall_worker(node: &Member) -> Result<SyscallDelay> {
     let worker = wait_for("the worker", || Ok(threads(node, "worker")?.pop()))?;
-    let brake = Brake::apply(&worker, "all", "100s")?;
+    let delay = SyscallDelay::apply(&worker, "all", "100s")?;
     wait_until("the worker to stall", || Ok(field(&worker, "State")?.starts_with('t')))?;
-    Ok(brake)
+    Ok(delay)
 }
 
 /// A traced thread cannot finish dying, so it is let go once the main thread has exited.
-fn exit_code_despite(stall: Brake, node: &Member) -> Result<Option<i32>> {
+fn exit_code_despite(stall: SyscallDelay, node: &Member) -> Result<Option<i32>> {
     let main = format!("/proc/{}", node.pid()?);
     wait_until("the node to give up", || Ok(field(&main, "State")?.starts_with('Z')))?;
     drop(stall);

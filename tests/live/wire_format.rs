@@ -1,7 +1,7 @@
 //! The frames on the core's links, byte for byte, for each of the five encapsulations.
 
 use api::FlowRow;
-use lab::Port;
+use lab::MemberPort;
 
 use crate::support::frames::hex;
 use crate::support::*;
@@ -77,7 +77,7 @@ impl Example {
         let lab = TestLab::new(tapped(Topology::chain(3)))?;
         for hop in Self::PATH[1..].windows(2) {
             // With no need for ARP, even the first datagram is forwarded by cutthru, not by Linux.
-            let Port { address, mac, .. } = lab[hop[1]].port_to(hop[0]);
+            let MemberPort { address, mac, .. } = lab[hop[1]].port_to(hop[0]);
             let node = lab[hop[0]].namespace();
             node.ip(&format!("neigh add {address} lladdr {mac} dev eth2"))?;
             node.ip(&format!("route add 192.168.0.199 via {address}"))?;

@@ -14,7 +14,7 @@ use serde::de::DeserializeOwned;
 use crate::{Line, Request};
 
 const DIRECTORY: &str = "/run/cutthru";
-const PATIENCE: Duration = Duration::from_secs(30);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Where a node listens.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -55,7 +55,7 @@ impl Socket {
         })?;
         // These two answer only as traffic comes.
         let waits = matches!(request, Request::Measure { .. } | Request::Trace { .. });
-        stream.set_read_timeout((!waits).then_some(PATIENCE))?;
+        stream.set_read_timeout((!waits).then_some(ANSWER_TIMEOUT))?;
         let line = serde_json::to_string(request)? + "\n";
         stream.write_all(line.as_bytes()).map_err(lost)?;
         let reader = Some(BufReader::with_capacity(64 << 10, stream));

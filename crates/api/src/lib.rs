@@ -16,6 +16,7 @@
 #![forbid(unsafe_code)]
 
 mod client;
+mod compat;
 mod rows;
 
 use std::net::Ipv4Addr;
@@ -25,6 +26,7 @@ use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
 pub use client::{Answer, Socket};
+pub use compat::*;
 pub use rows::*;
 
 /// What a client asks of a node.

@@ -37,7 +37,7 @@ pub struct PortRow {
 
 /// A port's IFMP adjacency, or one of its FANP neighbours.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct NeighborRow {
+pub struct NeighbourRow {
     pub port: String,
     /// "ifmp" or "fanp".
     pub protocol: String,
@@ -116,7 +116,7 @@ pub struct Status {
     /// In seconds.
     pub uptime: f64,
     pub ports: Vec<PortRow>,
-    pub neighbors: Vec<NeighborRow>,
+    pub neighbors: Vec<NeighbourRow>,
     pub counters: Vec<CounterRow>,
     pub workers: Vec<WorkerRow>,
 }

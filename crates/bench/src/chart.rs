@@ -38,14 +38,14 @@ pub fn draw(report: &Report) -> Result<String> {
                 row as f64 + 0.5,
                 [rate.min_pps, rate.median_pps, rate.max_pps].map(|pps| pps / 1e6),
             );
-            let colour = if rate.entry.contender.is_cutthru() { OURS } else { OTHERS };
+            let colour = if rate.case.forwarder.is_cutthru() { OURS } else { OTHERS };
             chart.draw_series([Rectangle::new(
                 [(0.0, y - 0.35), (median, y + 0.35)],
                 colour.filled(),
             )])?;
             chart.draw_series([PathElement::new([(min, y), (max, y)], BLACK)])?;
             let (left, right) = (chart.backend_coord(&(0.0, y)), chart.backend_coord(&(max, y)));
-            area.draw_text(&rate.entry.to_string(), &text(HPos::Right), (left.0 - 8, left.1))?;
+            area.draw_text(&rate.case.to_string(), &text(HPos::Right), (left.0 - 8, left.1))?;
             area.draw_text(&format!("{median:.2}"), &text(HPos::Left), (right.0 + 8, right.1))?;
         }
         area.present()?;

@@ -20,7 +20,7 @@ use crate::{Cores, pin};
 /// A program, in one configuration, whose forwarding can be measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Contender {
+pub enum Forwarder {
     Cutthru,
     CutthruBusyPoll,
     CutthruOffload,
@@ -36,26 +36,25 @@ pub enum Contender {
 
 /// One row of the results.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Entry {
-    #[serde(rename = "forwarder")]
-    pub(crate) contender: Contender,
+pub(crate) struct Case {
+    pub(crate) forwarder: Forwarder,
     pub(crate) job: Job,
 }
 
-pub(crate) struct Field {
+pub(crate) struct Testbed {
     pub(crate) cores: Cores,
-    runners: Vec<Runner>,
+    instances: Vec<Instance>,
 }
 
-struct Runner {
-    contender: Contender,
+struct Instance {
+    forwarder: Forwarder,
     jobs: Vec<(Job, Frames)>,
     // Before the rig, so that it ends while its namespace exists.
-    forwarder: Forwarder,
+    backend: Backend,
     rig: Rig,
 }
 
-enum Forwarder {
+enum Backend {
     Kernel { _program: Option<Wire> },
     Node(Node),
     Socket(BareSocket),
@@ -63,34 +62,34 @@ enum Forwarder {
 }
 
 /// Those named, or else all that are installed. `skipped` hears of the others.
-pub(crate) fn chosen(only: &[Contender], skipped: &mut Vec<String>) -> Result<Vec<Contender>> {
+pub(crate) fn chosen(only: &[Forwarder], skipped: &mut Vec<String>) -> Result<Vec<Forwarder>> {
     let mut chosen = Vec::new();
-    for &contender in
-        Contender::value_variants().iter().filter(|each| only.is_empty() || only.contains(each))
+    for &forwarder in
+        Forwarder::value_variants().iter().filter(|each| only.is_empty() || only.contains(each))
     {
-        let (programs, packages): (&[&str], _) = match contender {
-            Contender::Linux | Contender::CutthruBusyPoll => (&["ethtool"], "ethtool"),
-            Contender::Ovs => (&["ovs-vswitchd"], "openvswitch-switch"),
-            Contender::Testpmd | Contender::TestpmdBusyPoll => {
+        let (programs, packages): (&[&str], _) = match forwarder {
+            Forwarder::Linux | Forwarder::CutthruBusyPoll => (&["ethtool"], "ethtool"),
+            Forwarder::Ovs => (&["ovs-vswitchd"], "openvswitch-switch"),
+            Forwarder::Testpmd | Forwarder::TestpmdBusyPoll => {
                 (&["dpdk-testpmd", "ethtool"], "dpdk, dpdk-dev, librte-net-af-xdp23 and ethtool")
             }
             _ => (&[], ""),
         };
         match programs.iter().all(|program| is_installed(program)) {
-            true => chosen.push(contender),
-            false if only.is_empty() => skipped.push(format!("{contender}: install {packages}")),
-            false => bail!("{contender} cannot be measured; install {packages}"),
+            true => chosen.push(forwarder),
+            false if only.is_empty() => skipped.push(format!("{forwarder}: install {packages}")),
+            false => bail!("{forwarder} cannot be measured; install {packages}"),
         }
     }
     Ok(chosen)
 }
 
-impl Field {
+impl Testbed {
     pub(crate) fn new(cores: Cores) -> Self {
-        Self { cores, runners: Vec::new() }
+        Self { cores, instances: Vec::new() }
     }
 
-    pub(crate) fn enter(&mut self, contender: Contender, flows: usize) -> Result<()> {
+    pub(crate) fn add(&mut self, forwarder: Forwarder, flows: usize) -> Result<()> {
         let rig = Rig::new(self.cores, flows)?;
         let node = |settings| {
             // A frame sent from another core takes the loop's softirq work there for a while, so
@@ -98,40 +97,40 @@ impl Field {
             pin(&[self.cores.forwarding])?;
             let node = Node::start(&rig, settings, LONG_LIFETIME);
             pin(&[self.cores.other])?;
-            node.map(Forwarder::Node)
+            node.map(Backend::Node)
         };
-        let forwarder = match contender {
-            Contender::Cutthru => node("")?,
-            Contender::CutthruBusyPoll => {
+        let backend = match forwarder {
+            Forwarder::Cutthru => node("")?,
+            Forwarder::CutthruBusyPoll => {
                 rig.defer_interrupts().and_then(|()| node("busy-poll = true"))?
             }
-            Contender::CutthruOffload => node("offload = true")?,
-            Contender::CutthruSpinning => node("poll = \"spin\"")?,
-            Contender::Linux => {
+            Forwarder::CutthruOffload => node("offload = true")?,
+            Forwarder::CutthruSpinning => node("poll = \"spin\"")?,
+            Forwarder::Linux => {
                 // GRO makes the veth poll in batches, and able to take the reflector's frames.
                 rig.dut().namespace().run("ethtool -K eth1 gro on")?;
-                Forwarder::Kernel { _program: None }
+                Backend::Kernel { _program: None }
             }
-            Contender::Ovs => Forwarder::Processes(Processes::ovs(&rig)?),
-            Contender::Testpmd => Forwarder::Processes(Processes::testpmd(&rig, false)?),
-            Contender::TestpmdBusyPoll => Forwarder::Processes(Processes::testpmd(&rig, true)?),
-            Contender::BareAfXdp => Forwarder::Socket(BareSocket::start(&rig)?),
-            Contender::BareXdp => {
+            Forwarder::Ovs => Backend::Processes(Processes::ovs(&rig)?),
+            Forwarder::Testpmd => Backend::Processes(Processes::testpmd(&rig, false)?),
+            Forwarder::TestpmdBusyPoll => Backend::Processes(Processes::testpmd(&rig, true)?),
+            Forwarder::BareAfXdp => Backend::Socket(BareSocket::start(&rig)?),
+            Forwarder::BareXdp => {
                 let (from, to) = (ifindex(rig.dut(), "eth1")?, ifindex(rig.dut(), "eth2")?);
-                Forwarder::Kernel {
+                Backend::Kernel {
                     _program: Some(rig.dut().namespace().enter(|| Wire::to_port(from, to))?),
                 }
             }
         };
-        let frames = |&job: &Job| match &forwarder {
-            Forwarder::Node(node) => Ok((job, node.prepare(&rig, job, flows)?)),
+        let frames = |&job: &Job| match &backend {
+            Backend::Node(node) => Ok((job, node.prepare(&rig, job, flows)?)),
             _ => Ok((job, rig.plain_frames())),
         };
-        let jobs = contender.jobs().iter().map(frames).collect::<Result<_>>()?;
-        self.runners.push(Runner { contender, jobs, forwarder, rig });
+        let jobs = forwarder.jobs().iter().map(frames).collect::<Result<_>>()?;
+        self.instances.push(Instance { forwarder, jobs, backend, rig });
 
         let (first, trial) = (
-            Entry { contender, job: contender.jobs()[0] },
+            Case { forwarder, job: forwarder.jobs()[0] },
             Workload { size: Size::Small, flows: 1 },
         );
         self.with(first, |rig, frames| {
@@ -141,51 +140,50 @@ impl Field {
         })
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> {
-        let entries = |contender: Contender| {
-            contender.jobs().iter().map(move |&job| Entry { contender, job })
-        };
-        self.runners.iter().map(|runner| runner.contender).flat_map(entries)
+    pub(crate) fn cases(&self) -> impl Iterator<Item = Case> {
+        let cases =
+            |forwarder: Forwarder| forwarder.jobs().iter().map(move |&job| Case { forwarder, job });
+        self.instances.iter().map(|instance| instance.forwarder).flat_map(cases)
     }
 
     /// Lets one forwarder run for a measurement.
     pub(crate) fn with<T>(
         &self,
-        entry: Entry,
+        case: Case,
         measure: impl FnOnce(&Rig, &Frames) -> Result<T>,
     ) -> Result<T> {
-        let runner = self
-            .runners
+        let instance = self
+            .instances
             .iter()
-            .find(|runner| runner.contender == entry.contender)
+            .find(|instance| instance.forwarder == case.forwarder)
             .context("not started")?;
         let (_, frames) =
-            runner.jobs.iter().find(|(job, _)| *job == entry.job).context("not prepared")?;
-        let done_before = runner.work_done(entry.job)?;
-        runner.set_running(true)?;
-        let result = measure(&runner.rig, frames);
-        runner.set_running(false)?;
-        if result.is_ok() && done_before.is_some() && runner.work_done(entry.job)? == done_before {
+            instance.jobs.iter().find(|(job, _)| *job == case.job).context("not prepared")?;
+        let done_before = instance.work_done(case.job)?;
+        instance.set_running(true)?;
+        let result = measure(&instance.rig, frames);
+        instance.set_running(false)?;
+        if result.is_ok() && done_before.is_some() && instance.work_done(case.job)? == done_before {
             bail!("the node's counters show that it did no such work");
         }
         result
     }
 }
 
-impl Runner {
+impl Instance {
     fn set_running(&self, running: bool) -> Result<()> {
-        match &self.forwarder {
-            Forwarder::Processes(processes) => processes.set_running(running)?,
-            Forwarder::Socket(socket) => socket.set_running(running),
-            Forwarder::Kernel { .. } | Forwarder::Node(_) => {}
+        match &self.backend {
+            Backend::Processes(processes) => processes.set_running(running)?,
+            Backend::Socket(socket) => socket.set_running(running),
+            Backend::Kernel { .. } | Backend::Node(_) => {}
         }
         Ok(())
     }
 
     fn work_done(&self, job: Job) -> Result<Option<usize>> {
-        let Forwarder::Node(node) = &self.forwarder else { return Ok(None) };
+        let Backend::Node(node) = &self.backend else { return Ok(None) };
         let counter = match job {
-            _ if self.contender == Contender::CutthruOffload => "offloaded",
+            _ if self.forwarder == Forwarder::CutthruOffload => "offloaded",
             Job::Push => "pushed",
             Job::Swap => "swapped",
             Job::Pop => "popped",
@@ -195,7 +193,7 @@ impl Runner {
     }
 }
 
-impl Contender {
+impl Forwarder {
     fn jobs(self) -> &'static [Job] {
         match self {
             Self::Cutthru => &[Job::Route, Job::Push, Job::Swap, Job::Pop],
@@ -216,7 +214,7 @@ impl Contender {
     }
 }
 
-impl fmt::Display for Contender {
+impl fmt::Display for Forwarder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Cutthru => "cutthru",
@@ -233,7 +231,7 @@ impl fmt::Display for Contender {
     }
 }
 
-impl fmt::Display for Entry {
+impl fmt::Display for Case {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let job = match self.job {
             Job::Route => ", route",
@@ -242,6 +240,6 @@ impl fmt::Display for Entry {
             Job::Pop => ", pop",
             Job::Forward => "",
         };
-        f.pad(&format!("{}{job}", self.contender))
+        f.pad(&format!("{}{job}", self.forwarder))
     }
 }

@@ -17,7 +17,7 @@ use crate::traffic::{Size, Stream};
 const CHUNK: u32 = 2048;
 const BURST: u64 = 64;
 /// For a link that takes nothing. Attaching a program makes some drivers reset theirs.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TX_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What to send.
 #[derive(Debug)]
@@ -135,7 +135,7 @@ fn send(
             last_progress = Instant::now();
         }
         ensure!(
-            last_progress.elapsed() < PATIENCE,
+            last_progress.elapsed() < TX_TIMEOUT,
             "{} takes no frames; check that its link is up",
             plan.port
         );

@@ -33,12 +33,12 @@ use anyhow::{Context, Result, bail};
 use diagnostics::UsageError;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use self::forwarder::{Entry, Field};
+use self::forwarder::{Case, Testbed};
 use self::report::{Latency, Machine, Rate};
 use self::traffic::{Size, Workload};
 
 pub use chart::draw;
-pub use forwarder::Contender;
+pub use forwarder::Forwarder;
 pub use report::Report;
 
 /// Hears what the benchmark is about to do.
@@ -59,7 +59,7 @@ pub struct Plan {
     /// The numbers of flows, for the first size.
     pub flows: Vec<u32>,
     /// Only these forwarders; if empty, all that are installed.
-    pub only: Vec<Contender>,
+    pub only: Vec<Forwarder>,
     /// The parts to run.
     pub parts: Vec<Part>,
 }
@@ -90,17 +90,17 @@ pub fn run(plan: &Plan, cores: Cores, progress: Progress) -> Result<Report> {
     if wants(Part::Rates) || wants(Part::Latency) {
         let workloads = if wants(Part::Rates) { workloads(plan) } else { Vec::new() };
         let most_flows = workloads.iter().map(|workload| workload.flows).max().unwrap_or(1);
-        let mut field = Field::new(cores);
-        for contender in forwarder::chosen(&plan.only, &mut report.skipped)? {
-            progress(format_args!("starting {contender}"));
-            field
-                .enter(contender, most_flows)
-                .with_context(|| format!("cannot start {contender}"))?;
+        let mut testbed = Testbed::new(cores);
+        for forwarder in forwarder::chosen(&plan.only, &mut report.skipped)? {
+            progress(format_args!("starting {forwarder}"));
+            testbed
+                .add(forwarder, most_flows)
+                .with_context(|| format!("cannot start {forwarder}"))?;
         }
-        report.rates = race(&field, &workloads, plan, progress)?;
+        report.rates = measure_rates(&testbed, &workloads, plan, progress)?;
         if wants(Part::Latency) {
             progress(format_args!("measuring latency"));
-            report.latency = time_single_packets(field, plan.seconds)?;
+            report.latency = measure_latency(testbed, plan.seconds)?;
         }
     }
     let part = |part, name: &str| wants(part).then(|| progress(format_args!("measuring {name}")));
@@ -128,44 +128,44 @@ fn workloads(plan: &Plan) -> Vec<Workload> {
 }
 
 /// Rounds are interleaved, so that whatever else the machine does falls on all alike.
-fn race(
-    field: &Field,
+fn measure_rates(
+    testbed: &Testbed,
     workloads: &[Workload],
     plan: &Plan,
     progress: Progress,
 ) -> Result<Vec<Rate>> {
-    let cells: Vec<(Workload, Entry)> = workloads
+    let cells: Vec<(Workload, Case)> = workloads
         .iter()
-        .flat_map(|&workload| field.entries().map(move |entry| (workload, entry)))
+        .flat_map(|&workload| testbed.cases().map(move |case| (workload, case)))
         .collect();
     let mut runs = vec![Vec::new(); cells.len()];
     for round in 1..=plan.rounds {
-        for (index, &(workload, entry)) in cells.iter().enumerate() {
+        for (index, &(workload, case)) in cells.iter().enumerate() {
             if index == 0 || cells[index - 1].0 != workload {
                 progress(format_args!("round {round} of {}: {workload}", plan.rounds));
             }
-            let run = field.with(entry, |rig, frames| rig.rate(frames, workload, plan.seconds));
-            runs[index].push(run.with_context(|| format!("{entry}, {workload}"))?);
+            let run = testbed.with(case, |rig, frames| rig.rate(frames, workload, plan.seconds));
+            runs[index].push(run.with_context(|| format!("{case}, {workload}"))?);
         }
     }
     Ok(Rate::summarise(cells.into_iter().zip(runs)))
 }
 
-fn time_single_packets(mut field: Field, seconds: Duration) -> Result<Vec<Latency>> {
-    let time = |field: &Field, entry: Entry| {
-        let delays = field.with(entry, |rig, frames| {
+fn measure_latency(mut testbed: Testbed, seconds: Duration) -> Result<Vec<Latency>> {
+    let time = |testbed: &Testbed, case: Case| {
+        let delays = testbed.with(case, |rig, frames| {
             rig.latency(frames, Duration::from_millis(600).max(3 * seconds))
         });
-        Ok(Latency::of(entry, &delays.with_context(|| format!("{entry}, latency"))?))
+        Ok(Latency::of(case, &delays.with_context(|| format!("{case}, latency"))?))
     };
     let mut latencies: Vec<_> =
-        field.entries().map(|entry| time(&field, entry)).collect::<Result<_>>()?;
+        testbed.cases().map(|case| time(&testbed, case)).collect::<Result<_>>()?;
     // A spinning node cannot be paused without losing its adjacencies, so it runs alone.
-    if field.entries().any(|entry| entry.contender == Contender::Cutthru) {
-        field = Field::new(field.cores);
-        field.enter(Contender::CutthruSpinning, 1)?;
+    if testbed.cases().any(|case| case.forwarder == Forwarder::Cutthru) {
+        testbed = Testbed::new(testbed.cores);
+        testbed.add(Forwarder::CutthruSpinning, 1)?;
         latencies
-            .extend(field.entries().map(|entry| time(&field, entry)).collect::<Result<Vec<_>>>()?);
+            .extend(testbed.cases().map(|case| time(&testbed, case)).collect::<Result<Vec<_>>>()?);
     }
     Ok(latencies)
 }

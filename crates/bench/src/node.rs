@@ -65,7 +65,12 @@ impl Node {
         let node = Self { counters: Counters::of(rig.dut())?, peer, thread: Some(thread) };
         node.set_peer_lifetime(LONG_LIFETIME);
         wait_until("IFMP to come up on the rig", || {
-            Ok(rig.dut().neighbors()?.iter().filter(|neighbor| neighbor.state == "ESTAB").count()
+            Ok(rig
+                .dut()
+                .neighbours()?
+                .iter()
+                .filter(|neighbour| neighbour.state == "ESTAB")
+                .count()
                 == 2)
         })?;
         Ok(node)

@@ -7,7 +7,7 @@ use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use crate::control_plane::{Churn, Idle, Memory, Setup};
-use crate::forwarder::{Contender, Entry};
+use crate::forwarder::{Case, Forwarder};
 use crate::rig::Run;
 use crate::statistics::median;
 use crate::traffic::Workload;
@@ -40,7 +40,7 @@ pub(crate) struct Machine {
 #[derive(Debug, Serialize)]
 pub(crate) struct Rate {
     #[serde(flatten)]
-    pub(crate) entry: Entry,
+    pub(crate) case: Case,
     #[serde(skip)]
     pub(crate) workload: Workload,
     size: String,
@@ -58,14 +58,14 @@ pub(crate) struct Rate {
 
 #[derive(Debug, Serialize)]
 struct Ratio {
-    to: Contender,
+    to: Forwarder,
     ratio: f64,
 }
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Latency {
     #[serde(flatten)]
-    entry: Entry,
+    case: Case,
     packets: u64,
     median_us: f64,
     p99_us: f64,
@@ -109,7 +109,7 @@ impl Report {
             self.workloads().map(|rates| format!("{} x {}", rates[0].size, rates[0].flows));
         let rows = headline.iter().enumerate().map(|(row, rate)| {
             let cells = self.workloads().map(|rates| rates[row].cell());
-            [rate.entry.to_string()].into_iter().chain(cells).collect()
+            [rate.case.to_string()].into_iter().chain(cells).collect()
         });
         table(f, ["Size x flows".to_owned()].into_iter().chain(columns).collect(), rows)?;
         if self.rates.iter().any(|rate| rate.lost > 0) {
@@ -117,14 +117,14 @@ impl Report {
         }
 
         let ours: Vec<_> =
-            headline.iter().filter(|rate| rate.entry.contender.is_cutthru()).collect();
+            headline.iter().filter(|rate| rate.case.forwarder.is_cutthru()).collect();
         let Some(first) = ours.first().filter(|first| !first.ratios.is_empty()) else {
             return Ok(());
         };
         writeln!(f, "\nRatios at {}: the median of each round's.\n", first.workload)?;
         let columns = first.ratios.iter().map(|ratio| ratio.to.to_string());
         let rows = ours.iter().map(|rate| {
-            [rate.entry.to_string()]
+            [rate.case.to_string()]
                 .into_iter()
                 .chain(rate.ratios.iter().map(|to| format!("{:.2}", to.ratio)))
                 .collect()
@@ -185,7 +185,7 @@ impl fmt::Display for Report {
             writeln!(f, "\nLatency in microseconds, one 64-byte frame at a time.\n")?;
             let rows = self.latency.iter().map(|row| {
                 let figures = [row.median_us, row.p99_us, row.p999_us].map(|us| format!("{us:.1}"));
-                [row.entry.to_string()].into_iter().chain(figures).collect()
+                [row.case.to_string()].into_iter().chain(figures).collect()
             });
             table(f, ["Forwarder", "Median", "99th", "99.9th"].map(String::from).into(), rows)?;
         }
@@ -226,31 +226,31 @@ impl fmt::Display for Machine {
 
 impl Rate {
     pub(crate) fn summarise(
-        cells: impl Iterator<Item = ((Workload, Entry), Vec<Run>)>,
+        cells: impl Iterator<Item = ((Workload, Case), Vec<Run>)>,
     ) -> Vec<Self> {
         let mut rates: Vec<_> =
-            cells.map(|((workload, entry), runs)| Self::of(workload, entry, &runs)).collect();
+            cells.map(|((workload, case), runs)| Self::of(workload, case, &runs)).collect();
         for index in 0..rates.len() {
             let own = &rates[index];
             let others = rates.iter().filter(|other| {
-                other.workload == own.workload && !other.entry.contender.is_cutthru()
+                other.workload == own.workload && !other.case.forwarder.is_cutthru()
             });
             let ratio = |other: &Self| {
                 let mut each: Vec<_> =
                     own.rounds.iter().zip(&other.rounds).map(|(own, other)| own / other).collect();
-                Ratio { to: other.entry.contender, ratio: median(&mut each) }
+                Ratio { to: other.case.forwarder, ratio: median(&mut each) }
             };
             rates[index].ratios = others.map(ratio).collect();
         }
         rates
     }
 
-    fn of(workload: Workload, entry: Entry, runs: &[Run]) -> Self {
+    fn of(workload: Workload, case: Case, runs: &[Run]) -> Self {
         let rounds: Vec<_> = runs.iter().map(|run| run.packets_per_second.round()).collect();
         let mut sorted = rounds.clone();
         let median_pps = median(&mut sorted);
         Self {
-            entry,
+            case,
             workload,
             size: workload.size.to_string(),
             flows: workload.flows,
@@ -274,10 +274,10 @@ impl Rate {
 }
 
 impl Latency {
-    pub(crate) fn of(entry: Entry, nanoseconds: &Histogram<u64>) -> Self {
+    pub(crate) fn of(case: Case, nanoseconds: &Histogram<u64>) -> Self {
         let [median_us, p99_us, p999_us] =
             [0.5, 0.99, 0.999].map(|at| nanoseconds.value_at_quantile(at) as f64 / 1e3);
-        Self { entry, packets: nanoseconds.len(), median_us, p99_us, p999_us }
+        Self { case, packets: nanoseconds.len(), median_us, p99_us, p999_us }
     }
 }
 
@@ -317,19 +317,19 @@ mod tests {
 
     #[test]
     fn a_ratio_compares_within_each_round() {
-        let cell = |contender, rates: [f64; 3]| {
+        let cell = |forwarder, rates: [f64; 3]| {
             let runs = rates.map(|packets_per_second| Run { packets_per_second, lost: 0 });
             (
-                (Workload { size: Size::Small, flows: 1 }, Entry { contender, job: Job::Route }),
+                (Workload { size: Size::Small, flows: 1 }, Case { forwarder, job: Job::Route }),
                 runs.to_vec(),
             )
         };
         let cells = [
-            cell(Contender::Cutthru, [20.0, 90.0, 40.0]),
-            cell(Contender::Linux, [10.0, 30.0, 40.0]),
+            cell(Forwarder::Cutthru, [20.0, 90.0, 40.0]),
+            cell(Forwarder::Linux, [10.0, 30.0, 40.0]),
         ];
         let rates = Rate::summarise(cells.into_iter());
         assert_eq!((rates[0].min_pps, rates[0].median_pps, rates[0].max_pps), (20.0, 40.0, 90.0));
-        assert_eq!((rates[0].ratios[0].to, rates[0].ratios[0].ratio), (Contender::Linux, 2.0));
+        assert_eq!((rates[0].ratios[0].to, rates[0].ratios[0].ratio), (Forwarder::Linux, 2.0));
     }
 }

@@ -26,7 +26,7 @@ use crate::{Cores, pin};
 const IN_FLIGHT: usize = 192;
 const WARM_UP: Duration = Duration::from_millis(40);
 /// A frame that has not come by then is lost.
-const PATIENCE: Duration = Duration::from_millis(500);
+const FRAME_TIMEOUT: Duration = Duration::from_millis(500);
 /// Between two frames of the latency test.
 const LIGHT_LOAD: Duration = Duration::from_micros(200);
 /// A host behind the tester. It is no IFMP peer, so its flows are never labelled on the way in.
@@ -152,7 +152,7 @@ impl Rig {
             let (before, sent_at) = (self.reflector.arrivals().ended, now());
             self.injector.send(&frame)?;
             while self.reflector.arrivals().ended == before {
-                ensure!(now() < sent_at + 10 * PATIENCE, "a frame did not arrive");
+                ensure!(now() < sent_at + 10 * FRAME_TIMEOUT, "a frame did not arrive");
             }
             if start.elapsed() > WARM_UP {
                 delays.record(
@@ -211,7 +211,7 @@ impl Loop<'_> {
                 .saturating_sub(self.rig.reflector.arrivals().ended - self.ended_before)
         };
         let start = Instant::now();
-        while missing() > 0 && start.elapsed() < PATIENCE {
+        while missing() > 0 && start.elapsed() < FRAME_TIMEOUT {
             thread::sleep(Duration::from_millis(1));
         }
         missing()
@@ -231,7 +231,7 @@ pub(crate) fn send(socket: &PacketSocket, frame: &[u8]) -> std::io::Result<()> {
         match socket.send(frame) {
             Err(error)
                 if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::ENOBUFS))
-                    && start.elapsed() < 10 * PATIENCE =>
+                    && start.elapsed() < 10 * FRAME_TIMEOUT =>
             {
                 thread::sleep(Duration::from_micros(100));
             }

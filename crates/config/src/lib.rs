@@ -70,7 +70,8 @@ fn parse_with_ports(bytes: &[u8], ports: &[String]) -> Result<Config, Fault> {
             config.ports.push(Port::named(name));
         }
     }
-    rules::check(&config).map_err(|broken| document.fault(&broken.path, broken.message))?;
+    rules::check(&config)
+        .map_err(|violation| document.fault(&violation.path, violation.message))?;
     Ok(config)
 }
 

@@ -18,7 +18,7 @@ const MAX_INTERFACE_NAME_LEN: usize = 15;
 const MEASUREMENT_CHANNEL_TYPES: RangeInclusive<u16> = 0x000A..=0x000E;
 
 /// A broken rule, and the way from the top of the file to the value that breaks it.
-pub(crate) struct Broken {
+pub(crate) struct Violation {
     pub(crate) path: Vec<Step>,
     pub(crate) message: String,
 }
@@ -51,17 +51,17 @@ pub(crate) fn is_list(key: &str) -> bool {
     matches!(key, "cpus" | "never-ports" | "always-ports")
 }
 
-pub(crate) fn check(config: &Config) -> Result<(), Broken> {
+pub(crate) fn check(config: &Config) -> Result<(), Violation> {
     if let Some((index, cpu)) = first_repeat(&config.cpus) {
         let message = format!("`cpus` names CPU {cpu} twice; give each worker a CPU of its own");
-        return broken(&[Key("cpus"), Index(index)], message);
+        return violation(&[Key("cpus"), Index(index)], message);
     }
     check_policy(&config.policy)?;
     check_ports(&config.ports)?;
     check_multicast(&config.multicast, &config.ports)
 }
 
-fn check_policy(policy: &Policy) -> Result<(), Broken> {
+fn check_policy(policy: &Policy) -> Result<(), Violation> {
     let never: HashSet<_> = policy.never_ports.iter().collect();
     let Some((index, port)) =
         policy.always_ports.iter().enumerate().find(|(_, port)| never.contains(port))
@@ -73,21 +73,21 @@ fn check_policy(policy: &Policy) -> Result<(), Broken> {
         "port {port} is in both `always-ports` and `never-ports` (by default {default:?}); \
          take it out of one"
     );
-    broken(&[Key("policy"), Key("always-ports"), Index(index)], message)
+    violation(&[Key("policy"), Key("always-ports"), Index(index)], message)
 }
 
-fn check_ports(ports: &[Port]) -> Result<(), Broken> {
+fn check_ports(ports: &[Port]) -> Result<(), Violation> {
     if ports.len() > MAX_PORTS {
         let message = format!("{} ports are too many; keep at most {MAX_PORTS}", ports.len());
-        return broken(&[Key("port"), Index(MAX_PORTS)], message);
+        return violation(&[Key("port"), Index(MAX_PORTS)], message);
     }
     let at = |index, key| [Key("port"), Index(index), Key(key)];
     for (index, port) in ports.iter().enumerate() {
-        check_port(port).or_else(|(key, message)| broken(&at(index, key), message))?;
+        check_port(port).or_else(|(key, message)| violation(&at(index, key), message))?;
     }
     if let Some((index, name)) = first_repeat(ports.iter().map(|port| &port.name)) {
         let message = format!("port {name} has two [[port]] sections; merge them");
-        return broken(&at(index, "name"), message);
+        return violation(&at(index, "name"), message);
     }
     let first_with = |mode| ports.iter().enumerate().find(|(_, port)| port.zero_copy == mode);
     if let (Some((first, require)), Some((second, off))) =
@@ -98,7 +98,7 @@ fn check_ports(ports: &[Port]) -> Result<(), Broken> {
              change one to \"auto\"",
             require.name, off.name
         );
-        return broken(&at(first.max(second), "zero-copy"), message);
+        return violation(&at(first.max(second), "zero-copy"), message);
     }
     Ok(())
 }
@@ -132,22 +132,22 @@ fn check_port(port: &Port) -> Result<(), (&'static str, String)> {
     })
 }
 
-fn check_multicast(routes: &[Multicast], ports: &[Port]) -> Result<(), Broken> {
+fn check_multicast(routes: &[Multicast], ports: &[Port]) -> Result<(), Violation> {
     if routes.len() > MAX_MULTICAST_ROUTES {
         let count = routes.len();
         let message =
             format!("{count} multicast routes are too many; keep at most {MAX_MULTICAST_ROUTES}");
-        return broken(&[Key("multicast"), Index(MAX_MULTICAST_ROUTES)], message);
+        return violation(&[Key("multicast"), Index(MAX_MULTICAST_ROUTES)], message);
     }
     let at = |index, key| [Key("multicast"), Index(index), Key(key)];
     for (index, route) in routes.iter().enumerate() {
-        check_route(route, ports).or_else(|(key, message)| broken(&at(index, key), message))?;
+        check_route(route, ports).or_else(|(key, message)| violation(&at(index, key), message))?;
     }
     if let Some((index, (group, from))) =
         first_repeat(routes.iter().map(|route| (route.group, &route.from)))
     {
         let message = format!("group {group} from {from} has two routes; merge their `to` lists");
-        return broken(&at(index, "group"), message);
+        return violation(&at(index, "group"), message);
     }
     Ok(())
 }
@@ -198,6 +198,6 @@ fn first_repeat<T: Copy + Eq + Hash>(items: impl IntoIterator<Item = T>) -> Opti
     items.into_iter().enumerate().find(|&(_, item)| !seen.insert(item))
 }
 
-fn broken(path: &[Step], message: String) -> Result<(), Broken> {
-    Err(Broken { path: path.to_vec(), message })
+fn violation(path: &[Step], message: String) -> Result<(), Violation> {
+    Err(Violation { path: path.to_vec(), message })
 }

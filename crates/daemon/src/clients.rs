@@ -21,7 +21,7 @@ use crate::wake_on;
 
 const MAX_CLIENTS: usize = 64;
 /// For a request to arrive.
-const PATIENCE: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// A job makes no more rows while this much waits for its client.
 const BACKLOG: usize = 256 << 10;
 
@@ -106,7 +106,7 @@ impl Clients {
     /// Returns whether more may be waiting.
     pub(crate) fn accept(&mut self, registry: &mio::Registry) -> bool {
         self.all.retain(|_, client| {
-            !matches!(client.job, Job::Request) || client.since.elapsed() < PATIENCE
+            !matches!(client.job, Job::Request) || client.since.elapsed() < REQUEST_TIMEOUT
         });
         (0..MAX_CLIENTS / 4).all(|_| {
             let Ok((stream, _)) = self.listener.accept() else { return false };

@@ -7,7 +7,7 @@ use diagnostics::printable;
 use linux::mirror;
 use tracing::{info, warn};
 
-use crate::{Daemon, Reader};
+use crate::{Daemon, PendingRead};
 
 /// Neighbours cause these lines, so they must not be able to fill the disk.
 pub(crate) const LOG_LINES_PER_HEARTBEAT: u32 = 100;
@@ -39,10 +39,10 @@ impl Daemon {
     }
 
     fn handle_reading(&mut self, reading: Reading) {
-        match self.readers.pop_front() {
-            Some(Reader::Flow(client, entry)) => self.send_flow(client, &entry, reading.usage),
-            Some(Reader::Activate(port)) => self.ports.handle_activated(port, &self.dataplane),
-            Some(Reader::Detached(port)) => {
+        match self.pending_reads.pop_front() {
+            Some(PendingRead::Flow(client, entry)) => self.send_flow(client, &entry, reading.usage),
+            Some(PendingRead::Activate(port)) => self.ports.handle_activated(port, &self.dataplane),
+            Some(PendingRead::Detached(port)) => {
                 self.ports.handle_detached(port);
                 self.mirror.interfaces_changed = true;
             }

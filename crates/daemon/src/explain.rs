@@ -68,7 +68,7 @@ impl Daemon {
             flow.kind() == FlowType::Type1
                 && [flow.source_port(), flow.destination_port()].contains(port)
         };
-        let asked =
+        let received =
             [*flow, flow.host_pair()].iter().find_map(|flow| self.node.incoming_label(port, flow));
         match self.node.routing().router().port(port).peer {
             None => format!("{name} has no IFMP peer to put a label on it"),
@@ -78,7 +78,7 @@ impl Daemon {
             _ if let Some(port) = policy.never_ports.iter().find(listed) => {
                 format!("port {port} is in never-ports")
             }
-            _ if let Some(label) = asked => format!(
+            _ if let Some(label) = received => format!(
                 "the peer on {name} has been asked for label {label}, and did not use it yet"
             ),
             _ if self.labels_handed_out() >= self.config.max_flows => {

@@ -11,18 +11,18 @@ use dataplane::sys::Ethtool;
 use linux::interface::{Interface, Sysctls};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Facts {
+pub(crate) struct InterfaceState {
     pub(crate) sysctls: Sysctls,
     pub(crate) queues: u32,
     pub(crate) takes_redirects: bool,
 }
 
-pub(crate) struct Survey {
-    questions: SyncSender<Vec<(Interface, Facts)>>,
-    news: Receiver<()>,
+pub(crate) struct InterfacePoller {
+    requests: SyncSender<Vec<(Interface, InterfaceState)>>,
+    changes: Receiver<()>,
 }
 
-impl Facts {
+impl InterfaceState {
     pub(crate) fn of(interface: &Interface) -> io::Result<Self> {
         Ok(Self {
             sysctls: interface.sysctls(),
@@ -32,28 +32,31 @@ impl Facts {
     }
 }
 
-impl Survey {
+impl InterfacePoller {
     pub(crate) fn start(registry: &mio::Registry) -> io::Result<Self> {
         let waker = mio::Waker::new(registry, mio::Token(0))?;
-        let (questions, asked) = mpsc::sync_channel::<Vec<(Interface, Facts)>>(1);
-        let (tell, news) = mpsc::sync_channel(1);
-        std::thread::Builder::new().name("survey".into()).spawn(move || {
-            for beliefs in asked {
-                if beliefs.iter().any(|(interface, old)| Facts::of(interface).ok() != Some(*old)) {
-                    let _ = tell.try_send(());
+        let (requests, received) = mpsc::sync_channel::<Vec<(Interface, InterfaceState)>>(1);
+        let (changed, changes) = mpsc::sync_channel(1);
+        std::thread::Builder::new().name("interface poll".into()).spawn(move || {
+            for known_states in received {
+                if known_states
+                    .iter()
+                    .any(|(interface, old)| InterfaceState::of(interface).ok() != Some(*old))
+                {
+                    let _ = changed.try_send(());
                     let _ = waker.wake();
                 }
             }
         })?;
-        Ok(Self { questions, news })
+        Ok(Self { requests, changes })
     }
 
     /// Has these checked, unless an earlier check is still waiting its turn.
-    pub(crate) fn check(&self, beliefs: Vec<(Interface, Facts)>) {
-        let _ = self.questions.try_send(beliefs);
+    pub(crate) fn check(&self, known_states: Vec<(Interface, InterfaceState)>) {
+        let _ = self.requests.try_send(known_states);
     }
 
-    pub(crate) fn found_a_change(&self) -> bool {
-        self.news.try_recv().is_ok()
+    pub(crate) fn has_changes(&self) -> bool {
+        self.changes.try_recv().is_ok()
     }
 }

@@ -48,9 +48,9 @@ use sd_notify::NotifyState;
 use tracing::{info, warn};
 
 use self::clients::{ClientId, Clients};
-use self::interface_poller::Survey;
+use self::interface_poller::InterfacePoller;
 use self::metrics::Metrics;
-use self::policy_monitor::Guard;
+use self::policy_monitor::PolicyMonitor;
 use self::ports::Ports;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -60,7 +60,7 @@ const MISSED_HEARTBEATS: u32 = 3;
 /// Replies, and reports, taken from each worker in one turn.
 const ANSWER_LIMIT: usize = 4096;
 /// After the last Reclaim Ack, frames that it overtook are still on their way.
-const LAST_FRAMES: Duration = Duration::from_millis(50);
+const DRAIN_TIME: Duration = Duration::from_millis(50);
 
 /// What a node is started with.
 #[derive(Debug, Default)]
@@ -82,14 +82,14 @@ struct Daemon {
     dataplane: Dataplane,
     mirror: Mirror,
     ports: Ports,
-    survey: Survey,
+    interface_poller: InterfacePoller,
     clients: Clients,
     metrics: Option<Metrics>,
-    guard: Guard,
+    policy_monitor: PolicyMonitor,
     signals: Signals,
     poll: mio::Poll,
     /// Who waits for each reading that we asked the node for.
-    readers: VecDeque<Reader>,
+    pending_reads: VecDeque<PendingRead>,
     snapshots: Snapshots,
     next_heartbeat: Time,
     /// Log lines that neighbours may still cause before the next heartbeat.
@@ -106,7 +106,7 @@ enum Phase {
     StoppingAt(Time),
 }
 
-enum Reader {
+enum PendingRead {
     Flow(ClientId, FlowEntry),
     /// The workers have everything that they need for the port.
     Activate(PortId),
@@ -170,7 +170,7 @@ impl Daemon {
 
     /// Returns whether work is left over.
     fn turn(&mut self) -> Result<bool> {
-        self.hear_workers();
+        self.poll_workers();
         let mut busy = self.ports.receive(&mut self.node, self.origin);
         busy |= self.follow_linux()?;
         self.node.handle_timeout(self.now());
@@ -197,7 +197,7 @@ impl Daemon {
         Ok(busy)
     }
 
-    fn hear_workers(&mut self) {
+    fn poll_workers(&mut self) {
         self.dataplane.after_sleep(ANSWER_LIMIT);
         let now = self.now();
         while let Some(answer) = self.dataplane.poll() {
@@ -217,7 +217,8 @@ impl Daemon {
     fn follow_linux(&mut self) -> Result<bool> {
         let more =
             self.mirror.read(self.node.routing_mut(), |ifindex| self.ports.with_ifindex(ifindex));
-        if std::mem::take(&mut self.mirror.interfaces_changed) | self.survey.found_a_change() {
+        if std::mem::take(&mut self.mirror.interfaces_changed) | self.interface_poller.has_changes()
+        {
             self.update_ports();
         }
         Ok(more.context("cannot follow Linux's routes")? || self.mirror.is_refreshing())
@@ -234,8 +235,8 @@ impl Daemon {
         } else {
             bail!("a worker has stalled; exiting, so that Linux forwards again");
         }
-        match self.ports.beliefs() {
-            Some(beliefs) => self.survey.check(beliefs),
+        match self.ports.known_states() {
+            Some(known_states) => self.interface_poller.check(known_states),
             None => self.update_ports(),
         }
         notify(NotifyState::Watchdog);
@@ -281,7 +282,7 @@ impl Daemon {
                 Phase::Forwarding
             }
             Phase::Reclaiming if !self.node.is_reclaiming() => {
-                Phase::StoppingAt(self.now() + LAST_FRAMES)
+                Phase::StoppingAt(self.now() + DRAIN_TIME)
             }
             _ => return false,
         };
@@ -289,9 +290,9 @@ impl Daemon {
         true
     }
 
-    fn read(&mut self, key: UsageKey, reader: Reader) {
+    fn read(&mut self, key: UsageKey, pending: PendingRead) {
         self.node.read(key);
-        self.readers.push_back(reader);
+        self.pending_reads.push_back(pending);
     }
 
     /// Returns the number that `snapshots.answered` will have reached when it is in.

@@ -10,7 +10,7 @@ use shim_atm::FlowType;
 
 use crate::clients::{Client, ClientId};
 use crate::job::{FlowListing, Job, RouteListing};
-use crate::{Daemon, Reader};
+use crate::{Daemon, PendingRead};
 
 /// Rows in one turn. The workers read that many meters between batches of packets.
 const STEP: usize = 512;
@@ -20,7 +20,7 @@ impl FlowListing {
         Self { filter, cursor: Some(FlowCursor::default()), unread: 0 }
     }
 
-    pub(crate) fn can_go_on(&self) -> bool {
+    pub(crate) fn is_ready(&self) -> bool {
         self.unread == 0
     }
 
@@ -53,7 +53,7 @@ impl Daemon {
             listing.unread = entries.len();
             entries
                 .into_iter()
-                .for_each(|entry| self.read(entry.meter, Reader::Flow(client, entry)));
+                .for_each(|entry| self.read(entry.meter, PendingRead::Flow(client, entry)));
         }
         listing.unread == 0 && listing.cursor.is_none()
     }

@@ -15,7 +15,7 @@ use crate::{Daemon, wake_on};
 /// A further connection displaces the oldest that has not asked yet, so those cannot lock a scraper out.
 const MAX_SCRAPES: usize = 32;
 /// For a whole exchange.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) struct Metrics {
     listener: TcpListener,
@@ -76,7 +76,7 @@ impl Daemon {
             self.advance_scrape(scrape);
             scrape.connection.send();
             let done = scrape.stage == Stage::Response && scrape.connection.output.is_empty();
-            !done && !scrape.connection.broken && scrape.since.elapsed() < PATIENCE
+            !done && !scrape.connection.broken && scrape.since.elapsed() < SCRAPE_TIMEOUT
         });
         self.metrics = Some(metrics);
         busy
@@ -86,7 +86,7 @@ impl Daemon {
         let (status, body) = match scrape.stage {
             Stage::Request => {
                 scrape.connection.receive();
-                match judge(&scrape.connection) {
+                match parse_request(&scrape.connection) {
                     None => return,
                     Some(Ok(())) => return scrape.stage = Stage::Snapshot(self.request_snapshot()),
                     Some(Err(status)) => (status, format!("{status}; try GET /metrics\n")),
@@ -108,7 +108,7 @@ impl Daemon {
 }
 
 /// `None` until the request is whole; then the status of the refusal, if it is refused.
-fn judge(connection: &Connection<TcpStream>) -> Option<Result<(), &'static str>> {
+fn parse_request(connection: &Connection<TcpStream>) -> Option<Result<(), &'static str>> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     Some(match request.parse(&connection.input).map(|status| status.is_complete()) {

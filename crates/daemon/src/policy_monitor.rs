@@ -10,15 +10,15 @@ use linux::kernel_policy::{self, Finding};
 use tracing::warn;
 
 const PERIOD: Duration = Duration::from_secs(2);
-const NAMED: usize = 6;
+const MAX_NAMED: usize = 6;
 
-pub(crate) struct Guard {
+pub(crate) struct PolicyMonitor {
     ports: Arc<Mutex<Vec<String>>>,
     known: Vec<Finding>,
     bypass: bool,
 }
 
-impl Guard {
+impl PolicyMonitor {
     pub(crate) fn check(config: &Config, bypass: bool) -> Result<Self> {
         let known = kernel_policy::find(&port_names(config))?;
         if !known.is_empty() && !bypass {
@@ -46,12 +46,13 @@ impl Guard {
         }
         let (ports, mut known) = (self.ports.clone(), std::mem::take(&mut self.known));
         let watch = move || {
-            let mut blind = false;
+            let mut failing = false;
             loop {
                 std::thread::sleep(PERIOD);
                 let ports = ports.lock().map(|ports| ports.clone()).unwrap_or_default();
                 let found = kernel_policy::find(&ports);
-                if let (false, Err(error)) = (std::mem::replace(&mut blind, found.is_err()), &found)
+                if let (false, Err(error)) =
+                    (std::mem::replace(&mut failing, found.is_err()), &found)
                 {
                     warn!("new kernel policy may go unnoticed: {error}");
                 }
@@ -80,8 +81,10 @@ fn refuse<T>(findings: &[Finding]) -> Result<T> {
 
 fn list(findings: &[Finding]) -> String {
     let mut names: Vec<_> =
-        findings.iter().take(NAMED).map(|finding| format!("[{finding}]")).collect();
-    names.extend((findings.len() > NAMED).then(|| format!("and {} more", findings.len() - NAMED)));
+        findings.iter().take(MAX_NAMED).map(|finding| format!("[{finding}]")).collect();
+    names.extend(
+        (findings.len() > MAX_NAMED).then(|| format!("and {} more", findings.len() - MAX_NAMED)),
+    );
     names.join(", ")
 }
 

@@ -22,7 +22,7 @@ impl Daemon {
         let warnings = keep_fixed_keys(&self.config, &mut new);
         // Reading a large firewall is slow, and only a new port can bring more of it into play.
         if new.ports.iter().any(|port| self.ports.named(&port.name).is_err()) {
-            self.guard.check_ports(&self.config, &new)?;
+            self.policy_monitor.check_ports(&self.config, &new)?;
             self.add_ports(&new)?;
         }
 
@@ -34,7 +34,7 @@ impl Daemon {
             }
         }
         self.node.configure(&new);
-        self.guard.set_ports(&new);
+        self.policy_monitor.set_ports(&new);
         self.config = new;
         self.update_ports();
         info!("reloaded the configuration");

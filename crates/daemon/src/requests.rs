@@ -29,7 +29,7 @@ impl Daemon {
             // What waited for room may go on, with no event to say so.
             busy |= client.has_room()
                 && match &client.job {
-                    Job::Flows(listing) => listing.can_go_on(),
+                    Job::Flows(listing) => listing.is_ready(),
                     Job::Trace(trace) => trace.has_more,
                     job => matches!(job, Job::Routes(_)),
                 };
@@ -110,7 +110,7 @@ impl Daemon {
                 Job::Snapshot(self.request_snapshot(), request)
             }
             Request::Neighbors => {
-                self.neighbor_rows().into_iter().for_each(|row| client.row(row));
+                self.neighbour_rows().into_iter().for_each(|row| client.row(row));
                 client.finish(Ok(()));
                 Job::Finished
             }

@@ -20,9 +20,9 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use tracing::warn;
 
 use crate::clients::Clients;
-use crate::interface_poller::Survey;
+use crate::interface_poller::InterfacePoller;
 use crate::metrics::Metrics;
-use crate::policy_monitor::Guard;
+use crate::policy_monitor::PolicyMonitor;
 use crate::ports::{self, Ports};
 use crate::{Daemon, Parameters, Phase, Signals, Snapshots, wake_on};
 
@@ -33,11 +33,11 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     check_cpus(&config)?;
     privileges::require()?;
     privileges::raise_limits();
-    let mut guard = Guard::check(&config, parameters.bypass_kernel_policy)?;
+    let mut policy_monitor = PolicyMonitor::check(&config, parameters.bypass_kernel_policy)?;
 
     let poll = mio::Poll::new()?;
     let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
-    outwait_a_dying_node(socket)?;
+    wait_for_previous_node(socket)?;
     let mut clients = Clients::listen(socket, poll.registry())?;
     let metrics =
         config.metrics.map(|address| Metrics::listen(address, poll.registry())).transpose()?;
@@ -65,7 +65,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
 
     privileges::drop_the_rest(parameters.config.as_deref()).context("cannot drop capabilities")?;
     dataplane.start()?;
-    guard.watch().context("cannot start a thread")?;
+    policy_monitor.watch().context("cannot start a thread")?;
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
     Ok(Daemon {
         node: Node::new(&config, options),
@@ -76,13 +76,14 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         dataplane,
         mirror,
         ports,
-        survey: Survey::start(poll.registry()).context("cannot start a thread")?,
+        interface_poller: InterfacePoller::start(poll.registry())
+            .context("cannot start a thread")?,
         clients,
         metrics,
-        guard,
+        policy_monitor,
         signals,
         poll,
-        readers: VecDeque::new(),
+        pending_reads: VecDeque::new(),
         snapshots: Snapshots::default(),
         next_heartbeat: Time::ZERO,
         log_budget: 0,
@@ -116,7 +117,7 @@ fn check_cpus(config: &Config) -> Result<()> {
 }
 
 /// A node that has just been killed still takes connections. A live one answers; that one hangs up.
-fn outwait_a_dying_node(socket: &Socket) -> Result<()> {
+fn wait_for_previous_node(socket: &Socket) -> Result<()> {
     if let Ok(mut stream) = UnixStream::connect(socket.path()?) {
         stream.set_read_timeout(Some(Duration::from_secs(5)))?;
         let request = serde_json::to_string(&Request::Neighbors)? + "\n";

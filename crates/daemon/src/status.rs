@@ -1,11 +1,11 @@
 //! The node's ports, neighbours and counters, as rows.
 
-use api::{CounterRow, NeighborRow, PortRow, Status, WorkerRow};
+use api::{CounterRow, NeighbourRow, PortRow, Status, WorkerRow};
 use dataplane::xdp::{SOCKET_COUNTERS, WorkerSnapshot};
 use shim_atm::LabelRange;
 
 use crate::Daemon;
-use crate::ports::Port;
+use crate::ports::ManagedPort;
 
 impl Daemon {
     pub(crate) fn status(&self) -> Status {
@@ -17,7 +17,7 @@ impl Daemon {
         Status {
             uptime: self.now().as_secs_f64(),
             ports: self.port_rows(),
-            neighbors: self.neighbor_rows(),
+            neighbors: self.neighbour_rows(),
             counters: self.counter_rows(),
             workers: self.snapshots.latest.workers.iter().map(worker).collect(),
         }
@@ -27,16 +27,16 @@ impl Daemon {
         self.ports.all.iter().map(|port| self.port_row(port)).collect()
     }
 
-    pub(crate) fn neighbor_rows(&self) -> Vec<NeighborRow> {
+    pub(crate) fn neighbour_rows(&self) -> Vec<NeighbourRow> {
         let ends = |range: LabelRange| [range.min.to_string(), range.max.to_string()];
         let mut rows = Vec::new();
         for port in &self.ports.all {
-            let blank = |protocol: &str| NeighborRow {
+            let blank = |protocol: &str| NeighbourRow {
                 port: port.config.name.clone(),
                 protocol: protocol.to_owned(),
-                ..NeighborRow::default()
+                ..NeighbourRow::default()
             };
-            rows.extend(self.node.ifmp_status(port.id).map(|status| NeighborRow {
+            rows.extend(self.node.ifmp_status(port.id).map(|status| NeighbourRow {
                 address: status.peer.map(|peer| peer.address),
                 state: status.state.to_string(),
                 local_id: status.instance,
@@ -46,7 +46,7 @@ impl Daemon {
                 labels_out: Some(status.labels_out),
                 ..blank("ifmp")
             }));
-            rows.extend(self.node.fanp_neighbors(port.id).map(|neighbor| NeighborRow {
+            rows.extend(self.node.fanp_neighbors(port.id).map(|neighbor| NeighbourRow {
                 address: Some(neighbor.address),
                 state: neighbor.state.to_string(),
                 local_id: neighbor.local_id,
@@ -131,7 +131,7 @@ impl Daemon {
             .collect()
     }
 
-    fn port_row(&self, port: &Port) -> PortRow {
+    fn port_row(&self, port: &ManagedPort) -> PortRow {
         let traffic = self.snapshots.latest.ports[port.id.index()];
         let row = PortRow {
             name: port.config.name.clone(),

@@ -22,23 +22,25 @@
 
 #![forbid(unsafe_code)]
 
+mod compat;
 mod file;
+mod inventory;
 mod member;
 mod namespace;
 mod network;
-mod record;
 mod show;
 mod standing;
 mod topology;
 mod traffic;
 mod wait;
 
+pub use compat::*;
 pub use file::{check_name, read_config, read_topology};
 pub use member::Member;
 pub use namespace::Namespace;
 pub use network::Lab;
 pub use show::Counters;
 pub use standing::{exec, take_down};
-pub use topology::{Link, Port, Role, Route, Topology};
+pub use topology::{Link, MemberPort, Role, Route, Topology};
 pub use traffic::{Tally, TcpTransfer, UdpStream};
 pub use wait::{check_interrupt, wait_for, wait_until, wait_within};

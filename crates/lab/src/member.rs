@@ -10,7 +10,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{Namespace, Port, Role, wait_for, wait_until};
+use crate::{MemberPort, Namespace, Role, wait_for, wait_until};
 
 /// A host or node of a lab that has been built.
 #[derive(Debug)]
@@ -18,7 +18,7 @@ pub struct Member {
     name: String,
     role: Role,
     namespace: Namespace,
-    ports: Vec<Port>,
+    ports: Vec<MemberPort>,
     program: PathBuf,
     /// The path of its configuration and of its log, less the extension.
     files: PathBuf,
@@ -30,7 +30,7 @@ impl Member {
         name: &str,
         role: Role,
         namespace: Namespace,
-        ports: Vec<Port>,
+        ports: Vec<MemberPort>,
         program: &Path,
         files: PathBuf,
     ) -> Self {
@@ -50,12 +50,12 @@ impl Member {
         &self.namespace
     }
 
-    pub fn ports(&self) -> &[Port] {
+    pub fn ports(&self) -> &[MemberPort] {
         &self.ports
     }
 
     /// The first port on a link with `peer`. Panics if they share none.
-    pub fn port_to(&self, peer: &str) -> &Port {
+    pub fn port_to(&self, peer: &str) -> &MemberPort {
         let port = self.ports.iter().find(|port| port.peers.iter().any(|name| name == peer));
         port.unwrap_or_else(|| panic!("{} has no link to {peer}", self.name))
     }

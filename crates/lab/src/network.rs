@@ -8,9 +8,9 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::Result;
 
+use crate::inventory::Inventory;
 use crate::namespace::{self, Namespace};
-use crate::record::Record;
-use crate::{Link, Member, Port, Role, Topology, wait};
+use crate::{Link, Member, MemberPort, Role, Topology, wait};
 
 /// Up to this many nodes, Linux's TTL of 64 crosses any lab.
 const NODES_WITHIN_DEFAULT_TTL: usize = 63;
@@ -19,7 +19,7 @@ const NODES_WITHIN_DEFAULT_TTL: usize = 63;
 #[derive(Debug)]
 pub struct Lab {
     // First, so that every process has ended by the time its member is dropped.
-    record: Record,
+    inventory: Inventory,
     topology: Topology,
     members: Vec<Member>,
     bridges: BTreeMap<usize, Namespace>,
@@ -39,21 +39,21 @@ impl Lab {
     pub fn build_named(name: &str, topology: Topology, program: &Path) -> Result<Self> {
         namespace::require_root()?;
         wait::catch_interrupts();
-        let mut record = Record::create(name)?;
+        let mut inventory = Inventory::create(name)?;
         let mut members = Vec::new();
         for (name, role) in &topology.members {
             wait::check_interrupt()?;
-            let namespace = record.add_namespace(name)?;
+            let namespace = inventory.add_namespace(name)?;
             tune(&namespace, *role, &topology)?;
-            let (ports, files) = (topology.ports(name), record.directory().join(name));
+            let (ports, files) = (topology.ports(name), inventory.directory().join(name));
             members.push(Member::new(name, *role, namespace, ports, program, files));
         }
         let mut bridges = BTreeMap::new();
         for (index, _) in topology.links.iter().enumerate().filter(|(_, link)| link.bridged) {
             // No member's name has a dot.
-            bridges.insert(index, record.add_namespace(&format!("lan.{}", index + 1))?);
+            bridges.insert(index, inventory.add_namespace(&format!("lan.{}", index + 1))?);
         }
-        let lab = Self { record, topology, members, bridges };
+        let lab = Self { inventory, topology, members, bridges };
         lab.lay_cables()?;
         lab.members.iter().try_for_each(|member| lab.configure(member))?;
         Ok(lab)
@@ -99,12 +99,12 @@ impl Lab {
 
     /// Holds the nodes' configurations and logs, and goes when the lab does.
     pub fn directory(&self) -> PathBuf {
-        self.record.directory()
+        self.inventory.directory()
     }
 
     /// Lets the lab and its nodes outlive this process.
     pub fn leave_standing(&mut self) -> Result<()> {
-        self.record.leave_standing()?;
+        self.inventory.leave_standing()?;
         self.members.iter().for_each(Member::detach);
         Ok(())
     }
@@ -116,7 +116,7 @@ impl Lab {
                 let member = &self[name];
                 member.ports().iter().find(|port| port.link == index).map(|port| (member, port))
             };
-            let end = |(member, port): (&Member, &Port)| {
+            let end = |(member, port): (&Member, &MemberPort)| {
                 let name = format!("name {} address {}", port.name, port.mac);
                 format!("{name} netns {}", member.namespace().name())
             };
@@ -149,7 +149,7 @@ impl Lab {
     fn configure(&self, member: &Member) -> Result<()> {
         wait::check_interrupt()?;
         let mut batch = String::from("link set lo up\n");
-        for Port { name, address, subnet, .. } in member.ports() {
+        for MemberPort { name, address, subnet, .. } in member.ports() {
             writeln!(batch, "address add {address}/{} dev {name}", subnet.prefix_len())?;
             writeln!(batch, "link set {name} up")?;
         }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
-use api::{FlowRow, NeighborRow, PortRow};
+use api::{FlowRow, NeighbourRow, PortRow};
 use serde::de::DeserializeOwned;
 
 use crate::{Member, namespace};
@@ -24,7 +24,7 @@ impl Member {
         self.show("ports")
     }
 
-    pub fn neighbors(&self) -> Result<Vec<NeighborRow>> {
+    pub fn neighbours(&self) -> Result<Vec<NeighbourRow>> {
         self.show("neighbors")
     }
 
@@ -43,9 +43,9 @@ impl Member {
 
     /// Whether IFMP is established with `peer`, on every link that they share.
     pub fn is_adjacent_to(&self, peer: &Member) -> Result<bool> {
-        let neighbors = self.neighbors()?;
+        let neighbours = self.neighbours()?;
         let established = |address| {
-            neighbors.iter().any(|found| found.address == Some(address) && found.state == "ESTAB")
+            neighbours.iter().any(|found| found.address == Some(address) && found.state == "ESTAB")
         };
         let shared = |link| self.ports().iter().any(|port| port.link == link);
         let mut ports = peer.ports().iter().filter(|port| shared(port.link)).peekable();

@@ -7,19 +7,19 @@ use std::os::unix::process::CommandExt;
 use anyhow::Result;
 use diagnostics::UsageError;
 
+use crate::inventory::{self, Inventory};
 use crate::namespace;
-use crate::record::{self, Record};
 
 /// Ends everything that runs in the lab, and removes it. Returns whether it was up.
 pub fn take_down(name: &str) -> Result<bool> {
     namespace::require_root()?;
-    Record::open(name)?.map_or(Ok(false), |mut record| record.remove().map(|()| true))
+    Inventory::open(name)?.map_or(Ok(false), |mut inventory| inventory.remove().map(|()| true))
 }
 
 /// Replaces this process with `program`, in the namespace of one of the lab's members.
 pub fn exec(name: &str, node: &str, program: &OsStr, args: &[OsString]) -> Result<Infallible> {
     namespace::require_root()?;
-    let namespaces = record::namespaces(name)?;
+    let namespaces = inventory::namespaces(name)?;
     let Some((_, namespace)) = namespaces.iter().find(|(member, _)| member == node) else {
         let members: Vec<_> = namespaces.iter().map(|(member, _)| member.as_str()).collect();
         let members = members.join(", ");

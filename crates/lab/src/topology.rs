@@ -36,7 +36,7 @@ pub struct Link {
 
 /// One member's interface on one link.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Port {
+pub struct MemberPort {
     /// `eth1`, `eth2` and so on, in the order of the member's links.
     pub name: String,
     /// An index into [`Topology::links`].
@@ -85,14 +85,21 @@ impl Topology {
         self.members.iter().filter(move |member| member.1 == role).map(|member| member.0.as_str())
     }
 
-    pub fn ports(&self, member: &str) -> Vec<Port> {
+    pub fn ports(&self, member: &str) -> Vec<MemberPort> {
         let port = |(link, number)| {
             let address = self.address(link, member);
             let [a, b, c, d] = address.octets();
             let mut peers = self.links[link].members.clone();
             peers.retain(|peer| peer != member);
             let mac = Mac([0x02, 0, a, b, c, d]);
-            Port { name: format!("eth{number}"), link, address, subnet: subnet(link), mac, peers }
+            MemberPort {
+                name: format!("eth{number}"),
+                link,
+                address,
+                subnet: subnet(link),
+                mac,
+                peers,
+            }
         };
         self.links_of(member).zip(1..).map(port).collect()
     }
@@ -172,7 +179,7 @@ mod tests {
     #[test]
     fn ports_and_addresses_follow_the_order_of_the_links() {
         let ports = Topology::chain(3).ports("core");
-        let describe = |port: &Port| format!("{} {} {}", port.name, port.address, port.mac);
+        let describe = |port: &MemberPort| format!("{} {} {}", port.name, port.address, port.mac);
         assert_eq!(describe(&ports[0]), "eth1 198.18.2.2 02:00:c6:12:02:02");
         assert_eq!(describe(&ports[1]), "eth2 198.18.3.1 02:00:c6:12:03:01");
     }

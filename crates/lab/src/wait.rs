@@ -12,7 +12,7 @@ use anyhow::{Result, ensure};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 /// Far longer than anything takes, even on a busy machine.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -24,12 +24,12 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Re
 
 /// Polls until `probe` finds something.
 pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    wait_within(PATIENCE, what, probe)
+    wait_within(WAIT_TIMEOUT, what, probe)
 }
 
 /// [`wait_for`], with a time limit of the caller's.
 pub fn wait_within<T>(
-    limit: Duration,
+    timeout: Duration,
     what: &str,
     mut probe: impl FnMut() -> Result<Option<T>>,
 ) -> Result<T> {
@@ -40,7 +40,7 @@ pub fn wait_within<T>(
         if let Some(found) = probe()? {
             return Ok(found);
         }
-        ensure!(start.elapsed() < limit, "timed out waiting for {what}");
+        ensure!(start.elapsed() < timeout, "timed out waiting for {what}");
         thread::sleep(pause);
         pause = LONGEST_PAUSE.min(pause * 2);
     }

@@ -15,7 +15,7 @@ use lab::{Lab, Member, TcpTransfer, Topology, UdpStream, wait_within};
 use screen::{Screen, grouped};
 
 /// The longest that any one step may take, which keeps the whole demo short.
-const STEP_LIMIT: Duration = Duration::from_secs(8);
+const STEP_TIMEOUT: Duration = Duration::from_secs(8);
 /// Fewer than the default policy needs before it labels a flow.
 const FIRST_DATAGRAMS: u64 = 5;
 const FURTHER_DATAGRAMS: u64 = 1000;
@@ -65,7 +65,7 @@ impl Demo<'_> {
         self.screen.heading("1. The switches find each other")?;
         self.lab.start(config)?;
         let mut waiting: Vec<_> = self.lab.adjacencies().collect();
-        wait_within(STEP_LIMIT, "the switches to find each other", || {
+        wait_within(STEP_TIMEOUT, "the switches to find each other", || {
             for (node, peer) in std::mem::take(&mut waiting) {
                 if node.is_adjacent_to(peer)? {
                     let (name, port) = (peer.name(), &node.port_to(peer.name()).name);
@@ -83,21 +83,21 @@ impl Demo<'_> {
         let mut stream = UdpStream::open(&self.lab["host1"], &self.lab["host2"])?;
         let (from, to) = stream.ends();
         self.screen.heading("2. A new flow is routed, hop by hop")?;
-        let news = format!("sends {FIRST_DATAGRAMS} UDP datagrams, {from} → {to}");
-        self.screen.event("host1", &news)?;
+        let message = format!("sends {FIRST_DATAGRAMS} UDP datagrams, {from} → {to}");
+        self.screen.event("host1", &message)?;
         send(&mut stream, FIRST_DATAGRAMS)?;
         for node in self.lab.nodes() {
-            let news = match stream.flow_at(node)? {
+            let message = match stream.flow_at(node)? {
                 None => "has no label for them: looks up the route, lowers the TTL",
                 Some(_) => "has a label for them already",
             };
-            self.screen.event(node.name(), news)?;
+            self.screen.event(node.name(), message)?;
         }
 
         self.screen
             .heading("3. The flow goes on, so each switch asks the one before it for a label")?;
         let mut waiting: Vec<_> = self.lab.nodes().zip(self.lab.nodes().skip(1)).collect();
-        wait_within(STEP_LIMIT, "a redirect: nothing was switched", || {
+        wait_within(STEP_TIMEOUT, "a redirect: nothing was switched", || {
             send(&mut stream, 1)?;
             for (upstream, node) in std::mem::take(&mut waiting) {
                 match stream.flow_at(upstream)?.and_then(|flow| flow.out_label) {
@@ -125,7 +125,7 @@ impl Demo<'_> {
         self.screen.event("host1", &format!("connects, {from} → {to}"))?;
         let bar = self.screen.progress(TRANSFER);
         let (start, mut told) = (Instant::now(), false);
-        while transfer.verified() < TRANSFER && start.elapsed() < STEP_LIMIT {
+        while transfer.verified() < TRANSFER && start.elapsed() < STEP_TIMEOUT {
             transfer.send(MEGABYTE)?;
             if !told && transfer.flow_at(&self.lab["core"])?.is_some_and(is_cut_through) {
                 bar.suspend(|| self.tell_path(|node| transfer.flow_at(node)))?;
@@ -166,14 +166,14 @@ impl Demo<'_> {
         sent: u64,
     ) -> Result<()> {
         let to = upstream.name();
-        let news = format!("Redirect to {to}: send this flow with label {label}");
-        self.screen.event(node.name(), &format!("{news}  (in force by datagram {sent})"))
+        let message = format!("Redirect to {to}: send this flow with label {label}");
+        self.screen.event(node.name(), &format!("{message}  (in force by datagram {sent})"))
     }
 
     fn tell_path(&self, flow_at: impl Fn(&Member) -> Result<Option<FlowRow>>) -> Result<()> {
         for node in self.lab.nodes() {
-            let news = flow_at(node)?.map_or("routes it".to_owned(), |flow| describe(&flow));
-            self.screen.event(node.name(), &news)?;
+            let message = flow_at(node)?.map_or("routes it".to_owned(), |flow| describe(&flow));
+            self.screen.event(node.name(), &message)?;
         }
         Ok(())
     }

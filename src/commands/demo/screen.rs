@@ -33,9 +33,9 @@ impl Screen {
     }
 
     /// Something that has just been seen, with the time since the start.
-    pub(super) fn event(&self, who: &str, news: &str) -> Result<()> {
+    pub(super) fn event(&self, who: &str, message: &str) -> Result<()> {
         let time = self.paint(DIM, &format!("{:5.2} s", self.start.elapsed().as_secs_f32()));
-        self.text(&format!("  {time}  {}  {news}", self.paint(CYAN, &format!("{who:5}"))))
+        self.text(&format!("  {time}  {}  {message}", self.paint(CYAN, &format!("{who:5}"))))
     }
 
     /// A bar that counts bytes, and vanishes when it is dropped.

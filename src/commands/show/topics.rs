@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use api::{CounterRow, FlowRow, NeighborRow, PortRow, RouteRow};
+use api::{CounterRow, FlowRow, NeighbourRow, PortRow, RouteRow};
 
 use super::table::{PROSE, Tabular, short};
 
@@ -46,7 +46,7 @@ impl Tabular for PortRow {
     }
 }
 
-impl Tabular for NeighborRow {
+impl Tabular for NeighbourRow {
     const HEADINGS: &[&str] =
         &["PORT", "PROTOCOL", "ADDRESS", "STATE", "LOCAL ID", "PEER ID", "OUR LABELS"];
 

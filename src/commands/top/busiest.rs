@@ -13,7 +13,7 @@ const KEPT: usize = 200;
 
 /// Remembers two counts for each flow, and whole rows only for the busiest.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct FlowRanker {
     hasher: RandomState,
     /// Packets and bytes, by a hash of the flow and its labels.
     counts: HashMap<u64, (u64, u64), RandomState>,
@@ -21,26 +21,26 @@ pub(super) struct Survey {
 }
 
 pub(super) struct Ranking {
-    pub(super) busiest: Vec<Busy>,
+    pub(super) busiest: Vec<RankedFlow>,
     pub(super) total: usize,
     pub(super) taken: Instant,
     /// Since the listing before. The first has none, and ranks flows by all that they have carried.
     pub(super) seconds: Option<f64>,
 }
 
-pub(super) struct Busy {
+pub(super) struct RankedFlow {
     pub(super) flow: FlowRow,
     pub(super) packets: u64,
     pub(super) bytes: u64,
 }
 
-impl Survey {
+impl FlowRanker {
     pub(super) fn rank(
         &mut self,
         flows: impl Iterator<Item = Result<FlowRow>>,
         now: Instant,
     ) -> Result<Ranking> {
-        let trim = |busiest: &mut Vec<Busy>| {
+        let trim = |busiest: &mut Vec<RankedFlow>| {
             busiest.sort_by_key(|busy| Reverse((busy.bytes, busy.flow.bytes)));
             busiest.truncate(KEPT);
         };
@@ -57,7 +57,7 @@ impl Survey {
             let earlier = before.get(&key).filter(|(packets, _)| *packets <= flow.packets);
             let (packets, bytes) = earlier.copied().unwrap_or_default();
             let (packets, bytes) = (flow.packets - packets, flow.bytes.saturating_sub(bytes));
-            busiest.push(Busy { flow, packets, bytes });
+            busiest.push(RankedFlow { flow, packets, bytes });
             if busiest.len() == 2 * KEPT {
                 trim(&mut busiest);
             }
@@ -83,8 +83,8 @@ mod tests {
 
     #[test]
     fn the_busiest_flow_is_the_one_that_carried_most_since_the_last_listing() -> Result<()> {
-        let (mut survey, start) = (Survey::default(), Instant::now());
-        let first = survey.rank((0..1000).map(|port| flow(port, port.into())), start)?;
+        let (mut ranker, start) = (FlowRanker::default(), Instant::now());
+        let first = ranker.rank((0..1000).map(|port| flow(port, port.into())), start)?;
         assert_eq!((first.busiest[0].flow.src_port, first.seconds), (Some(999), None));
 
         let later = (0..1000).map(|port| match port {
@@ -92,7 +92,7 @@ mod tests {
             500 => flow(port, 3),
             _ => flow(port, port.into()),
         });
-        let second = survey.rank(later, start + Duration::from_secs(2))?;
+        let second = ranker.rank(later, start + Duration::from_secs(2))?;
         let top = second.busiest.iter().map(|busy| (busy.flow.src_port, busy.packets)).take(3);
         assert_eq!(top.collect::<Vec<_>>(), [(Some(7), 50), (Some(500), 3), (Some(999), 0)]);
         assert_eq!((second.total, second.busiest.len(), second.seconds), (1000, KEPT, Some(2.0)));

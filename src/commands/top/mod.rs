@@ -20,7 +20,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use self::busiest::{Ranking, Survey};
+use self::busiest::{FlowRanker, Ranking};
 use self::rates::Rates;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ pub struct Args {
     filter: Filter,
 }
 
-enum News {
+enum Update {
     Status(Status),
     Flows(Ranking),
     Resized,
@@ -50,11 +50,11 @@ pub fn run(Args { filter }: Args, socket: &Socket) -> Result<()> {
     let first: Status = socket.ask_one(&Request::Status)?;
     api::check_port(filter.port.as_deref(), &first.ports)?;
 
-    let (sender, news) = mpsc::sync_channel(0);
+    let (sender, updates) = mpsc::sync_channel(0);
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     relay(&sender, move || {
         signals.forever().next();
-        Ok(News::Quit)
+        Ok(Update::Quit)
     });
     relay(&sender, watch_status(socket.clone()));
     relay(&sender, watch_flows(socket.clone(), filter));
@@ -62,7 +62,7 @@ pub fn run(Args { filter }: Args, socket: &Socket) -> Result<()> {
     let terminal = ratatui::try_init().context("cannot take over the terminal");
     let result = terminal.and_then(|terminal| {
         relay(&sender, next_key);
-        display(terminal, Rates::new(first), &news)
+        display(terminal, Rates::new(first), &updates)
     });
     // This fails only if the terminal has gone.
     let _ = ratatui::try_restore();
@@ -72,60 +72,60 @@ pub fn run(Args { filter }: Args, socket: &Socket) -> Result<()> {
 fn display(
     mut terminal: DefaultTerminal,
     mut rates: Rates,
-    news: &Receiver<Result<News>>,
+    updates: &Receiver<Result<Update>>,
 ) -> Result<()> {
     let (mut ranking, mut heard) = (None, Instant::now());
     loop {
         terminal.draw(|frame| screen::draw(frame, &rates, ranking.as_ref(), heard.elapsed()))?;
-        let Ok(news) = news.recv_timeout(INTERVAL) else { continue };
-        match news? {
-            News::Status(status) => {
+        let Ok(update) = updates.recv_timeout(INTERVAL) else { continue };
+        match update? {
+            Update::Status(status) => {
                 rates.update(status)?;
                 heard = Instant::now();
             }
-            News::Flows(latest) => ranking = Some(latest),
-            News::Resized => {}
-            News::Quit => return Ok(()),
+            Update::Flows(latest) => ranking = Some(latest),
+            Update::Resized => {}
+            Update::Quit => return Ok(()),
         }
     }
 }
 
 /// Passes on what `next` returns, from a thread of its own, until nobody listens.
 fn relay(
-    sender: &SyncSender<Result<News>>,
-    mut next: impl FnMut() -> Result<News> + Send + 'static,
+    sender: &SyncSender<Result<Update>>,
+    mut next: impl FnMut() -> Result<Update> + Send + 'static,
 ) {
     let sender = sender.clone();
     thread::spawn(move || while sender.send(next()).is_ok() {});
 }
 
-fn watch_status(socket: Socket) -> impl FnMut() -> Result<News> {
+fn watch_status(socket: Socket) -> impl FnMut() -> Result<Update> {
     move || {
         thread::sleep(INTERVAL);
-        socket.ask_one(&Request::Status).map(News::Status).context("lost the node")
+        socket.ask_one(&Request::Status).map(Update::Status).context("lost the node")
     }
 }
 
-fn watch_flows(socket: Socket, filter: Filter) -> impl FnMut() -> Result<News> {
-    let (mut survey, mut rest) = (Survey::default(), Duration::ZERO);
+fn watch_flows(socket: Socket, filter: Filter) -> impl FnMut() -> Result<Update> {
+    let (mut ranker, mut rest) = (FlowRanker::default(), Duration::ZERO);
     move || {
         thread::sleep(rest);
         let start = Instant::now();
         let flows = socket.ask(&Request::Flows(filter.clone()));
-        let ranking = flows.and_then(|flows| survey.rank(flows, start)).context("lost the node")?;
+        let ranking = flows.and_then(|flows| ranker.rank(flows, start)).context("lost the node")?;
         // Rates take two listings, so the second does not wait long.
         rest = ranking.seconds.map_or(INTERVAL, |_| INTERVAL.max(start.elapsed() * REST_FACTOR));
-        Ok(News::Flows(ranking))
+        Ok(Update::Flows(ranking))
     }
 }
 
-fn next_key() -> Result<News> {
+fn next_key() -> Result<Update> {
     loop {
         match event::read().context("cannot read the keyboard")? {
-            Event::Resize(..) => return Ok(News::Resized),
+            Event::Resize(..) => return Ok(Update::Resized),
             Event::Key(key) => match (key.code, key.modifiers) {
                 (KeyCode::Char('q') | KeyCode::Esc, _)
-                | (KeyCode::Char('c'), KeyModifiers::CONTROL) => return Ok(News::Quit),
+                | (KeyCode::Char('c'), KeyModifiers::CONTROL) => return Ok(Update::Quit),
                 _ => {}
             },
             _ => {}

@@ -11,7 +11,7 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
-use super::busiest::{Busy, Ranking};
+use super::busiest::{RankedFlow, Ranking};
 use super::rates::Rates;
 use crate::commands::show::short;
 
@@ -73,11 +73,11 @@ fn ports(rates: &Rates) -> Grid {
                 Some(count(status.ports.iter().find(|other| other.name == port.name)?) as f64)
             })
         };
-        let neighbor = rates.now.neighbors.iter().find(|neighbor| neighbor.port == port.name);
+        let neighbour = rates.now.neighbors.iter().find(|neighbour| neighbour.port == port.name);
         vec![
             printable(&port.name),
             port.state().to_owned(),
-            neighbor.filter(|found| found.address.is_some()).map_or("-", |n| &n.state).to_owned(),
+            neighbour.filter(|found| found.address.is_some()).map_or("-", |n| &n.state).to_owned(),
             round(rate(|port| port.rx_packets)),
             round(8.0 * rate(|port| port.rx_bytes)),
             round(rate(|port| port.tx_packets)),
@@ -133,7 +133,7 @@ fn flows(ranking: &Ranking, count: usize, wide: bool) -> Grid {
         (Some(port), Some(label)) if wide => printable(&format!("{port} {label}")),
         _ => label.as_deref().unwrap_or("-").to_owned(),
     };
-    let row = |Busy { flow, packets, bytes }: &Busy| {
+    let row = |RankedFlow { flow, packets, bytes }: &RankedFlow| {
         let mut cells = vec![flow.kind_name().to_owned()];
         cells.extend(flow.ends());
         cells.extend(wide.then(|| flow.action_name()));
@@ -237,7 +237,7 @@ mod tests {
     use ratatui::Terminal;
     use ratatui::backend::TestBackend;
 
-    use super::super::busiest::Survey;
+    use super::super::busiest::FlowRanker;
     use super::*;
 
     /// A node with many ports, and a flow with the longest of addresses.
@@ -252,7 +252,7 @@ mod tests {
             "in_port": "enp1s0f0", "in_label": "15/65535", "out_port": "enp1s0f1",
             "out_label": "15/65534", "packets": 1, "bytes": 1,
         }))?;
-        let ranking = Survey::default().rank([Ok(flow)].into_iter(), Instant::now())?;
+        let ranking = FlowRanker::default().rank([Ok(flow)].into_iter(), Instant::now())?;
         let mut terminal = Terminal::new(TestBackend::new(width, height))?;
         terminal.draw(|frame| draw(frame, &Rates::new(status), Some(&ranking), Duration::ZERO))?;
         Ok(terminal.backend().to_string())

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::*;
 
 const CONFIG: &str = "metrics = '127.0.0.1:9753'";
-const PATIENCE: Option<Duration> = Some(Duration::from_secs(60));
+const READ_TIMEOUT: Option<Duration> = Some(Duration::from_secs(60));
 
 #[test]
 fn the_metrics_satisfy_promtool_and_agree_with_show_counters() -> Result<()> {
@@ -77,14 +77,14 @@ fn slow_and_oversized_clients_hold_up_neither_others_nor_the_adjacencies() -> Re
 
 fn http(node: &Member) -> Result<TcpStream> {
     let stream = node.namespace().enter(|| TcpStream::connect("127.0.0.1:9753"))?;
-    stream.set_read_timeout(PATIENCE)?;
+    stream.set_read_timeout(READ_TIMEOUT)?;
     Ok(stream)
 }
 
 fn control(node: &Member) -> Result<UnixStream> {
     let path = node.namespace().enter(|| api::Socket::default().path())?;
     let stream = UnixStream::connect(path)?;
-    stream.set_read_timeout(PATIENCE)?;
+    stream.set_read_timeout(READ_TIMEOUT)?;
     Ok(stream)
 }
 

@@ -103,7 +103,7 @@ fn a_key_that_needs_a_restart_says_so_and_the_rest_is_applied() -> Result<()> {
         }
         outcome.success();
     }
-    let speaking: Vec<_> = core.neighbors()?.into_iter().map(|neighbor| neighbor.port).collect();
+    let speaking: Vec<_> = core.neighbours()?.into_iter().map(|neighbor| neighbor.port).collect();
     assert_eq!(speaking, ["eth2"]);
 
     core.stop()?;

@@ -10,20 +10,20 @@ use lab::Member;
 use crate::support::*;
 
 /// strace, delaying some system calls of one thread until it is dropped.
-pub(crate) struct Brake(Child);
+pub(crate) struct SyscallDelay(Child);
 
-impl Brake {
+impl SyscallDelay {
     pub(crate) fn apply(thread: &Path, calls: &str, delay: &str) -> Result<Self> {
         let mut strace = Command::new("strace");
         let inject = format!("inject={calls}:delay_enter={delay}");
         strace.args(["-e", &inject, "-p", &field(thread, "Pid")?]).stderr(Stdio::null());
-        let brake = Self(strace.spawn().context("cannot run strace")?);
+        let delay = Self(strace.spawn().context("cannot run strace")?);
         wait_until("strace to attach", || Ok(field(thread, "TracerPid")? != "0"))?;
-        Ok(brake)
+        Ok(delay)
     }
 }
 
-impl Drop for Brake {
+impl Drop for SyscallDelay {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();

@@ -4,7 +4,7 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::thread;
 
 use anyhow::ensure;
-use lab::{Member, Port, check_interrupt};
+use lab::{Member, MemberPort, check_interrupt};
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 use shim_atm::{ethernet, ipv4};
 
@@ -20,8 +20,8 @@ const LONGEST_FLOOD: u64 = 200_000_000;
 /// Makes frames as a host would, and sends them to its router.
 pub(crate) struct Source {
     pub(crate) wire: Wire,
-    pub(crate) near: Port,
-    pub(crate) far: Port,
+    pub(crate) near: MemberPort,
+    pub(crate) far: MemberPort,
 }
 
 /// Takes what a [`Source`] sends, so that no ICMP error comes back.

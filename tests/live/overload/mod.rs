@@ -15,7 +15,7 @@ use lab::Member;
 use rustix::process::Signal;
 use shim_atm::{FlowId, Label, ethernet, ipv4};
 
-use self::inspect::{Brake, assert_buffers_return, resident_kib, wait_for_count};
+use self::inspect::{SyscallDelay, assert_buffers_return, resident_kib, wait_for_count};
 use self::load::{Sink, Source};
 use self::peer::Peer;
 use crate::support::*;
@@ -53,9 +53,9 @@ fn an_adjacency_survives_a_flood_of_false_ifmp_messages() -> Result<()> {
     let false_message = source.frame(ethernet::IPV4, &[&header, &[0x55; 1480]]);
     // One sender can hardly outrun the control thread, as a real link can.
     let control_thread = format!("/proc/{}", lab["a"].pid()?);
-    let brake = Brake::apply(control_thread.as_ref(), "recvfrom", "1ms")?;
+    let delay = SyscallDelay::apply(control_thread.as_ref(), "recvfrom", "1ms")?;
     source.flood(&false_message, outlast_the_dead_time)?;
-    drop(brake);
+    drop(delay);
 
     assert!(lab["a"].counter("ifmp_drop_malformed")? > 0);
     assert_eq!((lab["a"].counter("ifmp_resets")?, lab["b"].counter("ifmp_resets")?), (0, 0));

@@ -1,6 +1,6 @@
 //! FANP Neighbor Discovery on a link and on a LAN.
 
-use api::NeighborRow;
+use api::NeighbourRow;
 use lab::Member;
 use shim_atm::ipv4;
 
@@ -86,7 +86,7 @@ fn five_nodes_on_a_lan_notice_a_restart_and_a_death() -> Result<()> {
             for (name, _) in meetings {
                 found.push((*name, fanp_rows(&lab[name])?));
             }
-            let agrees = |name: &str, row: &NeighborRow, other: char| {
+            let agrees = |name: &str, row: &NeighbourRow, other: char| {
                 let other = other.to_string();
                 let theirs = found.iter().filter(|(name, _)| *name == other);
                 row.state == "Operational"
@@ -119,14 +119,14 @@ fn five_nodes_on_a_lan_notice_a_restart_and_a_death() -> Result<()> {
 }
 
 /// In the order of their addresses.
-fn fanp_rows(node: &Member) -> Result<Vec<NeighborRow>> {
-    let mut rows: Vec<NeighborRow> = node.show("neighbors")?;
+fn fanp_rows(node: &Member) -> Result<Vec<NeighbourRow>> {
+    let mut rows: Vec<NeighbourRow> = node.show("neighbors")?;
     rows.retain(|row| row.protocol == "fanp");
     rows.sort_by_key(|row| row.address);
     Ok(rows)
 }
 
-fn operational(node: &Member) -> Result<Vec<NeighborRow>> {
+fn operational(node: &Member) -> Result<Vec<NeighbourRow>> {
     wait_for("FANP to be Operational", || {
         let rows = fanp_rows(node)?;
         Ok((!rows.is_empty() && rows.iter().all(|row| row.state == "Operational")).then_some(rows))

@@ -9,7 +9,7 @@ mod sfl_peer;
 mod shared_link;
 mod tools;
 
-use lab::{Member, Port};
+use lab::{Member, MemberPort};
 
 use crate::support::*;
 
@@ -20,7 +20,7 @@ fn acquainted(topology: Topology) -> Result<TestLab> {
     for node in lab.nodes() {
         for port in node.ports() {
             for peer in &port.peers {
-                let Port { address, mac, .. } = lab[peer].port_to(node.name());
+                let MemberPort { address, mac, .. } = lab[peer].port_to(node.name());
                 node.namespace()
                     .ip(&format!("neigh add {address} lladdr {mac} dev {}", port.name))?;
             }

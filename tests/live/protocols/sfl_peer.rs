@@ -1,6 +1,6 @@
 //! SFL against a neighbour that is only literal bytes on a packet socket, in both roles.
 
-use lab::Port;
+use lab::MemberPort;
 
 use super::measure::Measure;
 use crate::support::frames::hex;
@@ -99,8 +99,8 @@ fn loss_response(query: &[u8], received: u64) -> Vec<u8> {
 /// A host's packet socket toward the core.
 struct Peer<'a> {
     wire: Wire,
-    own: &'a Port,
-    core: &'a Port,
+    own: &'a MemberPort,
+    core: &'a MemberPort,
 }
 
 impl<'a> Peer<'a> {

@@ -39,7 +39,7 @@ fn a_third_speaker_disturbs_nobody_and_gets_no_labels() -> Result<()> {
     assert_eq!(labelled.send(100)?.lost, 0);
     wait_for_count(second, "popped", popped + 100)?;
 
-    assert!(third.neighbors()?.iter().all(|row| row.state != "ESTAB"));
+    assert!(third.neighbours()?.iter().all(|row| row.state != "ESTAB"));
     for node in [first, second] {
         assert_eq!((node.counter("ifmp_resets")?, node.flows()?.len()), (0, 1));
     }

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use shim_atm::ethernet;
 
 use crate::overload::inspect::{
-    Brake, assert_buffers_return, field, interfaces, threads, wait_for_count,
+    SyscallDelay, assert_buffers_return, field, interfaces, threads, wait_for_count,
 };
 use crate::overload::load::{Sink, Source};
 use crate::overload::{outlast_the_dead_time, pause, switched_stream};
@@ -262,7 +262,7 @@ fn an_interface_deleted_under_load_returns_its_buffers_and_is_taken_up_again() -
         let peer = host.namespace().name();
         core.namespace().ip(&format!("link add eth2 type veth peer name eth1 netns {peer}"))?;
         for port in [(core, core.port_to("host2")), (host, host.port_to("core"))] {
-            let (member, lab::Port { name, address, .. }) = port;
+            let (member, lab::MemberPort { name, address, .. }) = port;
             member.namespace().ip(&format!("address add {address}/24 dev {name}"))?;
             member.namespace().ip(&format!("link set {name} up"))?;
         }
@@ -279,7 +279,7 @@ fn a_slow_driver_costs_no_adjacency() -> Result<()> {
     // News of links that have just come up may be late, and is rightly acted on at once.
     outlast_the_dead_time()?;
     let threads = threads(slow, "")?;
-    let brakes = threads.iter().map(|thread| Brake::apply(thread, "ioctl", "100s"));
+    let brakes = threads.iter().map(|thread| SyscallDelay::apply(thread, "ioctl", "100s"));
     let brakes = brakes.collect::<Result<Vec<_>>>()?;
     outlast_the_dead_time()?;
     drop(brakes);

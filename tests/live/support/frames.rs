@@ -1,6 +1,6 @@
 //! Builds frames, and looks into them.
 
-use lab::Port;
+use lab::MemberPort;
 use shim_atm::{ethernet, ipv4};
 
 /// Bytes from hexadecimal digits; spaces are ignored.
@@ -11,7 +11,7 @@ pub(crate) fn hex(text: &str) -> Vec<u8> {
 }
 
 /// A frame from one port to another. `parts` follow the MAC addresses, the EtherType first.
-pub(crate) fn between(from: &Port, to: &Port, parts: &[&[u8]]) -> Vec<u8> {
+pub(crate) fn between(from: &MemberPort, to: &MemberPort, parts: &[&[u8]]) -> Vec<u8> {
     [&to.mac.0[..], &from.mac.0, &parts.concat()].concat()
 }
 

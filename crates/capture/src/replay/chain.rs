@@ -25,7 +25,7 @@ pub(super) struct Chain<R> {
     memory: Memory,
     frames: Vec<Frame>,
     /// One for each frame.
-    journeys: Vec<Journey>,
+    in_flight_packets: Vec<InFlight>,
     started: Time,
     bursts: Bursts,
     totals: Totals,
@@ -62,7 +62,7 @@ pub(super) struct Totals {
     pub(super) label_shortages: u64,
 }
 
-struct Journey {
+struct InFlight {
     summary: Summary,
     /// It has had its own flow's label on every link so far, so no node in between has routed it.
     switched: bool,
@@ -75,7 +75,7 @@ impl<R: Receiver> Chain<R> {
             network: Network::new(config, hops)?,
             memory: Memory::default(),
             frames: Vec::new(),
-            journeys: Vec::new(),
+            in_flight_packets: Vec::new(),
             started: Time::ZERO,
             bursts: Bursts::new(),
             totals: Totals::default(),
@@ -124,7 +124,11 @@ impl<R: Receiver> Chain<R> {
             datagram.copy_to(&mut body[..HEADERS_LEN.min(total_len)]);
         }
         self.frames.push(frame);
-        self.journeys.push(Journey { summary, switched: self.network.switches.len() > 1, excess });
+        self.in_flight_packets.push(InFlight {
+            summary,
+            switched: self.network.switches.len() > 1,
+            excess,
+        });
     }
 
     fn run_batch(&mut self) -> anyhow::Result<()> {
@@ -157,17 +161,20 @@ impl<R: Receiver> Chain<R> {
             self.frames.push(frame);
         }
         self.memory.sent = sent;
-        ensure!(self.frames.len() == self.journeys.len(), "node {station} lost a valid datagram");
+        ensure!(
+            self.frames.len() == self.in_flight_packets.len(),
+            "node {station} lost a valid datagram"
+        );
         Ok(())
     }
 
     /// Each encapsulation has its own length, which tells the type of a frame's label.
     fn cross_link(&mut self, is_first: bool) {
-        for (frame, journey) in self.frames.iter().zip(&mut self.journeys) {
-            let plain = ethernet::HEADER_LEN + journey.summary.total_len();
+        for (frame, in_flight) in self.frames.iter().zip(&mut self.in_flight_packets) {
+            let plain = ethernet::HEADER_LEN + in_flight.summary.total_len();
             let own_label =
-                plain + Label::LEN - encapsulation::bytes_saved(journey.summary.flow.kind());
-            journey.switched &= frame.size() == own_label;
+                plain + Label::LEN - encapsulation::bytes_saved(in_flight.summary.flow.kind());
+            in_flight.switched &= frame.size() == own_label;
             if is_first {
                 self.totals.header_bytes_saved += plain as i64 - frame.size() as i64;
             }
@@ -175,8 +182,8 @@ impl<R: Receiver> Chain<R> {
     }
 
     fn deliver(&mut self) -> anyhow::Result<()> {
-        for (frame, journey) in self.frames.drain(..).zip(&self.journeys) {
-            let (summary, switched) = (&journey.summary, journey.switched);
+        for (frame, in_flight) in self.frames.drain(..).zip(&self.in_flight_packets) {
+            let (summary, switched) = (&in_flight.summary, in_flight.switched);
             self.totals.forwarded += 1;
             self.totals.bytes += summary.len as u64;
             if switched {
@@ -184,10 +191,10 @@ impl<R: Receiver> Chain<R> {
                 self.totals.switched_bytes += summary.len as u64;
                 self.bursts.note_switched(summary.flow_hash, self.started);
             }
-            let (frame, excess) = (self.memory.bytes(&frame), &journey.excess[..]);
+            let (frame, excess) = (self.memory.bytes(&frame), &in_flight.excess[..]);
             self.receiver.receive(Delivery { summary, switched, frame, excess })?;
         }
-        self.journeys.clear();
+        self.in_flight_packets.clear();
         self.memory.clear();
         self.bursts.end_batch();
         Ok(())
@@ -212,7 +219,7 @@ mod tests {
     use dataplane::Counter;
 
     use super::super::datagram::Admission;
-    use super::super::sweep::Nobody;
+    use super::super::sweep::Discard;
     use super::*;
     use crate::Packet;
 
@@ -223,7 +230,7 @@ mod tests {
             let mut config = Config::default();
             config.policy.flow_type = flow_type;
             let admission = Admission::new(&config, 3);
-            let mut chain = Chain::new(&config, 3, Nobody).unwrap();
+            let mut chain = Chain::new(&config, 3, Discard).unwrap();
             let mut rng = fastrand::Rng::with_seed(1);
             for step in 0..5000 {
                 let protocol = [ipv4::ICMP, ipv4::TCP, ipv4::UDP][rng.usize(..3)];

@@ -34,7 +34,7 @@ pub(super) struct Output {
 }
 
 /// Files that are in use, each with what it is.
-struct Taken(Vec<(Metadata, &'static str)>);
+struct FilesInUse(Vec<(Metadata, &'static str)>);
 
 impl Files {
     pub(super) fn open(options: &Options) -> anyhow::Result<Self> {
@@ -48,7 +48,7 @@ impl Files {
             (metadata_of(io::stdout().as_fd()), "where the report goes"),
         ];
         let in_use = in_use.into_iter().filter_map(|(file, role)| Some((file?, role)));
-        let mut taken = Taken(in_use.collect());
+        let mut taken = FilesInUse(in_use.collect());
         let mut claim = |path: &Option<PathBuf>, flag| {
             path.as_ref().map(|path| taken.claim(path, flag)).transpose()
         };
@@ -57,7 +57,7 @@ impl Files {
     }
 }
 
-impl Taken {
+impl FilesInUse {
     /// Compares inodes, so that no link or other spelling of a path gets past it.
     fn claim(&mut self, path: &Path, flag: &str) -> anyhow::Result<Destination> {
         let role = match fs::metadata(path) {

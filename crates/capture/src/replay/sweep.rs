@@ -13,7 +13,7 @@ const HOPS: u8 = 2;
 
 pub(super) struct Sweep {
     configured: u16,
-    others: Vec<(u16, Chain<Nobody>)>,
+    others: Vec<(u16, Chain<Discard>)>,
 }
 
 #[derive(Debug, Serialize)]
@@ -24,7 +24,7 @@ pub(super) struct Point {
     pub(super) totals: Totals,
 }
 
-pub(super) struct Nobody;
+pub(super) struct Discard;
 
 impl Sweep {
     pub(super) fn new(config: &Config) -> anyhow::Result<Self> {
@@ -33,7 +33,7 @@ impl Sweep {
         let mut others = Vec::new();
         for threshold in THRESHOLDS.into_iter().filter(|&threshold| threshold != configured) {
             config.policy.packets = threshold;
-            others.push((threshold, Chain::new(&config, HOPS, Nobody)?));
+            others.push((threshold, Chain::new(&config, HOPS, Discard)?));
         }
         Ok(Self { configured, others })
     }
@@ -53,7 +53,7 @@ impl Sweep {
     }
 }
 
-impl Receiver for Nobody {
+impl Receiver for Discard {
     fn needs_payloads(&self) -> bool {
         false
     }

@@ -15,19 +15,19 @@ use diagnostics::UsageError;
 use linux::exceptions;
 use linux::interface::Interface;
 
-use super::interface_poller::Facts;
+use super::interface_poller::InterfaceState;
 use super::protocol_socket::ProtocolSocket;
 use super::wake_on;
 
 pub(super) struct Ports {
-    pub(super) all: Vec<Port>,
+    pub(super) all: Vec<ManagedPort>,
     buffer: Vec<u8>,
     pub(super) unsent: u64,
     /// While these are open, Linux does not answer our protocols with ICMP errors.
     _claims: Vec<OwnedFd>,
 }
 
-pub(super) struct Port {
+pub(super) struct ManagedPort {
     pub(super) id: PortId,
     pub(super) config: config::Port,
     state: State,
@@ -42,7 +42,7 @@ pub(super) struct Port {
 struct Attached {
     interface: Interface,
     /// What the port was last brought into line with.
-    facts: Option<Facts>,
+    polled: Option<InterfaceState>,
     socket: ProtocolSocket,
     all_multicast: bool,
 }
@@ -95,9 +95,9 @@ impl Ports {
         Self { all: Vec::new(), buffer: vec![0; 1 << 16], unsent: 0, _claims: claims }
     }
 
-    pub(super) fn insert(&mut self, id: PortId, config: config::Port) -> &mut Port {
+    pub(super) fn insert(&mut self, id: PortId, config: config::Port) -> &mut ManagedPort {
         let state = State::Detached { retry_at: Time::ZERO };
-        self.all.push_mut(Port {
+        self.all.push_mut(ManagedPort {
             id,
             config,
             state,
@@ -112,7 +112,7 @@ impl Ports {
         (0..MAX_PORTS as u8).map(PortId).find(|&id| self.get(id).is_none())
     }
 
-    pub(super) fn get(&self, id: PortId) -> Option<&Port> {
+    pub(super) fn get(&self, id: PortId) -> Option<&ManagedPort> {
         self.all.iter().find(|port| port.id == id)
     }
 
@@ -139,9 +139,10 @@ impl Ports {
     }
 
     /// `None` while some port has yet to be attached.
-    pub(super) fn beliefs(&self) -> Option<Vec<(Interface, Facts)>> {
-        let belief = |attached: &Attached| Some((attached.interface.clone(), attached.facts?));
-        self.all.iter().map(|port| belief(port.attached.as_ref()?)).collect()
+    pub(super) fn known_states(&self) -> Option<Vec<(Interface, InterfaceState)>> {
+        let known_state =
+            |attached: &Attached| Some((attached.interface.clone(), attached.polled?));
+        self.all.iter().map(|port| known_state(port.attached.as_ref()?)).collect()
     }
 
     pub(super) fn next_retirement(&self, now: Time) -> Option<Time> {
@@ -184,7 +185,7 @@ impl Ports {
     }
 }
 
-impl Port {
+impl ManagedPort {
     pub(super) fn ifindex(&self) -> Option<u32> {
         Some(self.attached.as_ref()?.interface.index)
     }
@@ -206,7 +207,7 @@ impl Port {
         let socket = ProtocolSocket::open(interface.index)
             .with_context(|| format!("cannot listen on {name}"))?;
         wake_on(registry, &socket.main, mio::Interest::READABLE)?;
-        self.attached = Some(Attached { interface, facts: None, socket, all_multicast: false });
+        self.attached = Some(Attached { interface, polled: None, socket, all_multicast: false });
         (self.state, self.problem) = (State::Loading, None);
         Ok(())
     }

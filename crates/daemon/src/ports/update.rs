@@ -15,9 +15,9 @@ use linux::interface::{self, Interface, Sysctls};
 use shim_atm::{Label, LabelRange};
 use tracing::warn;
 
-use super::{Port, State, find, log, spec};
-use crate::interface_poller::Facts;
-use crate::{Daemon, LAST_FRAMES, Reader};
+use super::{ManagedPort, State, find, log, spec};
+use crate::interface_poller::InterfaceState;
+use crate::{DRAIN_TIME, Daemon, PendingRead};
 
 const RETRY: Duration = Duration::from_secs(5);
 
@@ -26,7 +26,7 @@ impl Daemon {
     pub(crate) fn update_ports(&mut self) {
         // Until this has succeeded, each heartbeat tries again.
         let attached = self.ports.all.iter_mut().filter_map(|port| port.attached.as_mut());
-        attached.for_each(|attached| attached.facts = None);
+        attached.for_each(|attached| attached.polled = None);
         let Ok(addresses) = interface::addresses() else { return };
         for index in 0..self.ports.all.len() {
             let Err(error) = self.update_port(index, &addresses) else { continue };
@@ -56,7 +56,7 @@ impl Daemon {
             self.node.set_port(id, None, now);
             self.dataplane.detach(id);
             self.mirror.refresh();
-            self.read(UsageKey::Nothing, Reader::Detached(id));
+            self.read(UsageKey::Nothing, PendingRead::Detached(id));
         }
     }
 
@@ -68,7 +68,7 @@ impl Daemon {
             if let (Some(attachment), Some(attached)) = (self.dataplane.port(id), &port.attached) {
                 log::modes(attachment, &attached.interface);
             }
-            self.read(UsageKey::Nothing, Reader::Activate(id));
+            self.read(UsageKey::Nothing, PendingRead::Activate(id));
         }
     }
 
@@ -79,7 +79,7 @@ impl Daemon {
             .retain(|port| port.leaving.is_none() || !matches!(port.state, State::Detached { .. }));
         for index in 0..self.ports.all.len() {
             match &mut self.ports.all[index].leaving {
-                Some(due) if self.node.is_reclaiming() => *due = now + LAST_FRAMES,
+                Some(due) if self.node.is_reclaiming() => *due = now + DRAIN_TIME,
                 Some(due) if *due <= now => self.detach(index),
                 _ => {}
             }
@@ -109,8 +109,8 @@ impl Daemon {
         if interface.index != attached.interface.index || !attachment.is_attached() {
             bail!("{} was created anew", interface.name);
         }
-        let facts = *attached.facts.insert(Facts::of(&interface)?);
-        if facts.queues != attachment.queues {
+        let polled = *attached.polled.insert(InterfaceState::of(&interface)?);
+        if polled.queues != attachment.queues {
             bail!("the number of its queues has changed");
         }
         if interface.mac != attached.interface.mac {
@@ -129,10 +129,10 @@ impl Daemon {
             attached.all_multicast = true;
         }
         if self.config.offload {
-            self.dataplane.set_takes_redirects(port.id, facts.takes_redirects);
+            self.dataplane.set_takes_redirects(port.id, polled.takes_redirects);
         }
 
-        let settings = port.settings_for(&interface, facts.sysctls, addresses);
+        let settings = port.settings_for(&interface, polled.sysctls, addresses);
         if port.settings.as_ref() != Some(&settings) {
             log::changes(port.settings.as_ref(), &settings);
             self.node.set_port(port.id, Some(settings.clone()), now);
@@ -143,7 +143,7 @@ impl Daemon {
     }
 }
 
-impl Port {
+impl ManagedPort {
     fn settings_for(
         &self,
         interface: &Interface,

@@ -44,20 +44,20 @@ pub fn find(ports: &[String]) -> anyhow::Result<Vec<Finding>> {
     Ok(findings)
 }
 
-struct Port {
+struct PortInterface {
     index: u32,
     /// The interface's main name, even if the user gave an alternative one.
     name: String,
 }
 
-fn look_up(names: &[String]) -> io::Result<Vec<Port>> {
+fn look_up(names: &[String]) -> io::Result<Vec<PortInterface>> {
     const IFINFOMSG_LEN: usize = 16;
     let mut ports = Vec::new();
     for name in names {
         let request = Request::new(NETLINK_ROUTE, libc::RTM_GETLINK, &[0; IFINFOMSG_LEN]);
         let port = request.with_text(libc::IFLA_IFNAME, name).get(|link| {
             let name = link.after(IFINFOMSG_LEN).attribute(libc::IFLA_IFNAME)?.text();
-            Some(Port { index: link.u32_at(4)?, name })
+            Some(PortInterface { index: link.u32_at(4)?, name })
         });
         ports.extend(netlink::none_if(&[libc::ENODEV], port)?);
     }

@@ -6,7 +6,7 @@ use std::io;
 
 use netlink_sys::protocols::NETLINK_NETFILTER;
 
-use super::{Finding, Port, chain_effect, modules};
+use super::{Finding, PortInterface, chain_effect, modules};
 use crate::netlink::{Bytes, Request, none_if};
 
 const NFNL_SUBSYS_NFTABLES: u16 = 10;
@@ -41,7 +41,7 @@ const NFTA_CMP_OP: u16 = 2;
 const NFTA_CMP_DATA: u16 = 3;
 const NFTA_DATA_VALUE: u16 = 1;
 
-pub(super) fn find(ports: &[Port]) -> io::Result<Vec<Finding>> {
+pub(super) fn find(ports: &[PortInterface]) -> io::Result<Vec<Finding>> {
     if modules::is_absent("nf_tables") {
         return Ok(Vec::new());
     }
@@ -115,7 +115,7 @@ struct Chain {
 }
 
 impl Chain {
-    fn on_transit_path(table: Table, message: Bytes, ports: &[Port]) -> Option<Self> {
+    fn on_transit_path(table: Table, message: Bytes, ports: &[PortInterface]) -> Option<Self> {
         let chain = message.after(NFGENMSG_LEN);
         let hook = chain.attribute(NFTA_CHAIN_HOOK)?;
         let hook = match (table.family, number(hook, NFTA_HOOK_HOOKNUM)?) {
@@ -150,7 +150,7 @@ impl Chain {
     }
 }
 
-fn is_on_port(hook: Bytes, ports: &[Port]) -> bool {
+fn is_on_port(hook: Bytes, ports: &[PortInterface]) -> bool {
     let listed = hook.attribute(NFTA_HOOK_DEVS).unwrap_or_default().attributes();
     let single = hook.attribute(NFTA_HOOK_DEV).map(|name| (NFTA_DEVICE_NAME, name));
     listed.chain(single).any(|(kind, device)| {

@@ -5,7 +5,7 @@ use std::io;
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::{Finding, Port};
+use super::{Finding, PortInterface};
 use crate::netlink::{Request, none_if};
 
 // In `struct tcmsg`.
@@ -20,7 +20,7 @@ const EGRESS: u32 = 0xFFFF_FFF3;
 /// Disciplines that people choose to queue packets, not to limit or rank them.
 const PLAIN_QUEUES: [&str; 7] = ["noqueue", "mq", "pfifo_fast", "pfifo", "bfifo", "fq", "fq_codel"];
 
-pub(super) fn find(ports: &[Port]) -> io::Result<Vec<Finding>> {
+pub(super) fn find(ports: &[PortInterface]) -> io::Result<Vec<Finding>> {
     let qdiscs = Request::new(NETLINK_ROUTE, libc::RTM_GETQDISC, &[0; HEADER_LEN]).dump(|qdisc| {
         let port = ports.iter().find(|port| qdisc.u32_at(INDEX) == Some(port.index))?;
         // What the kernel attached by itself has no handle.
@@ -49,7 +49,7 @@ pub(super) fn find(ports: &[Port]) -> io::Result<Vec<Finding>> {
     Ok(findings)
 }
 
-fn filters_ipv4(port: &Port, parent: u32) -> io::Result<bool> {
+fn filters_ipv4(port: &PortInterface, parent: u32) -> io::Result<bool> {
     let mut header = [0; HEADER_LEN];
     header[INDEX..][..4].copy_from_slice(&port.index.to_ne_bytes());
     header[PARENT..][..4].copy_from_slice(&parent.to_ne_bytes());

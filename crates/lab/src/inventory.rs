@@ -21,17 +21,17 @@ const ROOT: &str = "/run/cutthru-lab";
 const LIST: &str = "namespaces";
 const STANDING: &str = "standing";
 /// How long a process gets to obey each signal.
-const GRACE: Duration = Duration::from_secs(3);
+const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The hold on a lab. Dropping it removes the lab, unless that is standing.
 #[derive(Debug)]
-pub(crate) struct Record {
+pub(crate) struct Inventory {
     name: String,
     list: File,
     keep: bool,
 }
 
-impl Record {
+impl Inventory {
     pub(crate) fn create(name: &str) -> Result<Self> {
         remove_abandoned();
         let directory = directory(name);
@@ -91,7 +91,7 @@ impl Record {
     }
 }
 
-impl Drop for Record {
+impl Drop for Inventory {
     fn drop(&mut self) {
         if !self.keep
             && let Err(error) = self.remove()
@@ -131,10 +131,10 @@ fn remove_abandoned() {
         let in_use = fs::metadata(entry.path().join(LIST)).is_ok_and(|list| list.len() > 0);
         if in_use
             && !is_standing()
-            && let Ok(Some(mut record)) = Record::open(&entry.file_name().to_string_lossy())
+            && let Ok(Some(mut inventory)) = Inventory::open(&entry.file_name().to_string_lossy())
         {
             // Its maker may have left it standing just before we took the lock.
-            record.keep = is_standing();
+            inventory.keep = is_standing();
         }
     }
 }
@@ -148,7 +148,7 @@ fn end_processes(namespaces: &[Namespace]) {
             let _ = kill_process(process, signal);
         }
         let start = Instant::now();
-        while !processes_in(&inodes).is_empty() && start.elapsed() < GRACE {
+        while !processes_in(&inodes).is_empty() && start.elapsed() < EXIT_TIMEOUT {
             thread::sleep(Duration::from_millis(10));
         }
     }
