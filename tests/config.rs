@@ -6,7 +6,7 @@ use std::process::Command;
 
 use config::{load, parse};
 use control::config::{
-    Config, DefaultChannel, Fanp, FanpRole, Multicast, Policy, Poll, Port, ZeroCopy,
+    Config, DefaultChannel, Fanp, FanpRole, Multicast, Policy, Poll, PortConfig, ZeroCopy,
 };
 use shim_atm::LabelRange;
 
@@ -49,7 +49,7 @@ fn check(file: &Path, ports: &[&str]) -> (i32, String, String) {
 
 #[test]
 fn the_released_format_loads_whole() {
-    let eth1 = Port {
+    let eth1 = PortConfig {
         default_channel: DefaultChannel::Atm,
         labels: LabelRange { min: "0/33".parse().unwrap(), max: "1/1023".parse().unwrap() },
         zero_copy: ZeroCopy::Require,
@@ -63,9 +63,9 @@ fn the_released_format_loads_whole() {
         sfl_quota: 16,
         sfl_retry_wait: 20,
         peer: Some([198, 18, 1, 2].into()),
-        ..Port::named("eth1")
+        ..PortConfig::named("eth1")
     };
-    let eth2 = Port { fanp: Fanp::MultiAccess, ..Port::named("eth2") };
+    let eth2 = PortConfig { fanp: Fanp::MultiAccess, ..PortConfig::named("eth2") };
     let expected = Config {
         busy_poll: true,
         cpus: vec![2, 3],
@@ -81,7 +81,7 @@ fn the_released_format_loads_whole() {
             never_ports: vec![53, 123, 161],
             always_ports: vec![22, 443],
         },
-        ports: vec![eth1, eth2, Port::named("eth3")],
+        ports: vec![eth1, eth2, PortConfig::named("eth3")],
         multicast: vec![Multicast {
             group: [239, 1, 1, 1].into(),
             from: "eth1".to_owned(),
@@ -101,7 +101,8 @@ fn the_packaged_file_shows_the_real_defaults() {
     });
     let is_default = |line: &&str| !line.ends_with("# example") || line.starts_with("name");
     let defaults: Vec<_> = settings.clone().filter(is_default).collect();
-    let eth1 = Port { ifmp: Some(Port::default().speaks_ifmp()), ..Port::named("eth1") };
+    let eth1 =
+        PortConfig { ifmp: Some(PortConfig::default().speaks_ifmp()), ..PortConfig::named("eth1") };
     assert_eq!(loaded(&defaults.join("\n")), Config { ports: vec![eth1], ..Config::default() });
 
     let all = settings.collect::<Vec<_>>().join("\n");
@@ -268,13 +269,16 @@ fn ports_and_routes_are_limited_in_number() {
 #[test]
 fn ports_on_the_command_line_join_those_in_the_file() {
     assert_eq!(load(None, &[]).unwrap(), Config::default());
-    assert_eq!(load(None, &names(&["a", "a"])).unwrap().ports, [Port::named("a")]);
+    assert_eq!(load(None, &names(&["a", "a"])).unwrap().ports, [PortConfig::named("a")]);
 
     let file = tempfile::NamedTempFile::new().unwrap();
     let text = port("sfl = true\n[[multicast]]\ngroup = '239.1.1.1'\nfrom = 'a'\nto = ['b']");
     fs::write(&file, text).unwrap();
     let config = load(Some(file.path()), &names(&["b", "a"])).unwrap();
-    assert_eq!(config.ports, [Port { sfl: true, ..Port::named("a") }, Port::named("b")]);
+    assert_eq!(
+        config.ports,
+        [PortConfig { sfl: true, ..PortConfig::named("a") }, PortConfig::named("b")]
+    );
 
     let error = load(Some(file.path()), &names(&["b,c d"])).unwrap_err();
     assert!(error.0.starts_with(r#""b,c d" is no interface name"#), "{error}");

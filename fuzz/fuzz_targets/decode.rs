@@ -4,9 +4,9 @@
 
 use std::net::Ipv4Addr;
 
-use control::sfl::{ach, loss};
 use capture::Packet;
 use capture::decode::Decoder;
+use control::sfl::{ach, loss};
 use cutthru_fuzz::{repair_fanp, repair_ifmp};
 use shim_atm::{Mac, ethernet, ipv4};
 
@@ -40,7 +40,7 @@ fn wrap(kind: u8, sender: u8, mut body: Vec<u8>) -> Vec<u8> {
             repair_fanp(&mut body);
             datagram(ipv4::FANP, &body)
         }
-        2 => channel(control::config::Port::default().sfl_channel_type, &body),
+        2 => channel(control::config::PortConfig::default().sfl_channel_type, &body),
         3 => channel(loss::CHANNEL_TYPE, &body),
         4 => [&link(ethernet::LABELLED)[..], &body].concat(),
         5 => [&link(ethernet::MPLS)[..], &body].concat(),

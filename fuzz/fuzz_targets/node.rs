@@ -251,7 +251,8 @@ fn emit(port: PortId, message: &Message) -> Vec<u8> {
 
 /// Port 0 has four labels. Port 1 has none until FANP has agreed on a range.
 fn settings(port: PortId) -> PortSettings {
-    let mut config = config::Port { sfl: true, sfl_quota: 4, ..config::Port::default() };
+    let mut config =
+        config::PortConfig { sfl: true, sfl_quota: 4, ..config::PortConfig::default() };
     config.labels = LabelRange { min: Label::from_bits(33), max: Label::from_bits(44) };
     match port.0 {
         0 => config.labels.max = Label::from_bits(36),

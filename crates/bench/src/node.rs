@@ -149,7 +149,7 @@ impl Peer {
         let mut sockets = Vec::new();
         for (id, port) in [UPSTREAM, DOWNSTREAM].into_iter().zip(tester.ports()) {
             let settings = PortSettings {
-                config: config::Port::named(&port.name),
+                config: config::PortConfig::named(&port.name),
                 up: true,
                 mac: port.mac,
                 mtu: 1500,

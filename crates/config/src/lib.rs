@@ -22,7 +22,7 @@ use std::fs::File;
 use std::io::{ErrorKind, Read};
 use std::path::Path;
 
-use control::config::{Config, Port};
+use control::config::{Config, PortConfig};
 use diagnostics::UsageError;
 
 use document::Document;
@@ -67,7 +67,7 @@ fn parse_with_ports(bytes: &[u8], ports: &[String]) -> Result<Config, Fault> {
     let mut config = document.settings()?;
     for name in ports {
         if !config.ports.iter().any(|port| port.name == *name) {
-            config.ports.push(Port::named(name));
+            config.ports.push(PortConfig::named(name));
         }
     }
     rules::check(&config)

@@ -5,7 +5,7 @@ use std::hash::Hash;
 use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
-use control::config::{Config, Multicast, Policy, Port, ZeroCopy};
+use control::config::{Config, Multicast, Policy, PortConfig, ZeroCopy};
 use shim_atm::LabelRange;
 
 use crate::text::excerpt;
@@ -76,7 +76,7 @@ fn check_policy(policy: &Policy) -> Result<(), Violation> {
     violation(&[Key("policy"), Key("always-ports"), Index(index)], message)
 }
 
-fn check_ports(ports: &[Port]) -> Result<(), Violation> {
+fn check_ports(ports: &[PortConfig]) -> Result<(), Violation> {
     if ports.len() > MAX_PORTS {
         let message = format!("{} ports are too many; keep at most {MAX_PORTS}", ports.len());
         return violation(&[Key("port"), Index(MAX_PORTS)], message);
@@ -104,7 +104,7 @@ fn check_ports(ports: &[Port]) -> Result<(), Violation> {
 }
 
 /// Fails with the key at fault, and a message.
-fn check_port(port: &Port) -> Result<(), (&'static str, String)> {
+fn check_port(port: &PortConfig) -> Result<(), (&'static str, String)> {
     let LabelRange { min, max } = port.labels;
     Err(if port.name.is_empty() {
         ("name", r#"a port has no name; give its interface's, as in name = "eth1""#.to_owned())
@@ -132,7 +132,7 @@ fn check_port(port: &Port) -> Result<(), (&'static str, String)> {
     })
 }
 
-fn check_multicast(routes: &[Multicast], ports: &[Port]) -> Result<(), Violation> {
+fn check_multicast(routes: &[Multicast], ports: &[PortConfig]) -> Result<(), Violation> {
     if routes.len() > MAX_MULTICAST_ROUTES {
         let count = routes.len();
         let message =
@@ -153,7 +153,7 @@ fn check_multicast(routes: &[Multicast], ports: &[Port]) -> Result<(), Violation
 }
 
 /// Fails with the key at fault, and a message.
-fn check_route(route: &Multicast, ports: &[Port]) -> Result<(), (&'static str, String)> {
+fn check_route(route: &Multicast, ports: &[PortConfig]) -> Result<(), (&'static str, String)> {
     let Multicast { group, from, to } = route;
     let is_unknown = |name: &&String| !ports.iter().any(|port| port.name == **name);
     let unknown = |key, name: &str| {

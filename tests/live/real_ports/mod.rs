@@ -279,10 +279,10 @@ fn a_slow_driver_costs_no_adjacency() -> Result<()> {
     // News of links that have just come up may be late, and is rightly acted on at once.
     outlast_the_dead_time()?;
     let threads = threads(slow, "")?;
-    let brakes = threads.iter().map(|thread| SyscallDelay::apply(thread, "ioctl", "100s"));
-    let brakes = brakes.collect::<Result<Vec<_>>>()?;
+    let delays = threads.iter().map(|thread| SyscallDelay::apply(thread, "ioctl", "100s"));
+    let delays = delays.collect::<Result<Vec<_>>>()?;
     outlast_the_dead_time()?;
-    drop(brakes);
+    drop(delays);
     assert_eq!(peer.counter("ifmp_resets")?, 0);
     Ok(())
 }

@@ -19,7 +19,7 @@ pub struct Decoder {
 
 impl Default for Decoder {
     fn default() -> Self {
-        Self::new(config::Port::default().sfl_channel_type)
+        Self::new(config::PortConfig::default().sfl_channel_type)
     }
 }
 

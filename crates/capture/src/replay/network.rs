@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::ensure;
-use control::config::{Config, Multicast, Port};
+use control::config::{Config, Multicast, PortConfig};
 use control::routing::{KernelRoute, NextHop, Placement, Reachability, Target};
 use control::{Options, PortSettings, Time, ifmp};
 use dataplane::memory::Exit;
@@ -168,11 +168,11 @@ fn build_node(config: &Config, station: u8, hops: u8) -> Switch {
 }
 
 /// Links between nodes take after the first configured port that speaks IFMP.
-fn port_config(config: &Config, port: PortId, faces_host: bool) -> Port {
-    let plain = Port { ifmp: Some(!faces_host), ..Port::named(&port_name(port)) };
+fn port_config(config: &Config, port: PortId, faces_host: bool) -> PortConfig {
+    let plain = PortConfig { ifmp: Some(!faces_host), ..PortConfig::named(&port_name(port)) };
     match config.ports.iter().find(|port| port.speaks_ifmp()) {
-        Some(&Port { default_channel, labels, type0, .. }) if !faces_host => {
-            Port { default_channel, labels, type0, ..plain }
+        Some(&PortConfig { default_channel, labels, type0, .. }) if !faces_host => {
+            PortConfig { default_channel, labels, type0, ..plain }
         }
         _ => plain,
     }

@@ -29,7 +29,7 @@ pub(super) struct Ports {
 
 pub(super) struct ManagedPort {
     pub(super) id: PortId,
-    pub(super) config: config::Port,
+    pub(super) config: config::PortConfig,
     state: State,
     attached: Option<Attached>,
     /// What the node was last told.
@@ -95,7 +95,7 @@ impl Ports {
         Self { all: Vec::new(), buffer: vec![0; 1 << 16], unsent: 0, _claims: claims }
     }
 
-    pub(super) fn insert(&mut self, id: PortId, config: config::Port) -> &mut ManagedPort {
+    pub(super) fn insert(&mut self, id: PortId, config: config::PortConfig) -> &mut ManagedPort {
         let state = State::Detached { retry_at: Time::ZERO };
         self.all.push_mut(ManagedPort {
             id,
