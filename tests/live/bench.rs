@@ -26,7 +26,10 @@ fn bench_measures_every_job_and_size_and_draws_them() {
     let rates = report["rates"].as_array().unwrap();
     assert_eq!(rates.len(), 2 * 8);
     assert!(rates.iter().all(|rate| rate["ratios"].as_array().unwrap().len() == 3));
-    assert!(rates.iter().all(|rate| rate["lost"] != 192), "a loop lost all its frames: {report}");
+    for rate in rates {
+        assert_eq!(rate["lost"], 0, "{rate}");
+        assert!(rate["median_pps"].as_f64().unwrap() > 0.0, "nothing was forwarded: {rate}");
+    }
     let svg = std::fs::read_to_string(plot).unwrap();
     assert!(svg.contains("cutthru offload, swap") && svg.contains("copies every frame"));
 }

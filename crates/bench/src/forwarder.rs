@@ -41,6 +41,7 @@ pub(crate) struct Case {
     pub(crate) job: Job,
 }
 
+/// The forwarders that have been started. One runs at a time.
 pub(crate) struct Testbed {
     pub(crate) cores: Cores,
     instances: Vec<Instance>,

@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use dataplane::sys::Ethtool;
 use linux::interface::{Interface, Sysctls};
 
+/// The settings of an interface that have to be polled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct InterfaceState {
     pub(crate) sysctls: Sysctls,
@@ -51,7 +52,7 @@ impl InterfacePoller {
         Ok(Self { requests, changes })
     }
 
-    /// Has these checked, unless an earlier check is still waiting its turn.
+    /// Asks the thread to compare these with the kernel, unless an earlier request is still queued.
     pub(crate) fn check(&self, known_states: Vec<(Interface, InterfaceState)>) {
         let _ = self.requests.try_send(known_states);
     }

@@ -106,6 +106,7 @@ enum Phase {
     StoppingAt(Time),
 }
 
+/// What to do when the workers answer a read. They answer only after all earlier commands.
 enum PendingRead {
     Flow(ClientId, FlowEntry),
     /// The workers have everything that they need for the port.

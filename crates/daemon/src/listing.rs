@@ -12,7 +12,7 @@ use crate::clients::{Client, ClientId};
 use crate::job::{FlowListing, Job, RouteListing};
 use crate::{Daemon, PendingRead};
 
-/// Rows in one turn. The workers read that many meters between batches of packets.
+/// Rows in one turn. The workers read that many flows' counts between batches of packets.
 const STEP: usize = 512;
 
 impl FlowListing {

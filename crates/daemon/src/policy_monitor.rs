@@ -1,4 +1,4 @@
-//! Keeps the node from switching off a firewall unasked.
+//! Refuses to bypass a firewall or other kernel policy unless told to, and warns of new policy.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};

@@ -13,10 +13,13 @@ const PREFIX_LEN: u8 = 24;
 /// Hosts and nodes, and the links between them.
 #[derive(Clone, Debug, Default)]
 pub struct Topology {
+    /// The hosts and nodes, by name.
     pub members: Vec<(String, Role)>,
+    /// Their order decides the ports' names and addresses.
     pub links: Vec<Link>,
 }
 
+/// What a member of a lab is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     /// Plain Linux that does not forward.
@@ -25,12 +28,16 @@ pub enum Role {
     Node,
 }
 
+/// A veth pair or a bridge, and the members that it joins.
 #[derive(Clone, Debug)]
 pub struct Link {
+    /// The names of those on the link.
     pub members: Vec<String>,
     /// Through a bridge in a namespace of its own. Only two members can do without.
     pub bridged: bool,
+    /// The MTU of every interface on the link.
     pub mtu: u16,
+    /// The number of queues of each of those interfaces.
     pub queues: u16,
 }
 
@@ -48,6 +55,7 @@ pub struct MemberPort {
     pub peers: Vec<String>,
 }
 
+/// One of a member's static routes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     pub to: Ipv4Net,

@@ -113,6 +113,7 @@ pub struct UdpStream {
     tally: Tally,
 }
 
+/// What has become of a stream's datagrams.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tally {
     pub sent: u64,

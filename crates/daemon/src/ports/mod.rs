@@ -27,6 +27,7 @@ pub(super) struct Ports {
     _claims: Vec<OwnedFd>,
 }
 
+/// A configured port, and how far it is attached.
 pub(super) struct ManagedPort {
     pub(super) id: PortId,
     pub(super) config: config::PortConfig,
