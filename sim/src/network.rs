@@ -11,7 +11,8 @@ use control::{Event, Node, Options, PortSettings, Time};
 use dataplane::memory::Exit;
 use dataplane::{Counter, RpFilter};
 use fastrand::Rng;
-use shim_atm::Mac;
+use shim_atm::ethernet::field::ETHER_TYPE;
+use shim_atm::{Mac, ethernet};
 
 use crate::sfl_counts::SflCounts;
 use crate::switch::is_for_control;
@@ -214,6 +215,8 @@ impl Network {
                     Exit::Port(id) => {
                         self.transmit(self.topology.ports(node)[id.index()], frame, hops + 1)
                     }
+                    // Linux has no route for an SFL that has expired, and drops the frame.
+                    Exit::Kernel(_) if frame[ETHER_TYPE] == ethernet::MPLS.to_be_bytes() => Ok(()),
                     Exit::Kernel(_) => traffic::verify(&self.flows, &frame, hops).map(drop),
                 }
                 .map_err(|detail| self.violation(Property::Integrity, detail))?;
