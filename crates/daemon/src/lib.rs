@@ -19,6 +19,7 @@ mod explain;
 mod interface_poller;
 mod job;
 mod listing;
+mod measurements;
 mod metrics;
 mod policy_monitor;
 mod ports;

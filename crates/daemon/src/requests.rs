@@ -1,12 +1,8 @@
 //! Answers the control socket's requests, a little in each turn.
 
-use std::time::Duration;
-
-use anyhow::{Context, Result, anyhow, bail};
-use api::{Filter, IntervalRow, Request};
-use control::sfl::Outcome;
+use anyhow::{Context, Result, bail};
+use api::{Filter, Request};
 use dataplane::xdp::TraceFilter;
-use diagnostics::UsageError;
 use shim_atm::Label;
 
 use crate::Daemon;
@@ -42,23 +38,6 @@ impl Daemon {
             }
         }
         busy
-    }
-
-    pub(crate) fn handle_outcome(&mut self, id: ClientId, outcome: Outcome) {
-        let Some(client) = self.clients.all.get_mut(&id) else { return };
-        match outcome {
-            _ if !client.has_room() => client.connection.broken = true,
-            Outcome::Interval(counts) => {
-                client.row(IntervalRow {
-                    sent: counts.sent,
-                    received: counts.received,
-                    lost: counts.lost,
-                });
-            }
-            Outcome::Unread => client.row(()),
-            Outcome::Ended => client.finish(Ok(())),
-            Outcome::Failed(failure) => client.finish(Err(failure.into())),
-        }
     }
 
     /// Returns whether a job has just begun.
@@ -134,19 +113,7 @@ impl Daemon {
                 Job::Reload
             }
             Request::Measure { port, prefix, interval, count } => {
-                let port = self.ports.named(&port)?;
-                let interval = Duration::try_from_secs_f64(interval).unwrap_or(Duration::MAX);
-                self.node.start_measurement(id, port, prefix, (interval, count), now).map_err(
-                    |error| {
-                        use control::sfl::StartError::{Count, Disabled, Interval};
-                        match error {
-                            control::MeasureError::Start(Count | Disabled | Interval { .. }) => {
-                                anyhow!(UsageError(error.to_string()))
-                            }
-                            _ => anyhow!(error),
-                        }
-                    },
-                )?;
+                let port = self.start_measurement(id, &port, prefix, (interval, count))?;
                 Job::Measure { port, stopping: false }
             }
             Request::Trace { filter, count } => {
