@@ -68,6 +68,10 @@ impl Namespace {
         self.enter(|| fs::write(&path, value).with_context(|| format!("cannot set {key}")))
     }
 
+    pub(crate) fn enable_gro(&self, interface: &str) -> Result<()> {
+        self.run(&format!("ethtool -K {interface} gro on")).map(drop)
+    }
+
     pub(crate) fn path(&self) -> PathBuf {
         Path::new("/run/netns").join(&self.name)
     }

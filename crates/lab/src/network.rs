@@ -60,9 +60,32 @@ impl Lab {
     }
 
     /// Starts cutthru on every node, with this configuration, and waits until all are forwarding.
+    /// If the configuration has `offload`, this calls [`Self::enable_gro`] first.
     pub fn start(&self, config: &str) -> Result<()> {
+        // A faulty configuration is left for the nodes to refuse.
+        if config::parse(config.as_bytes()).is_ok_and(|config| config.offload) {
+            self.enable_gro()?;
+        }
+        self.start_without_gro(config)
+    }
+
+    /// As [`Self::start`], but leaves every veth as it is, as a container's would be.
+    pub fn start_without_gro(&self, config: &str) -> Result<()> {
         self.nodes().try_for_each(|node| node.spawn(config))?;
         self.nodes().try_for_each(Member::wait_until_forwarding)
+    }
+
+    /// Turns GRO on for all the lab's veths. A veth takes the frames that XDP redirects to it only
+    /// if it has GRO, or an XDP program of its own.
+    pub fn enable_gro(&self) -> Result<()> {
+        for member in &self.members {
+            member.ports().iter().try_for_each(|port| member.namespace().enable_gro(&port.name))?;
+        }
+        for (&index, bridge) in &self.bridges {
+            let mut ports = 1..=self.topology.links[index].members.len();
+            ports.try_for_each(|n| bridge.enable_gro(&format!("port{n}")))?;
+        }
+        Ok(())
     }
 
     /// Waits until IFMP is established on every link that joins exactly two nodes.
