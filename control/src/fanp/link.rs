@@ -175,8 +175,8 @@ impl Link {
         let &Datagram { source, source_mac, destination, .. } = datagram;
         let is_ours = |address| self.subnets.iter().any(|subnet| subnet.addr() == address);
         let for_us = match destination {
-            ALL_NODES | Ipv4Addr::BROADCAST => true,
-            ALL_ROUTERS => self.port.fanp_role == FanpRole::Core,
+            // An edge node is a router too. In 2.3 the role only decides where HELLO is sent.
+            ALL_NODES | ALL_ROUTERS | Ipv4Addr::BROADCAST => true,
             _ => is_ours(destination),
         };
         if !for_us {

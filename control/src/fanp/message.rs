@@ -5,7 +5,9 @@ use std::fmt;
 use shim_atm::{Label, LabelRange, checksum};
 
 pub const VERSION: u8 = 2;
-/// Says that a VCID is an RFC 1954 label. The draft defines no VCID type, so this is our choice.
+/// Explicit ATM Label: the VCID is a VPI/VCI (draft-nagami-csr-fanpv2-dcmode-00, 4.3.2.1).
+const VCID_TYPE_ATM_LABEL: u8 = 2;
+/// The VCID type that release 0.1 sends and reads for the same layout.
 pub const VCID_TYPE_LABEL: u8 = 0xFF;
 
 /// The common header (3.1) and its objects.
@@ -38,6 +40,8 @@ pub enum Op {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Object {
     Capability(Capabilities),
+    /// On the wire it is two objects, one of each VCID type, so that any neighbour can read it.
+    /// A parsed message has one at most, and type 2 takes precedence.
     VcidRange(LabelRange),
     /// Includes a VCID Range whose VCIDs are not labels.
     Unknown {
@@ -102,8 +106,18 @@ impl Message {
             _ => return Err(ParseError::OpCode(op_code)),
         };
         let mut message = Self { op, sender_id, receiver_id, objects: Vec::new() };
+        let mut has_atm_range = false;
         while !rest.is_empty() {
-            message.objects.push(Object::parse(&mut rest).ok_or(ParseError::ObjectLength)?);
+            let (object, flags) = Object::parse(&mut rest).ok_or(ParseError::ObjectLength)?;
+            let is_range = |object: &Object| matches!(object, Object::VcidRange(_));
+            let is_atm_range = is_range(&object) && flags == VCID_TYPE_ATM_LABEL;
+            match message.objects.iter_mut().find(|earlier| is_range(earlier) && is_range(&object))
+            {
+                Some(earlier) if is_atm_range && !has_atm_range => *earlier = object,
+                Some(_) => {}
+                None => message.objects.push(object),
+            }
+            has_atm_range |= is_atm_range;
         }
         if sender_id == 0 && op != Op::Hello {
             return Err(ParseError::ZeroSenderId);
@@ -159,31 +173,39 @@ impl fmt::Display for Op {
 }
 
 impl Object {
-    fn parse(rest: &mut &[u8]) -> Option<Self> {
+    /// Also returns the Object Flags.
+    fn parse(rest: &mut &[u8]) -> Option<(Self, u8)> {
         let [object_type, flags, length @ ..] = take(rest).ok()?;
         let body_len = usize::from(u16::from_be_bytes(length)).checked_sub(OBJECT_HEADER_LEN)?;
         let body = rest.split_off(..body_len)?;
-        Some(match (object_type, flags, body.as_chunks()) {
+        let object = match (object_type, flags, body.as_chunks()) {
             (CAPABILITY, ..) => Self::Capability(Capabilities::from_flags(flags)),
-            (VCID_RANGE, VCID_TYPE_LABEL, (&[min, max], [])) => Self::VcidRange(LabelRange {
-                min: Label::from_bytes(min),
-                max: Label::from_bytes(max),
-            }),
+            (VCID_RANGE, VCID_TYPE_ATM_LABEL | VCID_TYPE_LABEL, (&[min, max], [])) => {
+                Self::VcidRange(LabelRange {
+                    min: Label::from_bytes(min),
+                    max: Label::from_bytes(max),
+                })
+            }
             _ => Self::Unknown { object_type, flags, body: body.to_vec() },
-        })
+        };
+        Some((object, flags))
     }
 
     fn emit(&self, out: &mut Vec<u8>) {
-        let (object_type, flags, body): (_, _, &[u8]) = match self {
-            Self::Capability(capabilities) => (CAPABILITY, capabilities.flags(), &[]),
-            Self::VcidRange(LabelRange { min, max }) => {
-                (VCID_RANGE, VCID_TYPE_LABEL, &[min.to_bytes(), max.to_bytes()].concat())
-            }
-            Self::Unknown { object_type, flags, body } => (*object_type, *flags, body),
+        let mut put = |object_type: u8, flags: u8, body: &[u8]| {
+            out.extend([object_type, flags]);
+            out.extend(((OBJECT_HEADER_LEN + body.len()) as u16).to_be_bytes());
+            out.extend(body);
         };
-        out.extend([object_type, flags]);
-        out.extend(((OBJECT_HEADER_LEN + body.len()) as u16).to_be_bytes());
-        out.extend(body);
+        match self {
+            Self::Capability(capabilities) => put(CAPABILITY, capabilities.flags(), &[]),
+            Self::VcidRange(LabelRange { min, max }) => {
+                let body = [min.to_bytes(), max.to_bytes()];
+                put(VCID_RANGE, VCID_TYPE_ATM_LABEL, body.as_flattened());
+                put(VCID_RANGE, VCID_TYPE_LABEL, body.as_flattened());
+            }
+            Self::Unknown { object_type, flags, body } => put(*object_type, *flags, body),
+        }
     }
 }
 
@@ -235,8 +257,9 @@ mod tests {
             (message(Op::Hello, 0, 0, vec![]), b"\x02\x01\xFD\xFE\0\0\0\0\0\0\0\0"),
             (
                 message(Op::Init, 0x0102_0304, 0, vec![none, Object::VcidRange(range)]),
-                b"\x02\x02\xEF\xC7\x01\x02\x03\x04\0\0\0\0\
-                  \x02\x00\x00\x04\x03\xFF\x00\x0C\x00\x00\x00\x21\x00\x01\x03\xFF",
+                b"\x02\x02\xE8\x98\x01\x02\x03\x04\0\0\0\0\
+                  \x02\x00\x00\x04\x03\x02\x00\x0C\x00\x00\x00\x21\x00\x01\x03\xFF\
+                  \x03\xFF\x00\x0C\x00\x00\x00\x21\x00\x01\x03\xFF",
             ),
             (
                 message(Op::Recognize, 5, 6, vec![dc]),
@@ -258,6 +281,21 @@ mod tests {
                 (capabilities.to_string().as_str(), capabilities.flags()),
                 (text, flags & 7)
             );
+        }
+    }
+
+    #[test]
+    fn a_range_is_read_in_either_vcid_type_and_type_2_takes_precedence() {
+        let range = |vcid_type, max| [3, vcid_type, 0, 12, 0xF0, 0, 0, 40, 0, 0, 0, max];
+        for ranges in [
+            &[range(2, 50)][..],
+            &[range(0xFF, 50)],
+            &[range(2, 50), range(0xFF, 60)],
+            &[range(0xFF, 60), range(2, 50), range(2, 70)],
+        ] {
+            let message = parse_with(2, &[&[2, 0, 0, 4], ranges.as_flattened()].concat()).unwrap();
+            let expected = LabelRange { min: Label::from_bits(40), max: Label::from_bits(50) };
+            assert_eq!(message.objects[1..], [Object::VcidRange(expected)]);
         }
     }
 

@@ -41,13 +41,12 @@ fn five_nodes_recover_from_faults_and_forget_one_that_dies() {
     let core = port(Fanp::MultiAccess);
     let edge = PortConfig { fanp_role: FanpRole::Edge, ..core.clone() };
     let ports = [core.clone(), core.clone(), core, edge.clone(), edge];
-    let survivors = [(1, 2), (1, 4), (1, 5), (2, 4), (2, 5)];
+    let survivors = [(1, 2), (1, 4), (1, 5), (2, 4), (2, 5), (4, 5)];
     for seed in 0..60 {
         let mut network = after_faults(&ports, seed);
         let ids = survivors.map(|(a, b)| network.adjacency(a, b));
         assert!(ids.iter().all(Option::is_some), "seed {seed}");
         assert!([1, 2, 4, 5].iter().all(|&a| network.adjacency(a, 3).is_some()), "seed {seed}");
-        assert_eq!(network.entry(4, 5), None, "edge nodes do not meet; seed {seed}");
 
         network.kill(3);
         network.run(seconds(181));

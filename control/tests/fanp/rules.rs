@@ -189,6 +189,17 @@ fn each_role_repeats_hello_to_its_group() {
 }
 
 #[test]
+fn each_role_answers_a_hello_to_either_group() {
+    for fanp_role in [FanpRole::Core, FanpRole::Edge] {
+        for group in [ALL_NODES, ALL_ROUTERS] {
+            let mut bench = Bench::new(&PortConfig { fanp_role, ..port(MultiAccess) });
+            bench.deliver(address(PEER), group, &message(Hello, 0, 0).emit());
+            assert_eq!(bench.sent().last().unwrap().op, Init, "{fanp_role:?}, {group}");
+        }
+    }
+}
+
+#[test]
 fn the_resend_timer_repeats_each_states_message() {
     for (state, op) in [(SentInit, Init), (SentRecognize, Recognize), (Operational, KeepAlive)] {
         assert_eq!(Bench::in_state(PointToPoint, state).run_until(89), [(30, op), (60, op)]);
@@ -305,7 +316,6 @@ fn a_point_to_point_port_changes_neighbour_only_before_it_is_operational() {
 fn each_refused_message_is_named_and_changes_nothing() {
     let hello = message(Hello, 0, 0).emit();
     let lan = port(MultiAccess);
-    let edge = PortConfig { fanp_role: FanpRole::Edge, ..lan.clone() };
     let exclusive = PortConfig { peer: Some(address(3)), ..lan.clone() };
     let (us, peer) = (address(US), address(PEER));
     let cases: [(_, _, _, &[u8], _); 12] = [
@@ -314,7 +324,7 @@ fn each_refused_message_is_named_and_changes_nothing() {
         (&lan, peer, us, &[2; 12], DropReason::BadChecksum),
         (&lan, peer, us, b"\x02\x05\xFD\xFA\0\0\0\0\0\0\0\0", DropReason::UnknownOpCode),
         (&lan, peer, address(6), &hello, DropReason::NotForUs),
-        (&edge, peer, ALL_ROUTERS, &hello, DropReason::NotForUs),
+        (&lan, peer, Ipv4Addr::new(224, 0, 0, 5), &hello, DropReason::NotForUs),
         (&lan, us, ALL_NODES, &hello, DropReason::BadSource),
         (&lan, Ipv4Addr::new(10, 1, 0, 9), us, &hello, DropReason::BadSource),
         (&lan, Ipv4Addr::new(10, 0, 255, 255), us, &hello, DropReason::BadSource),

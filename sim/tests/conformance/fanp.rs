@@ -19,7 +19,7 @@ fn point_to_point() -> (Rig, u32) {
 
 /// Port 0's peer offers the labels 0/100 to 0/199.
 fn offer(rig: &mut Rig, op: u8, sender: u32, receiver: u32) {
-    let objects = [0x0200_0004, 0x03FF_000C, 100, 199];
+    let objects = [0x0200_0004, 0x0302_000C, 100, 199];
     let mut message = [vec![2, op, 0, 0], bytes(&[sender, receiver]), bytes(&objects)].concat();
     let sum = checksum(&message);
     message[2..4].copy_from_slice(&sum);

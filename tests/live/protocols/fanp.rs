@@ -102,7 +102,7 @@ fn five_nodes_on_a_lan_notice_a_restart_and_a_death() -> Result<()> {
             }))
         })
     };
-    let everyone = [("a", "bcde"), ("b", "acde"), ("c", "abde"), ("d", "abc"), ("e", "abc")];
+    let everyone = [("a", "bcde"), ("b", "acde"), ("c", "abde"), ("d", "abce"), ("e", "abcd")];
     names.into_iter().try_for_each(start)?;
     settle(&everyone)?;
 
@@ -115,7 +115,7 @@ fn five_nodes_on_a_lan_notice_a_restart_and_a_death() -> Result<()> {
     assert_eq!(after[1].peer_id, before[1].peer_id, "c had no reason to start again");
 
     lab["c"].kill()?;
-    settle(&[("a", "bde"), ("b", "ade"), ("d", "ab"), ("e", "ab")])
+    settle(&[("a", "bde"), ("b", "ade"), ("d", "abe"), ("e", "abd")])
 }
 
 /// In the order of their addresses.
