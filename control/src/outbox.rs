@@ -1,11 +1,11 @@
 //! What the protocols have produced, and the node has yet to pass on.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use dataplane::{Command, PortId, UsageKey};
 use shim_atm::{FlowId, Label};
 
-use crate::Event;
 use crate::counter::Counters;
 
 /// Identifies a binding in its table for as long as it lives.
@@ -14,7 +14,8 @@ pub(crate) type Index = u32;
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
     pub(crate) commands: VecDeque<Command>,
-    pub(crate) events: VecDeque<Event>,
+    /// By measurement: the round trips of each interval that has been reported.
+    pub(crate) round_trips: VecDeque<(u64, Vec<Duration>)>,
     pub(crate) frames: VecDeque<(PortId, Vec<u8>)>,
     pub(crate) changes: Vec<Change>,
     /// Who waits for each `Read` that has not been answered, oldest first.

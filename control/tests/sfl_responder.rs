@@ -7,8 +7,9 @@ use std::net::Ipv4Addr;
 use control::sfl::fec::Fec;
 use control::sfl::message::{Code, Entry, Message};
 use control::sfl::tlv::{SflTlv, Tlv};
-use control::sfl::{Action, Counter, Event, Link, Problem, Refusal, ach, loss};
+use control::sfl::{Action, Counter, Event, Link, Problem, Refusal, ach, delay, loss};
 use control::{Time, config};
+use dataplane::Usage;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
@@ -140,6 +141,19 @@ fn loss_query(sfl: u32) -> loss::Message {
         timestamp: 1234,
         counters: [10, 0, 5, 5],
         tlvs: vec![Tlv::Sfl(SflTlv { batch: 3, index: 0, sfl, fec: fec("10.1.2.0/24") })],
+    }
+}
+
+fn delay_query() -> delay::Message {
+    delay::Message {
+        code: loss::Code::IN_BAND,
+        querier_format: 3,
+        responder_format: 0,
+        preferred_format: 0,
+        session: 9,
+        ds: 46,
+        timestamps: [1234, 0, 5, 5],
+        tlvs: vec![Tlv::Padding(vec![7; 3])],
     }
 }
 
@@ -402,6 +416,76 @@ fn the_minimum_query_interval_is_told_when_asked() {
 }
 
 #[test]
+fn a_loss_query_that_names_no_label_gets_the_ports_counts() {
+    let mut script = Script::new();
+    for (ticket, octets, counters) in [(1, false, [2, 0, 10, 5]), (2, true, [100, 0, 10, 500])] {
+        let query = loss::Message { octets, tlvs: Vec::new(), ..loss_query(0) };
+        assert_eq!(script.exchange(None, loss::CHANNEL_TYPE, &query.emit()), None);
+        assert!(script.link.poll_traffic_request(ticket));
+        assert!(!script.link.poll_traffic_request(ticket + 1));
+        // Counts that were taken before the query came do not answer it.
+        script.link.handle_traffic(ticket - 1, Usage::default(), Usage::default());
+        assert_eq!(script.link.poll_transmit(), None);
+        let (received, sent) = (Usage { packets: 5, bytes: 570 }, Usage { packets: 2, bytes: 128 });
+        script.link.handle_traffic(ticket, received, sent);
+        let frame = script.link.poll_transmit().unwrap();
+        let response = loss::Message::parse(ach::Frame::parse(&frame).unwrap().payload);
+        assert_eq!(response, Ok(loss::Message { code: loss::Code::SUCCESS, counters, ..query }));
+    }
+}
+
+#[test]
+fn a_delay_response_moves_the_timestamp_and_adds_ours_in_ptp_format() {
+    let mut script = Script::new();
+    script.link.set_epoch(Time::new(100, 7));
+    script.wait_until(5);
+    for querier_format in [1, 2, 3] {
+        let query = delay::Message { querier_format, ..delay_query() };
+        let response = script.exchange(None, delay::CHANNEL_TYPE, &query.emit()).unwrap();
+        let expected = delay::Message {
+            code: loss::Code::SUCCESS,
+            responder_format: 3,
+            preferred_format: 3,
+            timestamps: [105 << 32 | 7, 0, 1234, 105 << 32 | 7],
+            ..query
+        };
+        assert_eq!(delay::Message::parse(&response), Ok(expected));
+    }
+}
+
+#[test]
+fn a_delay_query_gets_the_code_that_fits() {
+    let mut script = Script::granted();
+    // Offsets: 0 version and flags, 1 control code, 3 length, 44 the type of the first TLV.
+    for (sfl, offset, byte, code) in [
+        (None, 0, 0x14, Some(loss::Code::UNSUPPORTED_VERSION)),
+        (None, 0, 0x0C, None),
+        (None, 1, 1, Some(loss::Code::UNSUPPORTED_CODE)),
+        (None, 1, 2, None),
+        (None, 3, 0xFF, Some(loss::Code::INVALID_MESSAGE)),
+        (None, 44, 3, Some(loss::Code::UNSUPPORTED_TLV)),
+        (Some(100), 44, 128, Some(loss::Code::SUCCESS)),
+        (Some(102), 44, 128, Some(loss::Code::RESOURCE_UNAVAILABLE)),
+    ] {
+        let mut bytes = delay_query().emit();
+        bytes[offset] = byte;
+        let response = script.exchange(sfl, delay::CHANNEL_TYPE, &bytes);
+        assert_eq!(response.map(|bytes| delay::Message::parse(&bytes).unwrap().code), code);
+    }
+}
+
+#[test]
+fn delay_queries_are_answered_only_if_enabled_from_the_peer_and_within_the_rate() {
+    let answered = |mut script: Script| {
+        let query = delay_query().emit();
+        (0..600).filter_map(|_| script.exchange(None, delay::CHANNEL_TYPE, &query)).count()
+    };
+    assert_eq!(answered(Script::new()), 500);
+    assert_eq!(answered(Script::with(|port| port.sfl = false)), 0);
+    assert_eq!(answered(Script::with(|port| port.peer = Some(PEER_ADDRESS))), 0);
+}
+
+#[test]
 fn damaged_queries_leave_nothing_behind() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut script = Script::granted();
@@ -410,6 +494,7 @@ fn damaged_queries_leave_nothing_behind() {
         (CONTROL, query(Code::Refresh, &[valid(100), valid(101)]).emit()),
         (CONTROL, query(Code::Withdraw, &[give_back(100), give_back(101)]).emit()),
         (loss::CHANNEL_TYPE, loss_query(100).emit()),
+        (delay::CHANNEL_TYPE, delay_query().emit()),
     ];
     for round in 0..20_000 {
         let (channel_type, mut bytes) = random.choice(&samples).unwrap().clone();

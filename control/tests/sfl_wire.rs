@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use control::sfl::fec::Fec;
 use control::sfl::message::{Code, Entry, Message};
 use control::sfl::tlv::{SflTlv, Tlv};
-use control::sfl::{ParseError, ach, loss};
+use control::sfl::{ParseError, ach, delay, loss};
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
@@ -141,6 +141,24 @@ fn a_loss_query_has_these_bytes() {
     assert_eq!(loss_frame(Some(0x12345), &payload).emit(), bytes);
     assert_eq!(ach::Frame::parse(&bytes), Some(loss_frame(Some(0x12345), &payload)));
     assert_eq!(loss::Message::parse(&payload), Ok(loss_query()));
+}
+
+#[test]
+fn a_delay_response_has_these_bytes() {
+    let bytes = hex("0c01002c 23100000 0000016e
+        0000000900000001 0000000000000000 0000000700000002 0000000800000003");
+    let message = delay::Message {
+        code: loss::Code::SUCCESS,
+        querier_format: 2,
+        responder_format: 3,
+        preferred_format: 1,
+        session: 5,
+        ds: 46,
+        timestamps: [9 << 32 | 1, 0, 7 << 32 | 2, 8 << 32 | 3],
+        tlvs: Vec::new(),
+    };
+    assert_eq!(message.emit(), bytes);
+    assert_eq!(delay::Message::parse(&bytes), Ok(message));
 }
 
 #[test]

@@ -3,14 +3,15 @@
 --   cutthru   labelled frames (RFC 1954 over Ethernet)
 --   ifmp      RFC 1953
 --   fanp      FANPv2 Neighbor Discovery
---   sfl       Synonymous Flow Labels: marked frames, control messages, the TLVs of loss messages
+--   sfl       Synonymous Flow Labels: marked frames, control messages, the TLVs of loss and
+--             delay messages
 
 -- luacheck: read globals Proto ProtoField ProtoExpert Pref Dissector DissectorTable ByteArray
 -- luacheck: read globals base expert frametype
 
 local LABELLED, MPLS = 0x88B5, 0x8847
 local IFMP, FANP = 101, 110
-local LOSS_CHANNEL, SFL_CHANNEL = 0x000A, 0x7FF8
+local LOSS_CHANNEL, DELAY_CHANNEL, SFL_CHANNEL = 0x000A, 0x000C, 0x7FF8
 local DEFAULT_CHANNEL = 15
 local LLC_SNAP = "\170\170\3\0\0\0\8\0"
 -- Seconds for which a label outlives its lifetime, for the frames that are still on their way.
@@ -25,7 +26,6 @@ local ethertypes = DissectorTable.get("ethertype")
 local channel_types = DissectorTable.get("pwach.channel_type")
 local builtin_ip = Dissector.get("ip")
 local builtin_mpls = ethertypes:get_dissector(MPLS)
-local builtin_loss = channel_types:get_dissector(LOSS_CHANNEL)
 
 -- Gives `proto` its fields, each written as name = {type, title, further arguments}.
 local function declare(proto, specs)
@@ -426,7 +426,9 @@ end
 -- FANP
 
 local FANP_OPS = { "HELLO", "INIT", "RECOGNIZE", "KEEP_ALIVE" }
-local CAPABILITY, VCID_RANGE, VCID_TYPE_LABEL = 2, 3, 0xFF
+local CAPABILITY, VCID_RANGE = 2, 3
+-- The VCID types that hold a VPI/VCI.
+local LABEL_VCID_TYPES = { [2] = "Explicit ATM Label", [0xFF] = "Label, as in cutthru 0.1" }
 local FANP_OBJECTS = { [CAPABILITY] = "Capability", [VCID_RANGE] = "VCID Range" }
 
 local fanp_fields = declare(fanp, {
@@ -441,6 +443,7 @@ local fanp_fields = declare(fanp, {
     dc_mode = { "bool", "DC-Mode", 8, nil, 0x01 },
     ic_mode = { "bool", "IC-Mode", 8, nil, 0x02 },
     bidirectional = { "bool", "Bidirectional", 8, nil, 0x04 },
+    vcid_type = { "uint8", "VCID Type", base.DEC, LABEL_VCID_TYPES },
     min_vcid = { "string", "Minimum VCID" },
     max_vcid = { "string", "Maximum VCID" },
 })
@@ -462,7 +465,8 @@ local function add_object(tree, tvb, at)
         for _, flag in ipairs({ f.bidirectional, f.ic_mode, f.dc_mode }) do
             item:add(flag, flags)
         end
-    elseif kind == VCID_RANGE and flags:uint() == VCID_TYPE_LABEL and len == 12 then
+    elseif kind == VCID_RANGE and LABEL_VCID_TYPES[flags:uint()] and len == 12 then
+        item:add(f.vcid_type, flags)
         add_label(item, f.min_vcid, tvb(at + 4, 4))
         add_label(item, f.max_vcid, tvb(at + 8, 4))
     end
@@ -492,7 +496,7 @@ local SFL_QUERIES = { [0] = "Request", "Refresh", "Withdraw" }
 local SFL_RESPONSES = {
     "Grant", "Refresh-Ack", "Withdraw-Ack", [0x10] = "Unspecified Error", [0x11] = "SFL-Unable",
 }
-local SFL_TLV, LOSS_MESSAGE_LEN = 4, 52
+local SFL_TLV, LOSS_MESSAGE_LEN, DELAY_MESSAGE_LEN = 4, 52, 44
 local TLVS = {
     [0] = "Padding", "Return Address", "Query Interval", "Loopback Request", "SFL",
     [128] = "Padding", [129] = "Destination Address", [130] = "Source Address",
@@ -591,17 +595,23 @@ local function dissect_control(tvb, pinfo, tree)
     end
 end
 
--- Wireshark knows the loss message, but not its TLVs.
-local function dissect_loss(tvb, pinfo, tree)
-    hand_over(builtin_loss, tvb, pinfo, tree)
-    local limit = tvb:len() >= 4 and math.min(tvb(2, 2):uint(), tvb:len()) or 0
-    if limit > LOSS_MESSAGE_LEN then
-        local item = tree:add(sfl, tvb(LOSS_MESSAGE_LEN, limit - LOSS_MESSAGE_LEN), "Loss TLVs")
-        if not add_tlvs(item, tvb, LOSS_MESSAGE_LEN, limit) then
-            item:add_proto_expert_info(sfl_experts.malformed)
+-- Wireshark knows the loss and delay messages, but not their TLVs. Returns a dissector for both.
+local function with_tlvs(channel_type, fixed_len, title)
+    local builtin = channel_types:get_dissector(channel_type)
+    return function(tvb, pinfo, tree)
+        hand_over(builtin, tvb, pinfo, tree)
+        local limit = tvb:len() >= 4 and math.min(tvb(2, 2):uint(), tvb:len()) or 0
+        if limit > fixed_len then
+            local item = tree:add(sfl, tvb(fixed_len, limit - fixed_len), title)
+            if not add_tlvs(item, tvb, fixed_len, limit) then
+                item:add_proto_expert_info(sfl_experts.malformed)
+            end
         end
     end
 end
+
+local dissect_loss = with_tlvs(LOSS_CHANNEL, LOSS_MESSAGE_LEN, "Loss TLVs")
+local dissect_delay = with_tlvs(DELAY_CHANNEL, DELAY_MESSAGE_LEN, "Delay TLVs")
 
 -- Nothing in a frame tells an SFL from any other lone MPLS label, nor an RFC 1954 label from the
 -- control word of a pseudowire. So a frame is ours only if its sender has been seen to use IFMP.
@@ -645,6 +655,7 @@ end
 
 channel_types:add(sfl_channel, sfl)
 channel_types:add(LOSS_CHANNEL, entry_point("sfl_loss", "Loss message with TLVs", dissect_loss))
+channel_types:add(DELAY_CHANNEL, entry_point("sfl_delay", "Delay message with TLVs", dissect_delay))
 ethertypes:add(MPLS, entry_point("sfl_mpls", "MPLS that may hold an SFL", dissect_mpls))
 ethertypes:add(LABELLED, cutthru)
 DissectorTable.get("ip.proto"):add(IFMP, ifmp)

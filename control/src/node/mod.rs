@@ -2,15 +2,16 @@
 
 mod destinations;
 mod join;
+mod measure;
 mod port;
 mod status;
 
+use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use ahash::RandomState;
 use dataplane::{Command, PortId, PortSet, Reading, Report, RoutingChange, UsageKey};
-use ipnet::Ipv4Net;
 use shim_atm::Label;
 
 pub use port::{MeasureError, PortSettings};
@@ -40,6 +41,8 @@ impl Options {
     }
 }
 
+/// The control plane of one node: every port's protocols, its routes and its cut-throughs.
+///
 /// Describe the ports with [`Node::set_port`] and the routes through [`Node::routing_mut`]. Then,
 /// after any input, drain the `poll_*` methods: commands go to every engine, and the engines'
 /// answers come back through `handle_reading`, `handle_drained` and `handle_report`.
@@ -48,6 +51,9 @@ pub struct Node {
     routing: Routing,
     joiner: Joiner,
     out: Outbox,
+    events: VecDeque<Event>,
+    /// The time of day at [`Time::ZERO`].
+    epoch: Duration,
     options: Options,
     rng: fastrand::Rng,
     hasher: RandomState,
@@ -68,6 +74,8 @@ impl Node {
             routing: Routing::new(hasher.clone()),
             joiner: Joiner::new(hasher.clone()),
             out: Outbox::default(),
+            events: VecDeque::new(),
+            epoch: Duration::ZERO,
             options,
             rng,
             hasher,
@@ -131,8 +139,7 @@ impl Node {
             }
             Report::NeighbourUsed(id) => {
                 let neighbour = self.routing.router().neighbour(id);
-                self.out
-                    .events
+                self.events
                     .extend(neighbour.map(|n| Event::Solicit { port: n.port, address: n.address }));
             }
         }
@@ -147,7 +154,7 @@ impl Node {
             Some(Reader::Sfl(port, token)) => {
                 self.on_port(port, now, |port, shared| port.handle_count(token, reading, shared));
             }
-            Some(Reader::Owner) => self.out.events.push_back(Event::Reading(reading)),
+            Some(Reader::Owner) => self.events.push_back(Event::Reading(reading)),
             None => {}
         }
     }
@@ -195,7 +202,7 @@ impl Node {
                 return Some(Event::Solicit { port: stale.port, address: stale.address });
             }
         }
-        self.out.events.pop_front()
+        self.events.pop_front()
     }
 
     /// The answer comes as [`Event::Reading`].
@@ -226,23 +233,6 @@ impl Node {
         }
     }
 
-    /// Outcomes come as [`Event::Measurement`] with this `id`.
-    pub fn start_measurement(
-        &mut self,
-        id: u64,
-        port: PortId,
-        prefix: Ipv4Net,
-        (interval, count): (Duration, Option<u32>),
-        now: Time,
-    ) -> Result<(), MeasureError> {
-        self.on_port(port, now, |port, shared| port.measure(id, prefix, interval, count, shared))
-            .unwrap_or(Err(MeasureError::PortDown))
-    }
-
-    pub fn stop_measurement(&mut self, id: u64, port: PortId, now: Time) {
-        self.on_port(port, now, |port, shared| port.stop_measurement(id, shared));
-    }
-
     /// Lets a port act, and then makes and breaks the cut-throughs that follow from it.
     fn on_port<T>(
         &mut self,
@@ -257,6 +247,8 @@ impl Node {
             stopping: self.stopping,
             routing: &mut self.routing,
             out: &mut self.out,
+            events: &mut self.events,
+            epoch: self.epoch,
             rng: &mut self.rng,
             now,
         };

@@ -1,12 +1,12 @@
-//! What a node shows of itself.
+//! A node's flows, neighbours and counters, for `cutthru show`.
 
 use dataplane::{PortId, UsageKey};
 use shim_atm::{FlowId, Label, LabelRange};
 
 use super::Node;
 use crate::counter::Counter;
-use crate::ifmp::{self, Index};
-use crate::{fanp, sfl};
+use crate::outbox::Index;
+use crate::{fanp, ifmp, sfl};
 
 /// A flow with a label on one side (push or pop) or on both (swap).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +27,7 @@ pub struct FlowCursor {
     index: Index,
 }
 
+/// The state of one port's IFMP adjacency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct IfmpStatus {
     pub state: ifmp::State,
@@ -39,6 +40,7 @@ pub struct IfmpStatus {
     pub labels_out: usize,
 }
 
+/// One counter and its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Count {
     pub name: &'static str,

@@ -3,8 +3,8 @@
 dataplane::counters! {
     /// What SFL counts.
     Counter {
-        Sent "sfl_messages_sent" "SFL control and loss messages sent"
-        Received "sfl_messages_received" "SFL control and loss messages received"
+        Sent "sfl_messages_sent" "SFL control, loss and delay messages sent"
+        Received "sfl_messages_received" "SFL control, loss and delay messages received"
         Granted "sfl_labels_granted" "Labels granted to neighbours"
         Withdrawn "sfl_labels_withdrawn" "Granted labels that the neighbour gave back"
         Expired "sfl_labels_expired" "Granted labels that the neighbour did not refresh"

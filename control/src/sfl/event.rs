@@ -75,7 +75,9 @@ pub enum StartError {
     Overlap(Ipv4Net),
     #[error("{0} measurements are running on this port, which is the limit; end one")]
     TooMany(usize),
-    #[error("the last request for this prefix failed; try again in {0} s (`sfl-retry-wait`)")]
+    #[error(
+        "the last request or refresh for this prefix failed; try again in {0} s (`sfl-retry-wait`)"
+    )]
     RetryWait(u64),
 }
 
@@ -114,6 +116,12 @@ pub enum Failure {
     Surplus { sent: u64, received: u64 },
     #[error("the port went down or was reconfigured; measure again")]
     ShutDown,
+    #[error("the neighbour sent an invalid response; capture the link and use `cutthru decode`")]
+    InvalidResponse,
+    #[error("the neighbour does not answer delay queries; upgrade it, or leave out --delay")]
+    NoDelayResponse,
+    #[error("the neighbour answered a delay query with \"{0}\"; see its log")]
+    DelayError(loss::Code),
 }
 
 /// Why the responder did not do as it was asked.
@@ -141,7 +149,8 @@ pub enum Refusal {
     Destination,
     #[error("{0}")]
     Malformed(ParseError),
-    #[error("the loss query got \"{0}\"")]
+    /// A loss or delay query was answered with this error.
+    #[error("the measurement query got \"{0}\"")]
     Loss(loss::Code),
 }
 

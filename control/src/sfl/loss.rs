@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::tlv::{SflTlv, Tlv};
-use super::wire::{FirstWord, ParseError, RESPONSE, take, word};
+use super::wire::{FirstWord, ParseError, RESPONSE, TRAFFIC_CLASS, take, word};
 
 pub const CHANNEL_TYPE: u16 = 0x000A;
 /// The timestamp format of a sequence number (section 3.4).
@@ -42,7 +42,6 @@ pub enum Code {
     Response(u8),
 }
 
-const T: u8 = 0x4;
 const X: u8 = 0x80;
 const B: u8 = 0x40;
 const FIXED_LEN: usize = 52;
@@ -55,8 +54,8 @@ impl Message {
 
     /// The fixed part of a message whose version, length or TLVs are at fault.
     pub fn salvage(bytes: &[u8]) -> Option<Self> {
-        let [flags, code, _, _, body @ ..] = bytes.first_chunk::<FIXED_LEN>()?;
-        Self::parse_body(&FirstWord { flags: *flags, code: *code }, body).ok()
+        let (first, body) = FirstWord::unchecked(bytes.get(..FIXED_LEN)?)?;
+        Self::parse_body(&first, body).ok()
     }
 
     fn parse_body(first: &FirstWord, mut rest: &[u8]) -> Result<Self, ParseError> {
@@ -64,11 +63,8 @@ impl Message {
         let handle = word(&mut rest)?;
         let mut long = || take(&mut rest).map(u64::from_be_bytes);
         Ok(Self {
-            code: match first.flags & RESPONSE {
-                0 => Code::Query(first.code),
-                _ => Code::Response(first.code),
-            },
-            traffic_class: first.flags & T != 0,
+            code: Code::parse(first),
+            traffic_class: first.flags & TRAFFIC_CLASS != 0,
             extended: format & X != 0,
             octets: format & B != 0,
             timestamp_format: format & 0xF,
@@ -88,9 +84,7 @@ impl Message {
         body.extend(self.timestamp.to_be_bytes());
         body.extend(self.counters.iter().flat_map(|counter| counter.to_be_bytes()));
         self.tlvs.iter().for_each(|tlv| tlv.emit(&mut body));
-        let (Code::Query(code) | Code::Response(code)) = self.code;
-        let flags = flag(self.code.is_response(), RESPONSE) | flag(self.traffic_class, T);
-        FirstWord { flags, code }.emit(&body)
+        self.code.first_word(flag(self.traffic_class, TRAFFIC_CLASS)).emit(&body)
     }
 
     /// The bits of each counter that are in use (section 4.2.6).
@@ -128,6 +122,22 @@ impl Code {
     /// An error ends the session; a notification does not (section 4.1).
     pub fn is_error(self) -> bool {
         matches!(self, Self::Response(0x10..))
+    }
+
+    pub(super) fn parse(first: &FirstWord) -> Self {
+        if first.flags & RESPONSE == 0 {
+            Self::Query(first.code)
+        } else {
+            Self::Response(first.code)
+        }
+    }
+
+    /// `flags` are those besides R.
+    pub(super) fn first_word(self, flags: u8) -> FirstWord {
+        match self {
+            Self::Query(code) => FirstWord { flags, code },
+            Self::Response(code) => FirstWord { flags: flags | RESPONSE, code },
+        }
     }
 }
 

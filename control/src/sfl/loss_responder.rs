@@ -1,31 +1,30 @@
-//! Answers direct loss queries (RFC 6374, 4.2.3 and 4.2.4) for the labels that we have granted.
+//! Answers direct loss queries (RFC 6374, 4.2.3 and 4.2.4).
+//!
+//! A query that names a granted label gets that label's count. One that names no label is about
+//! the link, and gets the port's counts.
 
-use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::collections::{BTreeMap, VecDeque};
 
-use shim_atm::Mac;
+use dataplane::Usage;
+use shim_atm::{Mac, ethernet};
 
 use super::loss::{Code, Message};
 use super::output::Output;
 use super::responder::Responder;
-use super::tlv::Tlv;
-use super::{Action, Refusal};
+use super::{Action, Counter, Refusal, ach, tlv};
 use crate::Time;
 
-/// What we tell a querier that asks how often it may query (section 3.5.4).
-const MIN_QUERY_INTERVAL_MS: u32 = 10;
+const MAX_LINK_QUERIES: usize = 256;
 
+#[derive(Default)]
 pub(super) struct LossResponder {
-    address: Ipv4Addr,
-    /// Queries that wait for the dataplane's count, by token.
-    waiting: BTreeMap<u64, (Mac, Message)>,
+    /// Queries that wait for the dataplane's count, by token. The label is `None` for the link.
+    waiting: BTreeMap<u64, (Mac, Message, Option<u32>)>,
+    /// Queries about the link, oldest first, with the ticket of the port's counts once asked for.
+    link_queries: VecDeque<(Mac, Message, Option<u64>)>,
 }
 
 impl LossResponder {
-    pub(super) fn new(address: Ipv4Addr) -> Self {
-        Self { address, waiting: BTreeMap::new() }
-    }
-
     /// `carrier` is the label that the query came under.
     pub(super) fn handle_query(
         &mut self,
@@ -35,72 +34,92 @@ impl LossResponder {
         now: Time,
         out: &mut Output,
     ) {
-        match self.label_to_read(peer, carrier, &query, grants) {
+        match label_to_read(peer, carrier, &query, grants) {
             Ok(_) if query.code == Code::NO_RESPONSE => {}
-            Ok(sfl) => {
+            Ok(label) => {
+                // The query has overtaken the frames in the workers' rings. A read of any label,
+                // even the GAL, is answered only after those have been counted.
+                let sfl = label.unwrap_or(ach::GAL);
                 let token = out.read(|token| Action::ReadReceived { sfl, token });
-                self.waiting.insert(token, (peer, query));
+                self.waiting.insert(token, (peer, query, label));
             }
             Err(code) => refuse(peer, query, code, now, out),
         }
     }
 
-    pub(super) fn handle_count(&mut self, token: u64, packets: u64, bytes: u64, out: &mut Output) {
-        if let Some((peer, query)) = self.waiting.remove(&token) {
-            let received = if query.octets { bytes } else { packets } & query.counter_mask();
-            out.send_loss(peer, None, &response(query, Code::SUCCESS, received));
+    pub(super) fn handle_count(&mut self, token: u64, received: Usage, out: &mut Output) {
+        match self.waiting.remove(&token) {
+            // An SFL carries traffic one way, so nothing was sent with it.
+            Some((peer, query, Some(_))) => {
+                respond(peer, query, Code::SUCCESS, [received, Usage::default()], out);
+            }
+            Some((peer, query, None)) if self.link_queries.len() < MAX_LINK_QUERIES => {
+                self.link_queries.push_back((peer, query, None));
+            }
+            Some(_) => out.count(Counter::DropRateLimit),
+            None => {}
+        }
+    }
+
+    pub(super) fn poll_traffic_request(&mut self, ticket: u64) -> bool {
+        let new = self.link_queries.iter_mut().filter(|(.., asked)| asked.is_none());
+        new.map(|(.., asked)| *asked = Some(ticket)).count() > 0
+    }
+
+    pub(super) fn awaits_traffic(&self) -> bool {
+        !self.link_queries.is_empty()
+    }
+
+    pub(super) fn handle_traffic(&mut self, ticket: u64, frames: [Usage; 2], out: &mut Output) {
+        // Octet counts leave out the link's own framing (section 3.1).
+        let counts = frames.map(|Usage { packets, bytes }| Usage {
+            packets,
+            bytes: bytes.wrapping_sub(packets.wrapping_mul(ethernet::HEADER_LEN as u64)),
+        });
+        while let Some((peer, query, _)) =
+            self.link_queries.pop_front_if(|(.., asked)| asked.is_some_and(|asked| asked <= ticket))
+        {
+            respond(peer, query, Code::SUCCESS, counts, out);
         }
     }
 
     pub(super) fn waiting(&self) -> usize {
         self.waiting.len()
     }
-
-    fn label_to_read(
-        &self,
-        peer: Mac,
-        carrier: Option<u32>,
-        query: &Message,
-        grants: &Responder,
-    ) -> Result<u32, Code> {
-        if !matches!(query.code, Code::IN_BAND | Code::NO_RESPONSE) {
-            return Err(Code::UNSUPPORTED_CODE);
-        }
-        // A label has one counter, which stands for the default class.
-        if query.traffic_class && query.ds != 0 {
-            return Err(Code::UNSUPPORTED_FORMAT);
-        }
-        if query.tlvs.iter().any(Tlv::is_unsupported_mandatory) {
-            return Err(Code::UNSUPPORTED_TLV);
-        }
-        if query.tlvs.iter().any(|tlv| tlv.excludes(self.address)) {
-            return Err(Code::INVALID_DESTINATION);
-        }
-        let tlv = query.sfl_tlv();
-        let sfl = carrier.or(tlv.map(|tlv| tlv.sfl)).ok_or(Code::RESOURCE_UNAVAILABLE)?;
-        let holder = grants.holder(sfl).ok_or(Code::RESOURCE_UNAVAILABLE)?;
-        // After our restart the label may be another's, whose count would be a wrong answer.
-        let same_grant = tlv.is_none_or(|tlv| {
-            (tlv.sfl, tlv.batch, tlv.fec.prefix()) == (sfl, holder.batch, Some(holder.prefix))
-        });
-        if holder.peer == peer && same_grant { Ok(sfl) } else { Err(Code::CONNECTION_MISMATCH) }
-    }
 }
 
 pub(super) fn refuse(peer: Mac, query: Message, code: Code, now: Time, out: &mut Output) {
     out.report_refusal(peer, Refusal::Loss(code), now);
     if query.code != Code::NO_RESPONSE {
-        out.send_loss(peer, None, &response(query, code, 0));
+        respond(peer, query, code, Default::default(), out);
     }
 }
 
-/// Counter 1 is zero because an SFL carries traffic one way.
-fn response(query: Message, code: Code, received: u64) -> Message {
-    let tlvs = query.tlvs.into_iter().filter_map(|tlv| match tlv {
-        Tlv::QueryInterval(ms) if ms < MIN_QUERY_INTERVAL_MS => {
-            Some(Tlv::QueryInterval(MIN_QUERY_INTERVAL_MS))
-        }
-        tlv => Some(tlv).filter(Tlv::is_copied),
+/// `None` if the query is about the link.
+fn label_to_read(
+    peer: Mac,
+    carrier: Option<u32>,
+    query: &Message,
+    grants: &Responder,
+) -> Result<Option<u32>, Code> {
+    // There is no count for each traffic class. The one count stands for the default class.
+    if query.traffic_class && query.ds != 0 {
+        return Err(Code::UNSUPPORTED_FORMAT);
+    }
+    let tlv = query.sfl_tlv();
+    let Some(sfl) = carrier.or(tlv.map(|tlv| tlv.sfl)) else { return Ok(None) };
+    let holder = grants.holder(sfl).ok_or(Code::RESOURCE_UNAVAILABLE)?;
+    // After our restart the label may be another's, whose count would be a wrong answer.
+    let same_grant = tlv.is_none_or(|tlv| {
+        (tlv.sfl, tlv.batch, tlv.fec.prefix()) == (sfl, holder.batch, Some(holder.prefix))
     });
-    Message { code, counters: [0, 0, query.counters[0], received], tlvs: tlvs.collect(), ..query }
+    if holder.peer == peer && same_grant { Ok(Some(sfl)) } else { Err(Code::CONNECTION_MISMATCH) }
+}
+
+fn respond(peer: Mac, query: Message, code: Code, counts: [Usage; 2], out: &mut Output) {
+    let [received, sent] = counts
+        .map(|usage| if query.octets { usage.bytes } else { usage.packets } & query.counter_mask());
+    let counters = [sent, 0, query.counters[0], received];
+    let response = Message { code, counters, tlvs: tlv::for_response(query.tlvs), ..query };
+    out.send_loss(peer, None, &response);
 }

@@ -11,15 +11,16 @@
 
 use std::time::Duration;
 
+use super::delay_querier::DelayQuerier;
 use super::loss::{self, Code};
 use super::output::Output;
 use super::querier::{BATCH, BATCH_SIZE, Progress, Querier, Session};
 use super::tlv::{SflTlv, Tlv};
-use super::{Action, Counter, Event, Failure, Interval, Outcome, Problem};
+use super::{Action, Counter, Event, Failure, Interval, Outcome, Problem, delay, timestamp};
 use crate::Time;
 
 const QUERY_TIMEOUT: Duration = Duration::from_millis(300);
-const MAX_TRIES: u64 = 4;
+const MAX_TRIES: u8 = 4;
 /// Stands for the SessionResponseTimeout of RFC 6374, 4.1.
 const MAX_UNREAD_IN_A_ROW: u8 = 10;
 /// Limits the rest before the last reading, because the user is waiting for it.
@@ -32,13 +33,16 @@ pub(super) struct Measurement {
     pub(super) querier: Querier,
     /// Set when it is over, and waits for [`finish`](Self::finish).
     pub(super) result: Option<Result<(), Failure>>,
+    /// It ended because a Request or a Refresh failed. Sections 3.2.1 and 3.2.2 then ask for a wait.
+    pub(super) negotiation_failed: bool,
+    delay: Option<DelayQuerier>,
     interval: Duration,
     intervals_left: Option<u32>,
     phase: Phase,
     labels: [Label; BATCH_SIZE],
     reading: Option<Reading>,
-    /// The number of the latest loss query.
-    sequence: u64,
+    /// The time of day in the latest loss query. Each is later, so it identifies its query.
+    last_query: Duration,
     unread_in_a_row: u8,
 }
 
@@ -94,10 +98,11 @@ enum Step {
     Counting {
         token: u64,
     },
-    /// Any query after the one numbered `after` belongs to this reading.
+    /// Any query with a timestamp later than `after` belongs to this reading.
     Querying {
         sent: u64,
         after: u64,
+        tries: u8,
         retry: Time,
     },
     /// A neighbour that restarted looks like loss, so loss is believed only after a Refresh-Ack.
@@ -113,12 +118,14 @@ impl Measurement {
             id,
             querier,
             result: None,
+            negotiation_failed: false,
+            delay: None,
             interval,
             intervals_left: count,
             phase: Phase::Requesting,
             labels: Default::default(),
             reading: None,
-            sequence: 0,
+            last_query: Duration::ZERO,
             unread_in_a_row: 0,
         }
     }
@@ -131,10 +138,13 @@ impl Measurement {
         self.labels.iter().any(|label| label.sfl == sfl)
     }
 
-    /// True if it failed for want of labels, which section 3.2.1 forbids asking for again at once.
-    pub(super) fn negotiation_failed(&self) -> bool {
-        use Failure::{BadGrant, NoResponder, Rejected, Unable};
-        matches!(self.result, Some(Err(NoResponder | Unable | Rejected | BadGrant)))
+    pub(super) fn add_delay(&mut self) {
+        self.delay.get_or_insert_with(|| DelayQuerier::new(self.interval));
+    }
+
+    pub(super) fn fail_negotiation(&mut self, failure: Failure) {
+        self.negotiation_failed = true;
+        self.fail(failure);
     }
 
     pub(super) fn fail(&mut self, failure: Failure) {
@@ -160,35 +170,39 @@ impl Measurement {
             Phase::Ending { .. } => MAX_LAST_REST.min(self.interval / 2),
             _ => self.interval / 2,
         };
+        let querying = self.querying(packets, now);
         let Some(Reading { step, .. }) = &mut self.reading else { return };
         *step = match *step {
             Step::Switching { token } if token == answered => Step::Resting { until: now + rest },
-            Step::Counting { token } if token == answered => {
-                Step::Querying { sent: packets, after: self.sequence, retry: now }
-            }
+            Step::Counting { token } if token == answered => querying,
             step => step,
         };
     }
 
     /// RFC 6374, 4.2.5.
     pub(super) fn handle_response(&mut self, reply: &loss::Message, now: Time, out: &mut Output) {
+        // An error ends the session, whichever of its queries it answers (4.1).
+        match reply.code {
+            Code::RESOURCE_UNAVAILABLE | Code::CONNECTION_MISMATCH
+                if self.labels[0].previous.is_some() =>
+            {
+                return self.fail(Failure::Forgotten);
+            }
+            code if code.is_error() => return self.fail(Failure::LossError(code)),
+            _ => {}
+        }
         let Some(Reading { index, step: Step::Querying { sent, after, .. } }) = self.reading else {
             return out.count(Counter::DropUnexpected);
         };
         let mask = reply.counter_mask();
         let [_, _, echoed, received] = reply.counters;
         match (reply.code, self.labels[index].previous) {
-            _ if reply.timestamp <= after || reply.timestamp > self.sequence => {
+            _ if reply.timestamp <= after || reply.timestamp > timestamp::ptp(self.last_query) => {
                 out.count(Counter::DropUnexpected);
-            }
-            (Code::RESOURCE_UNAVAILABLE | Code::CONNECTION_MISMATCH, Some(_)) => {
-                self.fail(Failure::Forgotten);
             }
             (Code::DATA_RESET, Some(_)) => self.fail(Failure::CountReset),
-            (code, _) if code.is_error() => self.fail(Failure::LossError(code)),
-            (code, _) if code != Code::SUCCESS || reply.octets || (echoed ^ sent) & mask != 0 => {
-                out.count(Counter::DropUnexpected);
-            }
+            (code, _) if code != Code::SUCCESS => out.count(Counter::DropUnexpected),
+            _ if reply.octets || (echoed ^ sent) & mask != 0 => self.fail(Failure::InvalidResponse),
             (_, None) => self.record(index, Counts { sent, received }, None, out),
             (_, Some(previous)) => {
                 let counts = Counts { sent, received };
@@ -207,12 +221,25 @@ impl Measurement {
         }
     }
 
+    pub(super) fn handle_delay_response(
+        &mut self,
+        reply: &delay::Message,
+        now: Time,
+        out: &mut Output,
+    ) {
+        match self.delay.as_mut().map(|delay| delay.handle_response(reply, now, out)) {
+            Some(Ok(())) => {}
+            Some(Err(failure)) => self.fail(failure),
+            None => out.count(Counter::DropUnexpected),
+        }
+    }
+
     /// Takes every step that is due.
     pub(super) fn handle_timeout(&mut self, now: Time, out: &mut Output) {
         if self.result.is_none()
             && let Err(failure) = self.querier.handle_timeout(now, out)
         {
-            self.fail(failure);
+            self.fail_negotiation(failure);
         }
         while self.result.is_none() && self.next_step(now).is_some_and(|due| due <= now) {
             match self.reading {
@@ -220,10 +247,18 @@ impl Measurement {
                 None => self.continue_phase(now, out),
             }
         }
+        if let (None, Phase::Marking { index, .. }, Some(delay)) =
+            (self.result, self.phase, &mut self.delay)
+            && let Err(failure) = delay.handle_timeout(&self.querier.session, index, now, out)
+        {
+            self.fail(failure);
+        }
     }
 
     pub(super) fn poll_timeout(&self) -> Option<Time> {
-        self.next_step(Time::ZERO).into_iter().chain(self.querier.poll_timeout()).min()
+        let delay = self.delay.as_ref().filter(|_| matches!(self.phase, Phase::Marking { .. }));
+        let delay = delay.map(DelayQuerier::poll_timeout);
+        [self.next_step(Time::ZERO), self.querier.poll_timeout(), delay].into_iter().flatten().min()
     }
 
     pub(super) fn stop(&mut self, now: Time, out: &mut Output) {
@@ -276,7 +311,7 @@ impl Measurement {
             Phase::Starting => {
                 match self.labels.iter().position(|label| label.previous.is_none()) {
                     Some(index) => {
-                        let step = Step::Querying { sent: 0, after: self.sequence, retry: now };
+                        let step = self.querying(0, now);
                         self.reading = Some(Reading { index, step });
                     }
                     None => self.mark(0, now, out),
@@ -319,6 +354,11 @@ impl Measurement {
         self.reading = Some(Reading { index, step: Step::Switching { token } });
     }
 
+    /// The step that sends a reading's first query.
+    fn querying(&self, sent: u64, now: Time) -> Step {
+        Step::Querying { sent, after: timestamp::ptp(self.last_query), tries: 0, retry: now }
+    }
+
     fn read_sent(&self, index: usize, out: &mut Output) -> u64 {
         out.read(|token| Action::ReadSent { sfl: self.labels[index].sfl, token })
     }
@@ -326,15 +366,15 @@ impl Measurement {
     fn continue_reading(&mut self, Reading { index, step }: Reading, now: Time, out: &mut Output) {
         let step = match step {
             Step::Resting { .. } => Step::Counting { token: self.read_sent(index, out) },
-            Step::Querying { after, .. } if self.sequence - after == MAX_TRIES => {
+            Step::Querying { tries: MAX_TRIES, .. } => {
                 return self.give_up_reading(index, out);
             }
-            Step::Querying { sent, after, .. } => {
-                if self.sequence > after {
+            Step::Querying { sent, after, tries, .. } => {
+                if tries > 0 {
                     out.count(Counter::Retransmitted);
                 }
-                self.send_query(index, sent, out);
-                Step::Querying { sent, after, retry: now + QUERY_TIMEOUT }
+                self.send_query(index, sent, now, out);
+                Step::Querying { sent, after, tries: tries + 1, retry: now + QUERY_TIMEOUT }
             }
             waiting => waiting,
         };
@@ -342,8 +382,8 @@ impl Measurement {
     }
 
     /// RFC 6374, 4.2.2, and RFC 9571, section 9.
-    fn send_query(&mut self, index: usize, sent: u64, out: &mut Output) {
-        self.sequence += 1;
+    fn send_query(&mut self, index: usize, sent: u64, now: Time, out: &mut Output) {
+        self.last_query = out.time_of_day(now).max(self.last_query + Duration::from_nanos(1));
         let (session, sfl) = (self.session(), self.labels[index].sfl);
         let tlv = SflTlv { batch: BATCH, index: index as u8, sfl, fec: session.prefix.into() };
         let query = loss::Message {
@@ -351,10 +391,10 @@ impl Measurement {
             traffic_class: false,
             extended: true,
             octets: false,
-            timestamp_format: loss::SEQUENCE_NUMBER,
+            timestamp_format: timestamp::PTP,
             session: session.id,
             ds: 0,
-            timestamp: self.sequence,
+            timestamp: timestamp::ptp(self.last_query),
             counters: [sent, 0, 0, 0],
             tlvs: [&[Tlv::Sfl(tlv)], session.addresses.as_slice()].concat(),
         };
@@ -383,6 +423,8 @@ impl Measurement {
         (label.previous, label.needs_reading) = (Some(counts), false);
         (self.reading, self.unread_in_a_row) = (None, 0);
         if let Some(interval) = interval {
+            let round_trips = self.delay.as_mut().map(|delay| delay.take_round_trips(index));
+            out.round_trips.extend(round_trips.map(|round_trips| (self.id, round_trips)));
             self.report_outcome(Outcome::Interval(interval), out);
         }
     }

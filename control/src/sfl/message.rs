@@ -1,6 +1,6 @@
 //! The SFL Control message (draft-bryant-mpls-sfl-control-00, 3.1), as a value.
 //!
-//! The draft gives no numbers to its control codes. These are this project's choice.
+//! The numbers of the control codes come from version 09 of the draft, since 00 has none.
 
 use super::fec::Fec;
 use super::tlv::Tlv;

@@ -1,10 +1,11 @@
 //! The queues that the querier, the responder and the measurements all write to.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use shim_atm::{Mac, ethernet};
 
-use super::{Action, Counter, Event, Problem, Refusal, ach, loss, message};
+use super::{Action, Counter, Event, Problem, Refusal, ach, delay, loss, message};
 use crate::Time;
 use crate::rate_limit::RateLimit;
 
@@ -12,6 +13,10 @@ pub(super) struct Output {
     pub(super) frames: VecDeque<Vec<u8>>,
     pub(super) actions: VecDeque<Action>,
     pub(super) events: VecDeque<Event>,
+    /// By measurement: the round trips of each interval among the events.
+    pub(super) round_trips: VecDeque<(u64, Vec<Duration>)>,
+    /// The time of day at [`Time::ZERO`].
+    pub(super) epoch: Duration,
     pub(super) mac: Mac,
     pub(super) channel_type: u16,
     mtu: u16,
@@ -26,6 +31,8 @@ impl Output {
             frames: VecDeque::new(),
             actions: VecDeque::new(),
             events: VecDeque::new(),
+            round_trips: VecDeque::new(),
+            epoch: Duration::ZERO,
             mac,
             channel_type,
             mtu,
@@ -40,6 +47,14 @@ impl Output {
 
     pub(super) fn send_loss(&mut self, to: Mac, sfl: Option<u32>, message: &loss::Message) {
         self.send(to, sfl, loss::CHANNEL_TYPE, &message.emit());
+    }
+
+    pub(super) fn send_delay(&mut self, to: Mac, message: &delay::Message) {
+        self.send(to, None, delay::CHANNEL_TYPE, &message.emit());
+    }
+
+    pub(super) fn time_of_day(&self, now: Time) -> Duration {
+        self.epoch + now
     }
 
     fn send(&mut self, destination: Mac, sfl: Option<u32>, channel_type: u16, payload: &[u8]) {

@@ -48,6 +48,8 @@ const FIRST_OPTIONAL: u8 = 128;
 const DESTINATION_ADDRESS: u8 = 129;
 const SOURCE_ADDRESS: u8 = 130;
 const IPV4_FAMILY: [u8; 2] = [0, 1];
+/// What we tell a querier that asks how often it may query (RFC 6374, 3.5.4).
+const MIN_QUERY_INTERVAL_MS: u32 = 10;
 
 impl Tlv {
     /// Reads TLVs up to the end of `bytes`.
@@ -112,4 +114,15 @@ impl Tlv {
     pub(super) fn excludes(&self, address: Ipv4Addr) -> bool {
         matches!(self, Self::DestinationAddress(destination) if *destination != address)
     }
+}
+
+/// The TLVs of the response to a loss or delay query that had these.
+pub(super) fn for_response(query: Vec<Tlv>) -> Vec<Tlv> {
+    let answer = |tlv| match tlv {
+        Tlv::QueryInterval(ms) if ms < MIN_QUERY_INTERVAL_MS => {
+            Some(Tlv::QueryInterval(MIN_QUERY_INTERVAL_MS))
+        }
+        tlv => Some(tlv).filter(Tlv::is_copied),
+    };
+    query.into_iter().filter_map(answer).collect()
 }

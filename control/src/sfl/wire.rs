@@ -23,6 +23,8 @@ pub(super) struct FirstWord {
 
 /// The R flag.
 pub(super) const RESPONSE: u8 = 0x8;
+/// The T flag of loss and delay messages.
+pub(super) const TRAFFIC_CLASS: u8 = 0x4;
 
 impl FirstWord {
     /// Also gives the rest of the message, without the padding that may follow it.
@@ -36,10 +38,23 @@ impl FirstWord {
         Ok((Self { flags: first, code }, body))
     }
 
+    /// Like `parse`, but ignores the version and the length.
+    pub(super) fn unchecked(bytes: &[u8]) -> Option<(Self, &[u8])> {
+        let (&[flags, code, _, _], body) = bytes.split_first_chunk()?;
+        Some((Self { flags, code }, body))
+    }
+
     pub(super) fn emit(&self, body: &[u8]) -> Vec<u8> {
         let length = (4 + body.len()) as u16;
         [&[self.flags, self.code], &length.to_be_bytes(), body].concat()
     }
+}
+
+/// The Session Identifier of a loss or delay response, however malformed the rest of it is.
+pub(super) fn session_of_response(bytes: &[u8]) -> Option<u32> {
+    let (first, mut rest) = FirstWord::unchecked(bytes)?;
+    let (_formats, handle) = (word(&mut rest).ok()?, word(&mut rest).ok()?);
+    (first.flags & RESPONSE != 0).then_some(handle >> 6)
 }
 
 pub(super) fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N], ParseError> {

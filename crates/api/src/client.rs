@@ -54,7 +54,10 @@ impl Socket {
             _ => anyhow!("no node answers on {} ({error}); check --socket", path.display()),
         })?;
         // These two answer only as traffic comes.
-        let waits = matches!(request, Request::Measure { .. } | Request::Trace { .. });
+        let waits = matches!(
+            request,
+            Request::Measure { .. } | Request::MeasureDelay { .. } | Request::Trace { .. }
+        );
         stream.set_read_timeout((!waits).then_some(ANSWER_TIMEOUT))?;
         let line = serde_json::to_string(request)? + "\n";
         stream.write_all(line.as_bytes()).map_err(lost)?;

@@ -52,6 +52,13 @@ pub enum Request {
         interval: f64,
         count: Option<u32>,
     },
+    /// Like `Measure`, with the round trips of each interval: its rows are [`MeasurementRow`]s.
+    MeasureDelay {
+        port: String,
+        prefix: Ipv4Net,
+        interval: f64,
+        count: Option<u32>,
+    },
     /// A row of `None` once the workers are watching, and then one for each packet.
     Trace {
         filter: Filter,

@@ -138,6 +138,16 @@ pub struct IntervalRow {
     pub lost: u64,
 }
 
+/// One interval of a measurement. Without round trips, its JSON is that of an [`IntervalRow`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MeasurementRow {
+    #[serde(flatten)]
+    pub packets: IntervalRow,
+    /// One for each delay query that was answered. `None` unless delay is measured.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub round_trips: Option<Vec<std::time::Duration>>,
+}
+
 /// The path of one packet through the node.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TraceRow {

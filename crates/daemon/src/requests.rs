@@ -12,6 +12,7 @@ use crate::job::{FlowListing, Job, RouteListing, Trace};
 impl Daemon {
     /// Returns whether work is left over.
     pub(crate) fn serve_clients(&mut self) -> bool {
+        self.serve_measurements();
         let mut busy = self.clients.accept(self.poll.registry());
         for id in self.clients.all.keys().copied().collect::<Vec<_>>() {
             let Some(mut client) = self.clients.all.remove(&id) else { continue };
@@ -114,6 +115,11 @@ impl Daemon {
             }
             Request::Measure { port, prefix, interval, count } => {
                 let port = self.start_measurement(id, &port, prefix, (interval, count))?;
+                Job::Measure { port, stopping: false }
+            }
+            Request::MeasureDelay { port, prefix, interval, count } => {
+                let port = self.start_measurement(id, &port, prefix, (interval, count))?;
+                self.node.measure_delay(id, port);
                 Job::Measure { port, stopping: false }
             }
             Request::Trace { filter, count } => {

@@ -1,9 +1,11 @@
 //! `cutthru measure`, against what nftables counts and drops on the link.
 
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use anyhow::Context;
 use api::IntervalRow;
+use capture::PcapWriter;
 use lab::{Member, Namespace};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
@@ -11,7 +13,10 @@ use serde::Deserialize;
 use super::{running_with, start_with, wait_for_count};
 use crate::support::*;
 
-with_and_without_offload!(a_clean_link_under_load_loses_nothing_and_flows_stay_cut_through);
+with_and_without_offload!(
+    a_clean_link_under_load_loses_nothing_and_flows_stay_cut_through,
+    delay_is_reported_and_tshark_decodes_its_messages
+);
 
 const SFL: &str = "sfl = true";
 /// One MPLS entry, which is not the GAL.
@@ -65,6 +70,55 @@ fn a_clean_link_under_load_loses_nothing_and_flows_stay_cut_through(base: &str) 
     Ok(())
 }
 
+fn delay_is_reported_and_tshark_decodes_its_messages(base: &str) -> Result<()> {
+    let lab = TestLab::new(tapped(Topology::chain(2)))?;
+    let bridge = lab.bridge(1).context("no bridge")?;
+    bridge.ip("link set lan promisc on")?;
+    let wire = Wire::open(bridge, "lan")?;
+    for node in lab.nodes() {
+        start_with(&lab, node, base, "sfl = true\nfanp = 'point-to-point'")?;
+    }
+    let options = "--interval 0.5 --count 2 --delay";
+    let report = Measure::start(&lab["edge1"], &lab["host2"], options)?.report(0)?;
+
+    let delays: Vec<_> = report.intervals.iter().filter_map(|row| row.delay).collect();
+    let total = report.delay.context("no delay")?;
+    assert_eq!(delays.len(), 2, "{report:?}");
+    assert_eq!(delays[0].samples + delays[1].samples, total.samples);
+    for Delay { min_ms, median_ms, max_ms, .. } in delays {
+        assert!(
+            [0.001, total.min_ms, min_ms, median_ms, max_ms, total.max_ms].is_sorted(),
+            "{report:?}"
+        );
+    }
+
+    let directory = tempfile::tempdir()?;
+    let path = directory.path().join("link.pcap");
+    let mut writer = PcapWriter::new(std::fs::File::create(&path)?)?;
+    wire.drain()?.iter().try_for_each(|frame| writer.write(Duration::ZERO, frame, frame.len()))?;
+    writer.flush()?;
+    let tshark = |options: &[&str], filter: &str, fields: &str| {
+        let mut command = Command::new("tshark");
+        command.env("HOME", directory.path()).env_remove("XDG_CONFIG_HOME").args(options);
+        command.arg("-r").arg(&path).args(["-Y", filter, "-T", "fields"]);
+        command.args(fields.split(' ').flat_map(|field| ["-e", field]));
+        anyhow::Ok(Outcome::of(&mut command)?.success())
+    };
+    let lua =
+        concat!("lua_script:", env!("CARGO_MANIFEST_DIR"), "/packaging/wireshark/cutthru.lua");
+    let queries = "mplspmdm && mpls.label == 13 && mpls_pm.flags.r == 0 && mpls_pm.flags.t == 1 \
+                   && mpls_pm.qtf == 3 && mpls_pm.rtf == 0 && !_ws.expert";
+    let responses = "mplspmdm && mpls_pm.ctrl.code == 1 && mpls_pm.rtf == 3 && !_ws.expert";
+    let sent = tshark(&[], queries, "mpls_pm.timestamp1.ptp")?;
+    assert!(sent.lines().count() >= total.samples, "{sent}");
+    assert_eq!(tshark(&["-X", lua], responses, "mpls_pm.timestamp3_ptp")?, sent);
+    // 2020 is past, so the timestamps are times of day.
+    assert!(sent.lines().all(|time| time.parse::<f64>().is_ok_and(|time| time > 1.6e9)), "{sent}");
+    let ranges = tshark(&["-X", lua], "fanp.op == 2", "fanp.vcid_type fanp.min_vcid")?;
+    assert_eq!(ranges.lines().next(), Some("2,255\t0/33,0/33"));
+    Ok(())
+}
+
 #[test]
 fn lost_queries_delay_the_count_and_ctrl_c_completes_it() -> Result<()> {
     let (lab, mut stream) = measurable_pair()?;
@@ -86,9 +140,15 @@ fn lost_queries_delay_the_count_and_ctrl_c_completes_it() -> Result<()> {
 
 #[test]
 fn a_restart_of_either_end_is_an_error_and_never_loss() -> Result<()> {
-    let (lab, mut stream) = measurable_pair()?;
+    let lab = running_with(Topology::chain(2), "", "sfl = true\nsfl-retry-wait = 1")?;
+    let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
     let (edge1, edge2) = (&lab["edge1"], &lab["edge2"]);
     for victim in [edge2, edge1] {
+        // A restart that a Refresh has found is followed by the retry wait.
+        wait_until("a measurement to succeed", || {
+            let trial = Measure::start(edge1, &lab["host2"], "--interval 0.05 --count 1")?;
+            Ok(Outcome::wait(trial.0)?.code == Some(0))
+        })?;
         let (marked, heard) =
             (edge1.counter("sfl_marked")?, edge1.counter("sfl_messages_received")?);
         let measure = Measure::start(edge1, &lab["host2"], "--interval 0.5")?;
@@ -178,10 +238,25 @@ pub(super) struct Measure(Child);
 
 #[derive(Debug, Deserialize)]
 pub(super) struct Report {
-    intervals: Vec<IntervalRow>,
+    intervals: Vec<Row>,
     #[serde(flatten)]
     pub(super) total: IntervalRow,
+    pub(super) delay: Option<Delay>,
     error: Option<String>,
+}
+
+#[derive(Debug, Deserialize)]
+struct Row {
+    lost: u64,
+    delay: Option<Delay>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+pub(super) struct Delay {
+    pub(super) min_ms: f64,
+    median_ms: f64,
+    max_ms: f64,
+    samples: usize,
 }
 
 impl Measure {

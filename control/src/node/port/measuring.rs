@@ -2,10 +2,11 @@
 //!
 //! SFL frames have no IP header, so it is here that IP addresses become MAC addresses.
 
+use std::iter::from_fn;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use dataplane::{Command, PortId, Reading, UsageKey};
+use dataplane::{Command, PortId, Reading, Usage, UsageKey};
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
@@ -50,6 +51,7 @@ struct Unresolved {
     prefix: Ipv4Net,
     interval: Duration,
     count: Option<u32>,
+    delay: bool,
     address: Ipv4Addr,
     poll_at: Time,
     deadline: Time,
@@ -73,20 +75,44 @@ impl PortProtocols {
         let (sfl, now) = (self.sfl.as_mut().ok_or(MeasureError::PortDown)?, shared.now);
         let address = address.ok_or(MeasureError::NoNeighbour(prefix))?;
         let (poll_at, deadline) = (now + ARP_POLL_INTERVAL, now + ARP_TIMEOUT);
-        let wanted = Unresolved { id, prefix, interval, count, address, poll_at, deadline };
+        let wanted =
+            Unresolved { id, prefix, interval, count, delay: false, address, poll_at, deadline };
         match mac {
             Some(mac) => self.start(&wanted, mac, shared)?,
             None => {
                 sfl.unresolved.push(wanted);
-                shared.out.events.push_back(Event::Solicit { port: self.id, address });
+                shared.report(Event::Solicit { port: self.id, address });
             }
         }
         Ok(())
     }
 
+    pub(in crate::node) fn measure_delay(&mut self, id: u64) {
+        let Some(sfl) = &mut self.sfl else { return };
+        sfl.unresolved.iter_mut().for_each(|each| each.delay |= each.id == id);
+        sfl.link.measure_delay(id);
+    }
+
+    pub(in crate::node) fn poll_traffic_request(&mut self, ticket: u64) -> bool {
+        self.sfl.as_mut().is_some_and(|sfl| sfl.link.poll_traffic_request(ticket))
+    }
+
+    pub(in crate::node) fn awaits_traffic(&self) -> bool {
+        self.sfl.as_ref().is_some_and(|sfl| sfl.link.awaits_traffic())
+    }
+
+    pub(in crate::node) fn handle_traffic(
+        &mut self,
+        ticket: u64,
+        (received, sent): (Usage, Usage),
+        shared: &mut Shared<'_>,
+    ) {
+        self.with_sfl(shared, |sfl| sfl.handle_traffic(ticket, received, sent));
+    }
+
     pub(in crate::node) fn stop_measurement(&mut self, id: u64, shared: &mut Shared<'_>) {
         for _ in self.take_unresolved(|each| each.id == id) {
-            shared.out.events.push_back(Event::Measurement { id, outcome: Outcome::Ended });
+            shared.report(Event::Measurement { id, outcome: Outcome::Ended });
         }
         let now = shared.now;
         self.with_sfl(shared, |sfl| sfl.stop_measurement(id, now));
@@ -94,7 +120,7 @@ impl PortProtocols {
 
     pub(in crate::node) fn stop_sfl(&mut self, shared: &mut Shared<'_>) {
         for wanted in self.take_unresolved(|_| true) {
-            wanted.fail(self.id, Failure::ShutDown, shared.out);
+            wanted.fail(self.id, Failure::ShutDown, shared);
         }
         let now = shared.now;
         self.with_sfl(shared, |sfl| sfl.shut_down(now));
@@ -139,7 +165,7 @@ impl PortProtocols {
         if let (Some(address), None, Some(sfl)) = (peer, mac, &mut self.sfl)
             && sfl.peer_solicits.allows(now)
         {
-            shared.out.events.push_back(Event::Solicit { port: self.id, address });
+            shared.report(Event::Solicit { port: self.id, address });
         }
         self.with_sfl(shared, |sfl| {
             sfl.set_peer_mac(mac);
@@ -153,13 +179,13 @@ impl PortProtocols {
             match (self.mac_of(wanted.address, shared.routing), &mut self.sfl) {
                 (Some(mac), _) => {
                     if let Err(error) = self.start(&wanted, mac, shared) {
-                        wanted.fail(self.id, Failure::Start(error), shared.out);
+                        wanted.fail(self.id, Failure::Start(error), shared);
                     }
                 }
                 (None, Some(sfl)) if now < wanted.deadline => {
                     sfl.unresolved.push(Unresolved { poll_at: now + ARP_POLL_INTERVAL, ..wanted });
                 }
-                (None, _) => wanted.fail(self.id, Failure::Unresolved(wanted.address), shared.out),
+                (None, _) => wanted.fail(self.id, Failure::Unresolved(wanted.address), shared),
             }
         }
         self.with_sfl(shared, |sfl| sfl.handle_timeout(now));
@@ -197,7 +223,7 @@ impl PortProtocols {
 
     fn start(
         &mut self,
-        &Unresolved { id, prefix, interval, count, address, .. }: &Unresolved,
+        &Unresolved { id, prefix, interval, count, delay, address, .. }: &Unresolved,
         mac: Mac,
         shared: &mut Shared<'_>,
     ) -> Result<(), sfl::StartError> {
@@ -205,6 +231,9 @@ impl PortProtocols {
         let mut result = Err(sfl::StartError::Disabled);
         self.with_sfl(shared, |sfl| {
             result = sfl.start_measurement(id, prefix, interval, count, neighbour, now);
+            if delay && result.is_ok() {
+                sfl.measure_delay(id);
+            }
         });
         result
     }
@@ -215,22 +244,20 @@ impl PortProtocols {
     }
 
     fn with_sfl(&mut self, shared: &mut Shared<'_>, act: impl FnOnce(&mut sfl::Link)) {
-        let (Some(Sfl { link, .. }), port, out) = (&mut self.sfl, self.id, &mut *shared.out) else {
-            return;
-        };
+        let (Some(Sfl { link, .. }), port) = (&mut self.sfl, self.id) else { return };
+        link.set_epoch(shared.epoch);
         act(link);
         while let Some(action) = link.poll_action() {
-            queue_sfl_action(action, port, out);
+            queue_sfl_action(action, port, shared.out);
         }
-        out.frames.extend(std::iter::from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
+        shared.out.frames.extend(from_fn(|| link.poll_transmit()).map(|frame| (port, frame)));
+        shared.out.round_trips.extend(from_fn(|| link.poll_round_trips()));
         while let Some(event) = link.poll_event() {
             match event {
-                sfl::Event::Count(counter) => out.counters.sfl[counter as usize] += 1,
-                sfl::Event::Problem(problem) => {
-                    out.events.push_back(Event::SflProblem { port, problem })
-                }
+                sfl::Event::Count(counter) => shared.out.counters.sfl[counter as usize] += 1,
+                sfl::Event::Problem(problem) => shared.report(Event::SflProblem { port, problem }),
                 sfl::Event::Measurement { id, outcome } => {
-                    out.events.push_back(Event::Measurement { id, outcome });
+                    shared.report(Event::Measurement { id, outcome });
                 }
             }
         }
@@ -238,11 +265,11 @@ impl PortProtocols {
 }
 
 impl Unresolved {
-    fn fail(&self, port: PortId, failure: Failure, out: &mut Outbox) {
-        out.counters.sfl[sfl::Counter::MeasurementFailed as usize] += 1;
+    fn fail(&self, port: PortId, failure: Failure, shared: &mut Shared<'_>) {
+        shared.out.counters.sfl[sfl::Counter::MeasurementFailed as usize] += 1;
         let problem = Problem::NotStarted { neighbour: self.address, prefix: self.prefix, failure };
-        out.events.push_back(Event::SflProblem { port, problem });
-        out.events.push_back(Event::Measurement { id: self.id, outcome: Outcome::Failed(failure) });
+        shared.report(Event::SflProblem { port, problem });
+        shared.report(Event::Measurement { id: self.id, outcome: Outcome::Failed(failure) });
     }
 }
 

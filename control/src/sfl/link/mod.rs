@@ -1,20 +1,22 @@
 //! Everything that SFL does on one port.
 
+mod receive;
+
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use dataplane::Usage;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 
-use super::loss_responder::{self, LossResponder};
+use super::loss_responder::LossResponder;
 use super::measurement::Measurement;
-use super::message::{Code, Message};
 use super::output::Output;
-use super::querier::{BATCH, Progress, Querier, Session};
+use super::querier::{Querier, Session};
 use super::responder::Responder;
 use super::tlv::Tlv;
-use super::{Action, Counter, Event, Failure, ParseError, Refusal, StartError, ach, loss};
+use super::{Action, Counter, Event, Failure, StartError};
 use crate::rate_limit::RateLimit;
 use crate::{Time, config};
 
@@ -23,8 +25,6 @@ const MIN_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_INTERVAL: Duration = Duration::from_secs(3600);
 /// Bounds the withdrawals in progress and, separately, the failed requests remembered.
 const MAX_REMEMBERED: usize = 256;
-/// Bounds the responses that wait for the dataplane.
-const MAX_WAITING: usize = 1024;
 const QUERY_LIMIT: RateLimit = RateLimit::new(1000, 500);
 
 /// The querier and the responder of one port.
@@ -40,7 +40,7 @@ pub struct Link {
     measurements: Vec<Measurement>,
     /// The queriers of measurements that are over.
     withdrawing: VecDeque<Querier>,
-    /// The neighbours and prefixes that may not be requested again, and until when (3.2.1).
+    /// The neighbours and prefixes that may not be requested again, and until when (3.2).
     hold_downs: VecDeque<(Mac, Ipv4Net, Time)>,
     responder: Responder,
     loss_responder: LossResponder,
@@ -74,7 +74,7 @@ impl Link {
             withdrawing: VecDeque::new(),
             hold_downs: VecDeque::new(),
             responder: Responder::new(address, port.sfl_quota, random.fork()),
-            loss_responder: LossResponder::new(address),
+            loss_responder: LossResponder::default(),
             query_limits: [QUERY_LIMIT; _],
             out: Output::new(mac, mtu, port.sfl_channel_type, random.u32(..).into()),
             random,
@@ -85,6 +85,11 @@ impl Link {
     /// port with a `peer` answers only queries whose Address TLV names it.
     pub fn set_peer_mac(&mut self, mac: Option<Mac>) {
         self.peer_mac = mac;
+    }
+
+    /// Sets the time of day at [`Time::ZERO`], counted from 1970 in TAI, for timestamps.
+    pub fn set_epoch(&mut self, epoch: Duration) {
+        self.out.epoch = epoch;
     }
 
     /// The checks of [`start_measurement`](Self::start_measurement) that need no neighbour.
@@ -123,6 +128,11 @@ impl Link {
         Ok(())
     }
 
+    /// Makes a measurement time round trips too: see [`poll_round_trips`](Self::poll_round_trips).
+    pub fn measure_delay(&mut self, id: u64) {
+        self.measurements.iter_mut().filter(|each| each.id == id).for_each(Measurement::add_delay);
+    }
+
     /// Stops marking at once. The last readings and the final outcome follow.
     pub fn stop_measurement(&mut self, id: u64, now: Time) {
         if let Some(measurement) = self.measurements.iter_mut().find(|each| each.id == id) {
@@ -153,9 +163,24 @@ impl Link {
     /// Takes the answer to [`Action::ReadSent`] or [`Action::ReadReceived`].
     pub fn handle_count(&mut self, token: u64, packets: u64, bytes: u64, now: Time) {
         self.responder.handle_count(token, &mut self.out);
-        self.loss_responder.handle_count(token, packets, bytes, &mut self.out);
+        self.loss_responder.handle_count(token, Usage { packets, bytes }, &mut self.out);
         self.measurements.iter_mut().for_each(|each| each.handle_count(token, packets, now));
         self.handle_timeout(now);
+    }
+
+    /// Whether new loss queries about the link need the port's counts. If so, take the counts
+    /// after this call, and pass them to [`handle_traffic`](Self::handle_traffic) with `ticket`.
+    pub fn poll_traffic_request(&mut self, ticket: u64) -> bool {
+        self.loss_responder.poll_traffic_request(ticket)
+    }
+
+    pub(crate) fn awaits_traffic(&self) -> bool {
+        self.loss_responder.awaits_traffic()
+    }
+
+    /// Takes the port's counts of whole data frames, for every request up to `ticket`.
+    pub fn handle_traffic(&mut self, ticket: u64, received: Usage, sent: Usage) {
+        self.loss_responder.handle_traffic(ticket, [received, sent], &mut self.out);
     }
 
     pub fn handle_timeout(&mut self, now: Time) {
@@ -163,7 +188,7 @@ impl Link {
         self.measurements.iter_mut().for_each(|each| each.handle_timeout(now, &mut self.out));
         let hold_down_deadline = now + self.retry_wait();
         for over in self.measurements.extract_if(.., |each| each.result.is_some()) {
-            if over.negotiation_failed() {
+            if over.negotiation_failed {
                 let Session { neighbour, prefix, .. } = *over.session();
                 push_bounded(&mut self.hold_downs, (neighbour, prefix, hold_down_deadline));
             }
@@ -190,6 +215,12 @@ impl Link {
 
     pub fn poll_event(&mut self) -> Option<Event> {
         self.out.events.pop_front()
+    }
+
+    /// A measurement's id and the round trips of one interval. A measurement with delay has one
+    /// such list for each [`Outcome::Interval`](super::Outcome::Interval), in the same order.
+    pub fn poll_round_trips(&mut self) -> Option<(u64, Vec<Duration>)> {
+        self.out.round_trips.pop_front()
     }
 
     fn check_start(
@@ -240,142 +271,6 @@ impl Link {
                 return id;
             }
         }
-    }
-
-    /// An error is the reason why the frame was dropped.
-    fn dispatch(&mut self, frame: &[u8], now: Time) -> Result<(), Counter> {
-        if !self.port.sfl {
-            return Err(Counter::DropDisabled);
-        }
-        let frame = ach::Frame::parse(frame).ok_or(Counter::DropMalformed)?;
-        let for_us = frame.destination == self.out.mac || frame.destination.is_multicast();
-        if !for_us || frame.source.is_multicast() || frame.source == self.out.mac {
-            return Err(Counter::DropNotForUs);
-        }
-        match frame.channel_type {
-            loss::CHANNEL_TYPE => self.handle_loss(frame, now),
-            other if other == self.out.channel_type => self.handle_control(frame, now),
-            _ => Err(Counter::DropChannelType),
-        }
-    }
-
-    fn handle_control(&mut self, frame: ach::Frame, now: Time) -> Result<(), Counter> {
-        let (message, fault) = match Message::parse(frame.payload) {
-            Ok(message) => (message, None),
-            Err(fault) => {
-                (Message::salvage(frame.payload).ok_or(Counter::DropMalformed)?, Some(fault))
-            }
-        };
-        if message.code.is_response() {
-            // An error needs no more than its header to be understood.
-            if fault.is_some() && message.code != Code::UnspecifiedError {
-                return Err(Counter::DropMalformed);
-            }
-            return self.handle_control_response(frame.source, &message, now);
-        }
-        self.admit(frame.source, &message.tlvs, now)?;
-        if let Some(fault) = fault {
-            self.out.report_refusal(frame.source, Refusal::Malformed(fault), now);
-            self.out
-                .send_control(frame.source, &Message { code: Code::UnspecifiedError, ..message });
-            return Err(Counter::DropMalformed);
-        }
-        self.responder.handle_query(frame.source, message, now, &mut self.out);
-        Ok(())
-    }
-
-    fn handle_control_response(
-        &mut self,
-        from: Mac,
-        response: &Message,
-        now: Time,
-    ) -> Result<(), Counter> {
-        let asked = |querier: &Querier| {
-            response.batch == BATCH && querier.session.is(from, response.session)
-        };
-        if let Some(querier) = self.withdrawing.iter_mut().find(|querier| asked(querier)) {
-            // Only a querier that has not been released can fail or make progress.
-            let _ = querier.handle_response(response, now, &mut self.out);
-            return Ok(());
-        }
-        let index = self.measurements.iter().position(|each| asked(&each.querier));
-        let index = index.ok_or(Counter::DropUnexpected)?;
-        let result = self.measurements[index].querier.handle_response(response, now, &mut self.out);
-        let result = match result {
-            Ok(Some(Progress::Granted(labels))) => self.check_unused(from, &labels).and(result),
-            _ => result,
-        };
-        match result {
-            Ok(Some(progress)) => self.measurements[index].handle_progress(progress, &mut self.out),
-            Ok(None) => {}
-            Err(failure) => self.measurements[index].fail(failure),
-        }
-        Ok(())
-    }
-
-    /// The dataplane counts by label, so two measurements cannot share one. A neighbour that
-    /// grants the same label twice has forgotten the first grant.
-    fn check_unused(&mut self, from: Mac, labels: &[u32]) -> Result<(), Failure> {
-        let mut result = Ok(());
-        for other in &mut self.measurements {
-            if let Some(&sfl) = labels.iter().find(|&&sfl| other.uses(sfl)) {
-                result = Err(Failure::LabelInUse(sfl));
-                if other.session().neighbour == from {
-                    other.fail(Failure::Forgotten);
-                }
-            }
-        }
-        result
-    }
-
-    fn handle_loss(&mut self, frame: ach::Frame, now: Time) -> Result<(), Counter> {
-        let from = frame.source;
-        match loss::Message::parse(frame.payload) {
-            Ok(response) if response.code.is_response() => self
-                .measurements
-                .iter_mut()
-                .find(|each| each.session().is(from, response.session))
-                .map(|measurement| measurement.handle_response(&response, now, &mut self.out))
-                .ok_or(Counter::DropUnexpected),
-            Ok(query) => {
-                self.admit(from, &query.tlvs, now)?;
-                let (grants, out) = (&self.responder, &mut self.out);
-                self.loss_responder.handle_query((from, frame.sfl), query, grants, now, out);
-                Ok(())
-            }
-            Err(fault) => {
-                let salvaged = loss::Message::salvage(frame.payload);
-                if let Some(query) = salvaged.filter(|message| !message.code.is_response()) {
-                    self.admit(from, &query.tlvs, now)?;
-                    let code = match fault {
-                        ParseError::Version(_) => loss::Code::UNSUPPORTED_VERSION,
-                        _ => loss::Code::INVALID_MESSAGE,
-                    };
-                    loss_responder::refuse(from, query, code, now, &mut self.out);
-                }
-                Err(Counter::DropMalformed)
-            }
-        }
-    }
-
-    /// Decides whether a query is answered at all.
-    fn admit(&mut self, from: Mac, tlvs: &[Tlv], now: Time) -> Result<(), Counter> {
-        let from_peer = match (self.port.peer, self.peer_mac) {
-            (None, _) => true,
-            (Some(_), Some(mac)) => mac == from,
-            (Some(peer), None) => {
-                tlvs.contains(&Tlv::SourceAddress(peer)) || tlvs.contains(&Tlv::ReturnAddress(peer))
-            }
-        };
-        if !from_peer {
-            return Err(Counter::DropNotPeer);
-        }
-        let share = usize::from(from.0[5]) % self.query_limits.len();
-        let backlog = self.responder.waiting() + self.loss_responder.waiting();
-        if backlog >= MAX_WAITING || !self.query_limits[share].allows(now) {
-            return Err(Counter::DropRateLimit);
-        }
-        Ok(())
     }
 }
 
