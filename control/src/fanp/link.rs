@@ -97,6 +97,11 @@ impl Link {
         Some(link)
     }
 
+    /// Takes the port's addresses after a change that has left the first one in place.
+    pub(crate) fn set_subnets(&mut self, subnets: Vec<Ipv4Net>) {
+        self.subnets = subnets;
+    }
+
     pub fn handle_datagram(&mut self, datagram: &Datagram, now: Time) {
         if let Err(reason) = self.receive(datagram, now) {
             self.events.push_back(Event::Dropped(reason));

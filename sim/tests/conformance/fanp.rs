@@ -2,6 +2,7 @@
 
 use control::config::Fanp;
 use control::ifmp::State;
+use dataplane::PortId;
 
 use crate::rig::*;
 use crate::wire::On::{Label, Plain};
@@ -19,11 +20,15 @@ fn point_to_point() -> (Rig, u32) {
 
 /// Port 0's peer offers the labels 0/100 to 0/199.
 fn offer(rig: &mut Rig, op: u8, sender: u32, receiver: u32) {
+    offer_to(rig, NODE, op, sender, receiver);
+}
+
+fn offer_to(rig: &mut Rig, host: u8, op: u8, sender: u32, receiver: u32) {
     let objects = [0x0200_0004, 0x0302_000C, 100, 199];
     let mut message = [vec![2, op, 0, 0], bytes(&[sender, receiver]), bytes(&objects)].concat();
     let sum = checksum(&message);
     message[2..4].copy_from_slice(&sum);
-    let (source, destination) = (address(0, PEER), address(0, NODE));
+    let (source, destination) = (address(0, PEER), address(0, host));
     let header = Packet { source, destination, ttl: 1, protocol: 110, ..UDP };
     rig.pass_from(PEER, &unlabelled(Plain, &header.around(&message)));
 }
@@ -51,4 +56,16 @@ fn when_fanp_resets_the_peer_both_directions_lose_their_bindings() {
     offer(&mut rig, INIT, 8, 0);
     assert_eq!((rig.switch.engine.bindings(), rig.status(0).state), (0, State::SynSent));
     assert_eq!(rig.ops(0), [SYN]);
+}
+
+#[test]
+fn a_further_address_keeps_the_neighbour_and_is_answered_on() {
+    let (mut rig, local_id) = point_to_point();
+    offer(&mut rig, RECOGNIZE, 7, local_id);
+    let label = rig.earn(UDP, 1);
+    rig.set_port(0, |port| port.addresses.push("10.0.0.9/24".parse().unwrap()));
+    offer_to(&mut rig, 9, RECOGNIZE, 7, local_id);
+    assert_eq!((rig.count("fanp_other_station"), rig.bodies(0, RECLAIM)), (0, vec![]));
+    assert_eq!(rig.switch.node.fanp_neighbors(PortId(0)).next().unwrap().local_id, local_id);
+    rig.forwards(UDP, label, Plain);
 }

@@ -1,5 +1,7 @@
 //! FANP on a port, and its two effects on IFMP: a share of the labels, and resetting the peer.
 
+use ipnet::Ipv4Net;
+
 use super::{PortProtocols, PortSettings, Shared};
 use crate::ifmp::ResetCause;
 use crate::{Event, fanp};
@@ -13,6 +15,9 @@ impl PortProtocols {
         shared: &mut Shared<'_>,
     ) {
         if old.map(fanp_inputs) == new.map(fanp_inputs) {
+            if let (Some(fanp), Some(new)) = (&mut self.fanp, new) {
+                fanp.set_subnets(new.addresses.clone());
+            }
             return;
         }
         self.share = fanp::Share::NoAgreement;
@@ -61,6 +66,6 @@ fn fanp_inputs(PortSettings { config: c, mac, addresses, .. }: &PortSettings) ->
         c.peer,
         c.default_channel,
         *mac,
-        addresses.clone(),
+        addresses.first().map(Ipv4Net::addr),
     )
 }
