@@ -1,29 +1,60 @@
-//! Compiles each `*.bpf.c` in `src/xdp/bpf`, for the crate to embed.
+//! Compiles each `*.bpf.c` in `src/xdp/bpf` for the crate to embed, and generates what C and Rust
+//! have to agree on: the counters for C, and the maps' layout for Rust.
 
-use std::path::PathBuf;
-use std::process::Command;
-use std::{env, fs, io};
+#[cfg(feature = "af-xdp")]
+#[path = "src/counter.rs"]
+#[expect(dead_code, unreachable_pub, reason = "only the list of counters is needed here")]
+mod counter;
 
-fn main() -> io::Result<()> {
-    println!("cargo::rerun-if-changed=src/xdp/bpf");
-    let Some(out) = env::var_os("CARGO_FEATURE_AF_XDP").and(env::var_os("OUT_DIR")) else {
-        return Ok(());
-    };
-    for entry in fs::read_dir("src/xdp/bpf")? {
+#[cfg(not(feature = "af-xdp"))]
+fn main() {
+    println!("cargo::rerun-if-changed=build.rs");
+}
+
+#[cfg(feature = "af-xdp")]
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    use std::path::PathBuf;
+    use std::process::Command;
+    use std::{env, fs};
+
+    use counter::Counter;
+
+    const SOURCES: &str = "src/xdp/bpf";
+    println!("cargo::rerun-if-changed={SOURCES}");
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let flags = ["-target", "bpf", "-I", &env::var("OUT_DIR")?];
+
+    let names: String = Counter::ALL.iter().map(|c| c.name().to_uppercase() + ", ").collect();
+    fs::write(out.join("counters.h"), format!("enum {{ {names}COUNTERS }};\n"))?;
+
+    bindgen::builder()
+        .header(format!("{SOURCES}/layout.h"))
+        .clang_args(flags)
+        .allowlist_file(".*layout.h")
+        // `xdp/layout.rs` defines these as atomics.
+        .blocklist_type("shared_.*")
+        .generate_comments(false)
+        .generate()?
+        .write_to_file(out.join("layout.rs"))?;
+
+    for entry in fs::read_dir(SOURCES)? {
         let source = entry?.path();
         let Some(name) = source.file_name().filter(|_| source.extension() == Some("c".as_ref()))
         else {
             continue;
         };
         let status = Command::new("clang")
-            .args(["-target", "bpf", "-O2", "-g", "-Wall", "-Wextra", "-Werror", "-c"])
+            .args(flags)
+            // Version 3 spills half words, which the verifier refuses without CAP_PERFMON.
+            .args(["-mcpu=v2", "-O2", "-g", "-fno-strict-aliasing", "-Wall", "-Wextra", "-Werror"])
+            .arg("-c")
             .arg(&source)
             .arg("-o")
-            .arg(PathBuf::from(&out).join(name).with_extension("o"))
+            .arg(out.join(name).with_extension("o"))
             .status()
-            .map_err(|error| io::Error::other(format!("cannot run clang ({error}); install it")))?;
+            .map_err(|error| format!("cannot run clang ({error}); install it"))?;
         if !status.success() {
-            return Err(io::Error::other(format!("clang cannot compile {}", source.display())));
+            return Err(format!("clang cannot compile {}", source.display()).into());
         }
     }
     Ok(())

@@ -227,8 +227,12 @@ impl Routing {
             }
             // A neighbour loses its MAC address before it goes, and a route has no prefix yet.
             RoutingChange::Neighbour(_, None) | RoutingChange::Route(..) => None,
-            // A peer's bindings come and go with it, and each makes or breaks its own join.
-            RoutingChange::Port(..) | RoutingChange::Group { .. } => None,
+            // A peer's bindings come and go with it, and each makes or breaks its own join. They
+            // stay only if it changes its MAC address.
+            RoutingChange::Port(id, new) => {
+                (self.router.port(id).peer? != new.peer?).then(Ipv4Net::default)
+            }
+            RoutingChange::Group { .. } => None,
         }
     }
 

@@ -71,6 +71,7 @@ counters! {
         ToKernelMpls "to_kernel_mpls" "has an MPLS label that this node did not grant"
         ToKernelNoRedirect "to_kernel_no_redirect" "its port cannot send what XDP redirects to it"
         DropNoHeadroom "drop_no_headroom" "the driver left XDP no room to rewrite it"
+        CandidatesEvicted "candidates_evicted" "flows whose count toward a label was lost to a full table"
     }
 }
 

@@ -87,9 +87,14 @@ impl PrefixTable {
         self.entries[at]
     }
 
+    #[cfg(feature = "af-xdp")]
+    pub(crate) fn default_route(&self) -> RouteId {
+        self.default
+    }
+
     /// The route of an entry that is not a page.
     #[inline(always)]
-    pub(crate) fn route_of(&self, entry: Entry) -> RouteId {
+    fn route_of(&self, entry: Entry) -> RouteId {
         if entry == EMPTY { self.default } else { entry & ((1 << LEN_SHIFT) - 1) }
     }
 

@@ -49,8 +49,6 @@ fn udp_is_undisturbed_by_cut_through_and_refresh(base: &str) -> Result<()> {
     // Until ARP is answered it is Linux that forwards, and its queue may be overtaken.
     stream.send(1)?;
     let first = stream.during(|| swap_at(core))?;
-    // When a flow moves into XDP, it can overtake its own frames that wait for a worker.
-    let overtaken = if base.contains("offload = true") { stream.tally().reordered } else { 0 };
     let redirects = core.counter("redirects_sent")?;
     // A refresh comes after a third of the lifetime, so four outlast the first redirect.
     stream.during(|| {
@@ -58,7 +56,7 @@ fn udp_is_undisturbed_by_cut_through_and_refresh(base: &str) -> Result<()> {
     })?;
 
     let tally = stream.tally();
-    assert_eq!(tally, Tally { sent: tally.sent, reordered: overtaken, ..Tally::default() });
+    assert_eq!(tally, Tally { sent: tally.sent, ..Tally::default() });
     let last = swap_at(core)?;
     assert_eq!((last.in_label, last.out_label), (first.in_label, first.out_label));
     assert!(last.packets > first.packets);
@@ -69,6 +67,9 @@ fn udp_is_undisturbed_by_cut_through_and_refresh(base: &str) -> Result<()> {
 fn udp_arrives_as_linux_would_have_delivered_it(base: &str) -> Result<()> {
     let lab = TestLab::running(Topology::chain(3), base)?;
     let open = || UdpStream::between_ports(&lab["host1"], 4000, &lab["host2"], 5000);
+    // Until ARP is answered it is Linux that forwards, and that leaves the checksum partial.
+    UdpStream::open(&lab["host1"], &lab["host2"])?.send(1)?;
+    lab.catch_up()?;
     let wire = lab.wire("host2", "edge2")?;
     let mut stream = open()?;
     stream.send(1)?;

@@ -160,7 +160,7 @@ impl LinkHeader {
 }
 
 /// See [`super::Engine::identify`]. It works on a copy, so it is for tools and not for forwarding.
-pub(super) fn identify(
+pub(crate) fn identify(
     window: &Window,
     bound: impl FnOnce(Label) -> Option<FlowId>,
 ) -> Option<FlowId> {

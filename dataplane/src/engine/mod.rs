@@ -11,7 +11,7 @@
 //! files of `xdp/bpf` do the same steps under the same names.
 
 mod egress;
-mod ingress;
+pub(crate) mod ingress;
 mod multicast;
 mod push;
 mod route;

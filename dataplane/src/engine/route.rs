@@ -74,8 +74,13 @@ impl<B: Backend> Pipeline<'_, B> {
         let port = self.port;
         if self.engine.fib.router.port(port).peer == Some(ingress::source(window))
             && popped != Some(FlowType::Type1)
-            && let Some(flow) =
-                self.engine.detector.observe(port, narrowest(window), popped, self.now)
+            && let Some(flow) = self.engine.detector.observe(
+                port,
+                narrowest(window),
+                popped,
+                self.now,
+                &mut self.engine.counters,
+            )
             && !self.backend.report(Report::Flow { port, flow })
         {
             self.count(Counter::ReportsLost);

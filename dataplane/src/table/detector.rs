@@ -4,12 +4,17 @@ use ahash::RandomState;
 use shim_atm::{FlowId, FlowType};
 
 use crate::command::{Policy, Tick};
+use crate::counter::{Counter, Counters};
 use crate::router::PortId;
 
-const WAYS: usize = 8;
+pub(crate) const WAYS: usize = 8;
 const TICK_MASK: u32 = (1 << 24) - 1;
 /// Stands in for the count of a flow that has just been reported.
 const REPORTED: u16 = u16::MAX;
+// What it costs to give a way to a flow. One that is counting another flow costs more than these.
+const OWN_WAY: u32 = 0;
+const FREE_WAY: u32 = 1;
+const REPORTED_WAY: u32 = 2;
 
 /// Finds the flows that deserve a label: X packets in Y seconds.
 ///
@@ -52,6 +57,7 @@ impl Detector {
         narrowest: FlowId,
         under: Option<FlowType>,
         now: Tick,
+        counters: &mut Counters,
     ) -> Option<FlowId> {
         let policy = self.policy.as_ref()?;
         let listed = |ports: &[u16]| {
@@ -65,23 +71,31 @@ impl Detector {
         }
         let needed = if listed(&policy.always_ports) { 1 } else { policy.packets };
         let window = u32::from(policy.window) * Tick::PER_SECOND;
-        self.count(self.hasher.hash_one((port, flow.words())), needed, window, now.0 & TICK_MASK)
-            .then_some(flow)
+        let hash = self.hasher.hash_one((port, flow.words()));
+        self.count(hash, needed, window, now.0 & TICK_MASK, counters).then_some(flow)
     }
 
-    fn count(&mut self, hash: u64, needed: u16, window: u32, now: u32) -> bool {
+    fn count(
+        &mut self,
+        hash: u64,
+        needed: u16,
+        window: u32,
+        now: u32,
+        counters: &mut Counters,
+    ) -> bool {
         let first = (hash as usize & (self.candidates.len() - 1)) / WAYS * WAYS;
         let set = &mut self.candidates[first..first + WAYS];
         let fingerprint = (hash >> 40) as u32;
         let live = |bits: u64| Some(Candidate::unpack(bits)).filter(|c| c.is_live(window, now));
         // The flow's own way if it has one; otherwise the one with least to lose.
         let worth = |bits: &&mut u64| match live(**bits) {
-            Some(candidate) if candidate.fingerprint == fingerprint => 0,
-            None => 1,
-            Some(Candidate { packets: REPORTED, .. }) => 2,
-            Some(candidate) => 2 + u32::from(candidate.packets),
+            Some(candidate) if candidate.fingerprint == fingerprint => OWN_WAY,
+            None => FREE_WAY,
+            Some(Candidate { packets: REPORTED, .. }) => REPORTED_WAY,
+            Some(candidate) => REPORTED_WAY + u32::from(candidate.packets),
         };
         let Some(way) = set.iter_mut().min_by_key(worth) else { return false };
+        counters[Counter::CandidatesEvicted] += u64::from(worth(&way) > REPORTED_WAY);
         let mut candidate = live(*way)
             .filter(|candidate| candidate.fingerprint == fingerprint)
             .unwrap_or(Candidate { fingerprint, since: now, packets: 0 });

@@ -1,6 +1,6 @@
 //! The engine's tables. They grow only by command, and by a bounded step each time.
 
-mod detector;
+pub(crate) mod detector;
 mod flows;
 mod labels;
 mod sfl;

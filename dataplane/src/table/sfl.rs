@@ -30,15 +30,17 @@ impl SflTable {
         !self.marks.is_empty()
     }
 
+    /// The SFL of the longest prefix that is being measured.
     pub(crate) fn mark_for(
         &self,
         port: PortId,
         next_hop: Mac,
         destination: Ipv4Addr,
     ) -> Option<u32> {
-        self.marks.iter().find_map(|&(on, prefix, responder, sfl)| {
-            (on == port && responder == next_hop && prefix.contains(&destination)).then_some(sfl)
-        })
+        let applying = self.marks.iter().filter(|&&(on, prefix, responder, _)| {
+            on == port && responder == next_hop && prefix.contains(&destination)
+        });
+        applying.max_by_key(|(_, prefix, ..)| prefix.prefix_len()).map(|&(.., sfl)| sfl)
     }
 
     pub(crate) fn set_mark(&mut self, port: PortId, prefix: Ipv4Net, with: Option<(Mac, u32)>) {

@@ -1,10 +1,12 @@
+//! Why the dataplane cannot start, or cannot use a port.
+
 use std::io;
 
 /// Why the dataplane cannot use a port. Each message names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "cannot load the XDP program ({0}); it needs Linux 6.1 or later, and root or CAP_BPF and CAP_NET_ADMIN"
+        "cannot load the XDP program ({0}); it needs Linux 6.1 or later, and root or CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN"
     )]
     Load(io::Error),
     #[error(

@@ -5,7 +5,8 @@
 mod buffers;
 mod channel;
 mod error;
-mod mirror;
+pub(crate) mod layout;
+pub(crate) mod map;
 pub mod object;
 mod offload;
 mod partial_checksum;
@@ -13,6 +14,7 @@ mod pool;
 mod port;
 mod program;
 mod queues;
+mod redirects;
 pub mod ring;
 mod snapshot;
 mod trace;
@@ -21,10 +23,11 @@ mod worker;
 mod workers;
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use ahash::RandomState;
+use rustix::event::epoll;
 
 pub use buffers::RING_SIZE;
 pub use channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
@@ -37,24 +40,25 @@ pub use trace::{Stage, TraceFilter, TraceRecord};
 
 use self::buffers::Buffers;
 use self::channel::Request;
-use self::mirror::offload_slots;
+use self::offload::Offload;
 use self::pool::{Holder, Pool};
 use self::queues::{Queue, Queues};
-use self::snapshot::offloads;
 use self::umem::{Area, Layout, Socket};
 use self::worker::Worker;
 use self::workers::{Merged, Workers};
-use crate::{Command, Engine, PortId, Reading, Report, Tick};
+use crate::{Command, Engine, PortId, Reading, Report, RoutingChange};
 
 /// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
 const IN_XDP: Duration = Duration::from_millis(10);
 
+/// What is chosen once, when the dataplane opens.
 #[derive(Clone, Debug)]
 pub struct Settings {
     /// One pinned worker for each; if empty, one worker that is not pinned.
     pub cpus: Vec<usize>,
     pub spin: bool,
     pub busy_poll: bool,
+    /// Forward in XDP. It means copy mode, and has no effect where zero-copy is required.
     pub offload: bool,
     pub max_flows: usize,
     pub try_zero_copy: bool,
@@ -73,6 +77,7 @@ pub enum Answer {
     Snapshot(Box<Snapshot>),
 }
 
+/// The XDP programs and the workers of one node.
 pub struct Dataplane {
     // Declared, and so dropped, first: the programs must stop feeding sockets before those close.
     ports: Vec<Attachment>,
@@ -82,42 +87,44 @@ pub struct Dataplane {
     areas: Vec<Area>,
     settings: Settings,
     last_holder: Holder,
-    /// The XDP programs' part of each `Read` that the workers have yet to answer.
-    offload_readings: VecDeque<Reading>,
-    held_drains: VecDeque<(Instant, PortId, u64)>,
-    /// Swaps by programs that are gone.
-    past_offloads: u64,
-    tracing: bool,
+    offload: Option<Offload>,
+    /// Drains that wait for the frames in the XDP programs' hands.
+    held_drains: VecDeque<(Instant, Command)>,
+    /// Watches everything that can wake the control thread.
+    epoll: OwnedFd,
 }
 
 impl Dataplane {
     /// Attaches to the ports, and leaves their traffic with Linux. A failure leaves nothing behind.
     pub fn open(settings: Settings, ports: Vec<PortSpec>) -> Result<Self, Error> {
         let workers = settings.cpus.len().max(1);
-        let attach = |spec| Attachment::new(spec, offload_slots(&settings), workers);
-        let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
         let required = settings.zero_copy_required_by.as_deref();
+        // To redirect a frame out of a UMEM, Linux copies it to a new page with no headroom. That
+        // costs more than a worker does, and virtio-net drops such frames.
+        let offload = (settings.offload && required.is_none()).then(|| Offload::new(&settings));
+        let offload = offload.transpose().map_err(Error::Load)?;
+        let attach = |spec| Attachment::new(spec, offload.as_ref().map(Offload::maps), workers);
+        let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
         let generic = ports.iter().find(|port| port.mode == Mode::Generic);
         if let (Some(port), Some(_)) = (generic, required) {
             let reason = "its driver has no native XDP".to_owned();
             return Err(Error::NoZeroCopy { port: port.name.clone(), reason });
         }
-        // Offload and zero-copy exclude each other: see `offloads_to`.
-        let wanted = settings.try_zero_copy && (!settings.offload || required.is_some());
-        let try_zero_copy = wanted && generic.is_none();
+        let try_zero_copy = settings.try_zero_copy && offload.is_none() && generic.is_none();
         let (buffers, areas, sockets) = Buffers::open(&ports, workers, try_zero_copy, required)?;
+        let no_descriptor = || Error::system("create a descriptor", "raise `ulimit -n`");
+        let workers = Workers::new(workers).map_err(no_descriptor())?;
+        let wakers = offload.iter().flat_map(Offload::wakers).chain([workers.bell.as_fd()]);
         let mut dataplane = Self {
+            epoll: watch(wakers).map_err(no_descriptor())?,
             ports: Vec::new(),
-            workers: Workers::new(workers)
-                .map_err(Error::system("create an eventfd", "raise `ulimit -n`"))?,
+            workers,
             buffers,
             areas,
             settings,
             last_holder: 0,
-            offload_readings: VecDeque::new(),
+            offload,
             held_drains: VecDeque::new(),
-            past_offloads: 0,
-            tracing: false,
         };
         ports
             .into_iter()
@@ -140,6 +147,7 @@ impl Dataplane {
                 channel,
                 origin,
                 spin,
+                self.offload.is_some(),
             );
             let started = self.workers.start(index, worker, self.settings.cpus.get(index).copied());
             started.map_err(Error::system("start a worker thread", "raise `ulimit -u`"))?;
@@ -155,7 +163,8 @@ impl Dataplane {
     }
 
     pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
-        let port = Attachment::new(spec, offload_slots(&self.settings), self.workers.len())?;
+        let port =
+            Attachment::new(spec, self.offload.as_ref().map(Offload::maps), self.workers.len())?;
         let share = |port: &Attachment| port.queues.div_ceil(self.workers.len() as u32);
         if !self.buffers.has_room(self.ports.iter().chain([&port]).map(share).sum()) {
             return Err(Error::NoRoom { port: port.name });
@@ -166,11 +175,8 @@ impl Dataplane {
 
     /// The port's queues are free again once the workers have answered a later request.
     pub fn detach(&mut self, id: PortId) {
-        let gone: Vec<_> = self.ports.extract_if(.., |port| port.id == id).collect();
-        self.past_offloads +=
-            gone.iter().flat_map(offloads).map(|(_, usage)| usage.packets).sum::<u64>();
-        self.update_egress();
-        drop(gone);
+        self.ports.retain(|port| port.id != id);
+        self.offload.iter_mut().for_each(|offload| offload.detach(id));
         self.workers.send_all(|| Request::Detach(id));
     }
 
@@ -190,10 +196,22 @@ impl Dataplane {
         self.buffers.check_mtu(port, mtu)
     }
 
-    /// Passes a command to every worker, and to the XDP programs what concerns them.
+    /// Passes a command to the XDP programs and the workers, as far as it concerns them.
     pub fn send(&mut self, command: Command) {
-        self.mirror(&command);
-        self.workers.send_all(|| Request::Engine(command.clone()));
+        if let Command::Routing(RoutingChange::Port(id, state)) = &command {
+            self.follow_peer(*id, state.peer.is_some());
+            self.port(*id).iter().for_each(|port| port.program.port().set_state(state));
+        }
+        match (&mut self.offload, &command) {
+            (Some(_), Command::Drain { .. }) => {
+                self.held_drains.push_back((Instant::now() + IN_XDP, command));
+            }
+            (offload, _) => {
+                if offload.as_mut().is_none_or(|offload| offload.apply(&command)) {
+                    self.workers.send_all(|| Request::Engine(command.clone()));
+                }
+            }
+        }
     }
 
     /// Commands are piling up; hold back what can wait.
@@ -206,63 +224,65 @@ impl Dataplane {
         self.workers.send_all(|| Request::Snapshot(Box::default()));
     }
 
-    /// Each worker follows up to `count` packets; `None` ends the trace. Offload pauses meanwhile.
+    /// Each worker, and XDP, follows up to `count` packets; `None` ends the trace.
     pub fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
-        self.tracing = request.is_some();
+        self.offload.iter_mut().for_each(|offload| offload.tracer.set(request));
         self.workers.trace(request);
-        self.update_egress();
     }
 
     pub fn workers(&self) -> usize {
         self.workers.len()
     }
 
+    /// A packet's records come together. Those from XDP come with the first worker's.
     pub fn next_record(&self, worker: usize) -> Option<TraceRecord> {
-        self.workers.next_record(worker)
+        let from_worker = || self.workers.next_record(worker);
+        match &self.offload {
+            Some(offload) if worker == 0 => offload.tracer.next_record_or(from_worker),
+            _ => from_worker(),
+        }
     }
 
     /// Wakes the workers that have requests. Returns the longest that the caller may now sleep, if
     /// it also wakes when this value's descriptor is readable.
     pub fn before_sleep(&mut self) -> Option<Duration> {
+        let now = Instant::now();
+        while let Some((_, drain)) = self.held_drains.pop_front_if(|(until, _)| *until <= now) {
+            self.workers.send_all(|| Request::Engine(drain.clone()));
+        }
         self.workers.flush();
         self.workers.bell.arm();
-        let held = self
-            .held_drains
-            .front()
-            .map(|(until, ..)| until.saturating_duration_since(Instant::now()));
+        let deadlines =
+            [self.held_drains.front().map(|(until, _)| *until), self.end_hold_downs(now)];
+        let due = deadlines.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
         let retry = self.workers.is_backed_up().then_some(Duration::from_millis(1));
-        [self.workers.has_pending().then_some(Duration::ZERO), retry, held]
-            .into_iter()
-            .flatten()
-            .min()
+        let has_pending =
+            self.workers.has_pending() || self.offload.as_ref().is_some_and(Offload::has_pending);
+        [has_pending.then_some(Duration::ZERO), retry, due].into_iter().flatten().min()
     }
 
     /// Collects up to `limit` replies and as many reports from each worker, for [`Self::poll`].
     pub fn after_sleep(&mut self, limit: usize) {
         self.workers.bell.disarm();
         self.workers.collect(limit);
-        let now = Tick::at(self.settings.origin.elapsed());
-        self.ports.iter().for_each(|port| port.program.set_time(now));
+        self.offload.iter_mut().for_each(|offload| offload.collect(limit));
     }
 
+    /// The next of what [`Self::after_sleep`] has collected.
     pub fn poll(&mut self) -> Option<Answer> {
-        while let Some(merged) = self.workers.next_merged() {
-            return Some(match merged {
-                Merged::Report(report) => Answer::Report(report),
-                Merged::Snapshots(workers) => Answer::Snapshot(Box::new(self.sum(workers))),
-                Merged::Reading(mut reading) => {
-                    reading += self.offload_readings.pop_front().unwrap_or_default();
-                    Answer::Reading(reading)
-                }
-                Merged::Drained { port, ticket } if self.settings.offload => {
-                    self.held_drains.push_back((Instant::now() + IN_XDP, port, ticket));
-                    continue;
-                }
-                Merged::Drained { port, ticket } => Answer::Drained { port, ticket },
-            });
-        }
-        let due = self.held_drains.pop_front_if(|(until, ..)| *until <= Instant::now());
-        due.map(|(_, port, ticket)| Answer::Drained { port, ticket })
+        let Some(merged) = self.workers.next_merged() else {
+            return self.offload.as_mut()?.next_report().map(Answer::Report);
+        };
+        Some(match merged {
+            Merged::Report(report) => Answer::Report(report),
+            Merged::Snapshots(workers) => Answer::Snapshot(Box::new(self.sum(workers))),
+            Merged::Reading(mut reading) => {
+                reading +=
+                    self.offload.as_mut().and_then(Offload::next_reading).unwrap_or_default();
+                Answer::Reading(reading)
+            }
+            Merged::Drained { port, ticket } => Answer::Drained { port, ticket },
+        })
     }
 
     fn adopt(&mut self, mut port: Attachment, mut sockets: Vec<Socket>) -> Result<(), Error> {
@@ -276,6 +296,9 @@ impl Dataplane {
             let remedy = "set `busy-poll = false`";
             socket.prefer_busy_poll().map_err(Error::system("turn on busy polling", remedy))?;
         }
+        if let Some(offload) = &mut self.offload {
+            offload.attach(port.id, port.program.labels().map_err(Error::Load)?);
+        }
         for (queue, socket) in sockets.into_iter().enumerate() {
             self.last_holder = self.last_holder.checked_add(1).unwrap_or(1);
             let made = Queue::new(
@@ -283,7 +306,7 @@ impl Dataplane {
                 socket,
                 self.last_holder,
                 port.tap.clone(),
-                port.driver == "veth",
+                port.sees_partial_checksums(),
             );
             self.workers.send(queue % self.workers.len(), Request::Attach(Box::new(made)));
         }
@@ -292,9 +315,18 @@ impl Dataplane {
     }
 }
 
-/// Becomes readable, edge-triggered, when a worker has news for a sleeping control thread.
+/// Becomes readable, edge-triggered, when there is something for a sleeping control thread.
 impl AsFd for Dataplane {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.workers.bell.as_fd()
+        self.epoll.as_fd()
     }
+}
+
+/// One descriptor that passes on the wake-ups of several.
+fn watch<'a>(wakers: impl Iterator<Item = BorrowedFd<'a>>) -> std::io::Result<OwnedFd> {
+    let epoll = epoll::create(epoll::CreateFlags::CLOEXEC)?;
+    for waker in wakers {
+        epoll::add(&epoll, waker, epoll::EventData::new_u64(0), epoll::EventFlags::IN)?;
+    }
+    Ok(epoll)
 }

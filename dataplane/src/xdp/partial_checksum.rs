@@ -1,8 +1,11 @@
-//! Completes the TCP and UDP checksums that a veth sender leaves to its "hardware".
+//! Completes the TCP and UDP checksums that a sender on this machine leaves to its "hardware".
 //!
-//! Such a packet holds only the pseudo-header's sum, and the flag that says so does not survive
-//! AF_XDP. The value itself is the sign. Where a complete checksum has that value by chance,
-//! completing it changes nothing.
+//! Such a packet holds only the pseudo-header's sum, and the flag that says so is hidden from XDP.
+//! The value itself is the sign. Where a complete checksum has that value by chance, completing it
+//! changes nothing. In a tunnel it is the inner checksum that is partial, and Linux has computed
+//! the outer one as if the inner were complete. `bpf/partial_checksum.h` is the same in C.
+
+use std::ops::Range;
 
 use shim_atm::ipv4::{self, HEADER_LEN, Header};
 use shim_atm::{checksum, ethernet};
@@ -11,44 +14,122 @@ use super::pool::Pool;
 use crate::Frame;
 
 const TRANSPORT: usize = ethernet::HEADER_LEN + HEADER_LEN;
-/// Up to and including TCP's checksum.
-const HEADERS: usize = TRANSPORT + 18;
+/// Enough for the inner checksum behind the longest tunnel header.
+const HEADERS: usize = 512;
+const IPV6_HEADER_LEN: usize = 40;
+const UDP_HEADER_LEN: usize = 8;
+const UDP_CHECKSUM: usize = 6;
+const TCP_CHECKSUM: usize = 16;
 
-/// Returns whether the checksum was partial.
+const IP_IN_IP: u8 = 4;
+const IPV6_IN_IP: u8 = 41;
+const GRE: u8 = 47;
+/// GRE's flags for a checksum, a key and a sequence number, each of which adds a word.
+const GRE_OPTIONS: u8 = 0x80 | 0x20 | 0x10;
+/// In GRE and Geneve: an Ethernet frame follows.
+const BRIDGED: [u8; 2] = [0x65, 0x58];
+const VXLAN_VALID: u8 = 0x08;
+/// VXLAN's, and Geneve's without its options.
+const TUNNEL_HEADER_LEN: usize = 8;
+
+/// A TCP or UDP segment whose checksum is partial, as offsets in the frame.
+struct Partial {
+    segment: Range<usize>,
+    field: usize,
+}
+
+/// Returns whether a checksum was partial.
 #[inline]
 pub(super) fn complete(pool: &mut Pool, frame: &Frame) -> bool {
-    let headers = pool.area.bytes(frame.start(), HEADERS);
-    let Some((field, end)) = find_partial(headers).filter(|&(_, end)| end <= frame.size()) else {
-        return false;
+    let Some(Partial { segment, field }) = find(pool, frame) else { return false };
+    let is_udp = field == segment.start + UDP_CHECKSUM;
+    let complete = match !sum(pool, frame, segment) {
+        // To UDP, zero means that there is no checksum.
+        0 if is_udp => 0xFFFF,
+        complete => complete,
     };
-    let (mut sum, mut odd) = (0, false);
-    let segment = Frame { start: frame.start + TRANSPORT as u32, len: (end - TRANSPORT) as u32 };
-    for piece in pool.pieces(&segment) {
-        let part = checksum::sum(pool.area.bytes(piece.start as usize, piece.len as usize));
-        sum = checksum::add(sum, if odd { part.swap_bytes() } else { part });
-        odd ^= piece.len % 2 == 1;
-    }
-    // To UDP, zero means that there is no checksum.
-    let complete = if sum == 0xFFFF && field == TRANSPORT + 6 { 0xFFFF } else { !sum };
     pool.area.bytes_mut(frame.start() + field, 2).copy_from_slice(&complete.to_be_bytes());
     true
 }
 
-/// Where in the frame a partial checksum is, and where its segment ends.
 #[inline]
-fn find_partial(headers: &[u8]) -> Option<(usize, usize)> {
-    let header = Header::new(&headers[ethernet::HEADER_LEN..])?;
-    if headers[12..15] != [0x08, 0x00, ipv4::NO_OPTIONS] || header.is_fragment() {
+fn find(pool: &Pool, frame: &Frame) -> Option<Partial> {
+    let headers = pool.area.bytes(frame.start(), HEADERS);
+    let outer = Header::new(&headers[ethernet::HEADER_LEN..])?;
+    let end = ethernet::HEADER_LEN + outer.total_len();
+    if headers[12..15] != [0x08, 0x00, ipv4::NO_OPTIONS]
+        || outer.is_fragment()
+        || end > frame.size()
+    {
         return None;
     }
-    let field = match header.protocol() {
-        ipv4::TCP => TRANSPORT + 16,
-        ipv4::UDP => TRANSPORT + 6,
+    partial_at(headers, ethernet::HEADER_LEN..end).or_else(|| {
+        let inner = partial_at(headers, find_inner(headers, outer.protocol())?..end)?;
+        // Whatever a right checksum covers is as its sender meant it.
+        let len = (end - TRANSPORT) as u16;
+        let pseudo = checksum::pseudo_header(outer.source(), outer.destination(), ipv4::UDP, len);
+        let is_covered = outer.protocol() == ipv4::UDP
+            && headers[TRANSPORT + UDP_CHECKSUM..][..2] != [0, 0]
+            && checksum::add(pseudo, sum(pool, frame, TRANSPORT..end)) == 0xFFFF;
+        (!is_covered).then_some(inner)
+    })
+}
+
+/// For an IPv4 or IPv6 datagram that fills this range of the frame.
+#[inline]
+fn partial_at(headers: &[u8], datagram: Range<usize>) -> Option<Partial> {
+    let bytes = &headers[datagram.start..];
+    let v4 = Header::new(bytes)?;
+    let (header_len, len, protocol, addresses) = match v4.version() {
+        4 if bytes[0] == ipv4::NO_OPTIONS && !v4.is_fragment() => {
+            (HEADER_LEN, v4.total_len(), v4.protocol(), &bytes[12..HEADER_LEN])
+        }
+        6 => {
+            let len = IPV6_HEADER_LEN + usize::from(u16::from_be_bytes([bytes[4], bytes[5]]));
+            (IPV6_HEADER_LEN, len, bytes[6], &bytes[8..IPV6_HEADER_LEN])
+        }
         _ => return None,
     };
-    let end = Some(ethernet::HEADER_LEN + header.total_len()).filter(|&end| end >= field + 2)?;
-    let len = (end - TRANSPORT) as u16;
-    let pseudo =
-        checksum::pseudo_header(header.source(), header.destination(), header.protocol(), len);
-    (headers[field..field + 2] == pseudo.to_be_bytes()).then_some((field, end))
+    let segment = datagram.start + header_len..datagram.end;
+    let field = match protocol {
+        ipv4::TCP => segment.start + TCP_CHECKSUM,
+        ipv4::UDP => segment.start + UDP_CHECKSUM,
+        _ => return None,
+    };
+    let lengths = checksum::add(protocol.into(), segment.len() as u16);
+    let pseudo = checksum::add(checksum::sum(addresses), lengths);
+    let is_whole = len == datagram.len() && field + 2 <= segment.end;
+    (is_whole && headers[field..][..2] == pseudo.to_be_bytes())
+        .then_some(Partial { segment, field })
+}
+
+/// Where the datagram inside a tunnel would start. VXLAN and Geneve may use any UDP port.
+#[inline]
+fn find_inner(headers: &[u8], protocol: u8) -> Option<usize> {
+    let start = TRANSPORT + if protocol == ipv4::UDP { UDP_HEADER_LEN } else { 0 };
+    let (flags, is_bridged) = (headers[start], headers[start + 2..][..2] == BRIDGED);
+    let link = if is_bridged { ethernet::HEADER_LEN } else { 0 };
+    match protocol {
+        IP_IN_IP | IPV6_IN_IP => Some(start),
+        GRE => Some(start + 4 + 4 * (flags & GRE_OPTIONS).count_ones() as usize + link),
+        ipv4::UDP if is_bridged => {
+            Some(start + TUNNEL_HEADER_LEN + 4 * usize::from(flags & 0x3F) + link)
+        }
+        ipv4::UDP if flags & VXLAN_VALID != 0 => {
+            Some(start + TUNNEL_HEADER_LEN + ethernet::HEADER_LEN)
+        }
+        _ => None,
+    }
+}
+
+/// The one's complement sum of a range of the frame, which may span several chunks.
+fn sum(pool: &Pool, frame: &Frame, range: Range<usize>) -> u16 {
+    let (mut sum, mut odd) = (0, false);
+    let part = Frame { start: frame.start + range.start as u32, len: range.len() as u32 };
+    for piece in pool.pieces(&part) {
+        let part = checksum::sum(pool.area.bytes(piece.start as usize, piece.len as usize));
+        sum = checksum::add(sum, if odd { part.swap_bytes() } else { part });
+        odd ^= piece.len % 2 == 1;
+    }
+    sum
 }

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::error::Error;
-use super::object::Mode;
-use super::program::{Flag, MAX_QUEUES, Program};
+use super::layout::{self, QUEUES as MAX_QUEUES};
+use super::object::{Mode, Object};
+use super::program::Program;
+use crate::PortId;
 use crate::sys::{Ethtool, Tap};
-use crate::{PortId, PortState};
 
 /// The program of a process that has just been killed goes a moment later.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(1);
@@ -22,6 +23,7 @@ pub struct PortSpec {
     pub mtu: u32,
 }
 
+/// A port that the dataplane has attached to.
 #[derive(Debug)]
 pub struct Attachment {
     pub id: PortId,
@@ -38,19 +40,21 @@ pub struct Attachment {
     pub tap: Arc<Tap>,
     pub(super) mtu: u32,
     pub(super) program: Program,
-    /// As the engines have it.
-    pub(super) state: PortState,
     /// The driver can send frames that an XDP program redirects to it.
     pub(super) takes_redirects: bool,
-    /// Prefixes that are being marked. Only workers can do that.
-    pub(super) marks: Vec<ipnet::Ipv4Net>,
+    /// Until then, `takes_redirects` is not believed.
+    pub(super) hold_down: Option<Instant>,
 }
 
 impl Attachment {
     /// Attaches a program that passes everything to Linux for now.
-    pub(super) fn new(spec: PortSpec, offload_slots: u32, workers: usize) -> Result<Self, Error> {
+    pub(super) fn new(
+        spec: PortSpec,
+        offload_maps: Option<&Object>,
+        workers: usize,
+    ) -> Result<Self, Error> {
         let PortSpec { id, name, ifindex, mtu } = spec;
-        let mut program = Program::load(offload_slots).map_err(Error::Load)?;
+        let mut program = Program::load(id, offload_maps).map_err(Error::Load)?;
         let deadline = Instant::now() + ATTACH_TIMEOUT;
         let mut attach = |mode| loop {
             let Err(cause) = program.attach(ifindex, mode) else { return Ok(()) };
@@ -82,7 +86,9 @@ impl Attachment {
             return Err(Error::TooFewQueues { port: name, queues, workers });
         }
         let driver = ethtool.driver(&name).unwrap_or_default();
-        program.set_flag(Flag::Veth, driver == "veth");
+        // Only a socket buffer can have a partial checksum, and a NIC's driver runs XDP without one.
+        let is_virtual = native_error.is_some() || matches!(driver.as_str(), "veth" | "tun");
+        program.port().set_flags(layout::PORT_PARTIAL_CHECKSUMS, is_virtual);
         Ok(Self {
             id,
             name,
@@ -95,9 +101,8 @@ impl Attachment {
             tap: Arc::new(Tap::create("cutthru%d").map_err(Error::tap)?),
             mtu,
             program,
-            state: PortState::default(),
             takes_redirects: false,
-            marks: Vec::new(),
+            hold_down: None,
         })
     }
 
@@ -106,14 +111,18 @@ impl Attachment {
         self.program.is_attached()
     }
 
-    /// Until this is on, and once it is off again, Linux forwards the port's traffic.
-    pub fn set_active(&self, active: bool) {
-        self.program.set_flag(Flag::Active, active);
+    pub(super) fn sees_partial_checksums(&self) -> bool {
+        self.program.port().has_flag(layout::PORT_PARTIAL_CHECKSUMS)
     }
 
-    /// Whether frames with a synonymous flow label go to the workers.
+    /// Until this is on, and once it is off again, Linux forwards the port's traffic.
+    pub fn set_active(&self, active: bool) {
+        self.program.port().set_flags(layout::PORT_ACTIVE, active);
+    }
+
+    /// Whether frames with a synonymous flow label are ours to forward.
     pub fn set_sfl(&self, enabled: bool) {
-        self.program.set_flag(Flag::Sfl, enabled);
+        self.program.port().set_flags(layout::PORT_SFL, enabled);
     }
 
     pub fn set_destinations(

@@ -28,7 +28,7 @@ pub(super) struct Queue {
     pub(super) socket: Socket,
     pub(super) holder: Holder,
     tap: Arc<Tap>,
-    veth: bool,
+    partial_checksums: bool,
     /// Chunks in the fill ring, the driver or the RX ring.
     pub(super) posted: u32,
     /// Descriptors ever put in the TX ring, and ever completed.
@@ -44,10 +44,21 @@ impl Queue {
         socket: Socket,
         holder: Holder,
         tap: Arc<Tap>,
-        veth: bool,
+        partial_checksums: bool,
     ) -> Self {
         let (received, sent) = Default::default();
-        Self { port, socket, holder, tap, veth, posted: 0, queued: 0, completed: 0, received, sent }
+        Self {
+            port,
+            socket,
+            holder,
+            tap,
+            partial_checksums,
+            posted: 0,
+            queued: 0,
+            completed: 0,
+            received,
+            sent,
+        }
     }
 
     #[inline]
@@ -126,7 +137,7 @@ impl Queues {
         rx.release();
         queue.posted -= taken;
         let partial = |frame: &&Frame| partial_checksum::complete(&mut self.pool, frame);
-        if queue.veth { batch.iter().filter(partial).count() as u64 } else { 0 }
+        if queue.partial_checksums { batch.iter().filter(partial).count() as u64 } else { 0 }
     }
 
     /// Sends what the engine has queued, takes back what has been sent, and posts fresh chunks.

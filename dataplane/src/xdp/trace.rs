@@ -15,7 +15,7 @@ use crate::memory::Exit;
 use crate::{Backend, Counter, Engine, Frame, MAX_PORTS, PortId, Report, Window};
 
 /// The bytes of a frame that a record keeps.
-const SNAP_LEN: usize = 1600;
+const SNAP_LEN: usize = super::layout::SNAP_LENGTH as usize;
 /// Records that can wait for the control thread, for each worker.
 pub(super) const CAPACITY: usize = 4096;
 
@@ -43,6 +43,7 @@ pub enum Stage {
     Done(u64),
 }
 
+/// One stage of a traced packet, with the start of the frame.
 #[derive(Debug)]
 pub struct TraceRecord {
     pub stage: Stage,
@@ -53,6 +54,13 @@ pub struct TraceRecord {
 }
 
 impl TraceRecord {
+    /// `start` is as much of a frame of `len` bytes as there is.
+    pub(super) fn new(stage: Stage, time: Duration, len: usize, start: &[u8]) -> Self {
+        let (mut bytes, kept) = ([0; SNAP_LEN], len.min(SNAP_LEN).min(start.len()));
+        bytes[..kept].copy_from_slice(&start[..kept]);
+        Self { stage, time, len, bytes }
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.len.min(SNAP_LEN)]
     }
@@ -116,7 +124,7 @@ impl Tracer {
 const _: () = assert!(Counter::ALL.len() <= 64);
 
 impl TraceFilter {
-    fn matches(&self, port: PortId, window: &Window, flow: Option<FlowId>) -> bool {
+    pub(super) fn matches(&self, port: PortId, window: &Window, flow: Option<FlowId>) -> bool {
         self.port.is_none_or(|only| only == port)
             && self.label.is_none_or(|only| Engine::label_of(window) == Some(only))
             && self.matches_flow(flow)
@@ -141,12 +149,10 @@ impl TraceFilter {
 impl Recorder<'_> {
     fn record(&self, stage: Stage, frame: Option<&Frame>) {
         let len = frame.map_or(0, Frame::size);
-        let mut record = TraceRecord { stage, time: self.time, len, bytes: [0; SNAP_LEN] };
-        if let Some(frame) = frame {
-            // The first chunk always holds this much.
-            let kept = self.queues.pool.area.bytes(frame.start(), len.min(SNAP_LEN));
-            record.bytes[..kept.len()].copy_from_slice(kept);
-        }
+        // The first chunk always holds this much.
+        let start =
+            frame.map(|frame| self.queues.pool.area.bytes(frame.start(), len.min(SNAP_LEN)));
+        let record = TraceRecord::new(stage, self.time, len, start.unwrap_or_default());
         // `process` made sure of the room.
         let _ = self.records.push(record);
     }

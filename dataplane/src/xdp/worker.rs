@@ -4,11 +4,14 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use shim_atm::ethernet;
+
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
+use super::offload::take_relay_mark;
 use super::queues::{Queue, Queues, RX_BATCH};
 use super::trace::Tracer;
 use crate::sys::PollSet;
-use crate::{Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
+use crate::{Backend, Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
 
 /// Requests applied between two batches.
 const REQUEST_BATCH: usize = 256;
@@ -28,6 +31,8 @@ pub(super) struct Worker {
     channel: Arc<Channel>,
     origin: Instant,
     spin: bool,
+    /// The XDP programs forward, and hand over finished frames that they cannot send.
+    relays: bool,
     batch: Vec<Frame>,
     poll_set: PollSet,
     drains: [Drain; MAX_PORTS],
@@ -55,6 +60,7 @@ impl Worker {
         channel: Arc<Channel>,
         origin: Instant,
         spin: bool,
+        relays: bool,
     ) -> Self {
         Self {
             engine,
@@ -63,6 +69,7 @@ impl Worker {
             channel,
             origin,
             spin,
+            relays,
             batch: Vec::with_capacity(RX_BATCH as usize),
             drains: Default::default(),
             draining: false,
@@ -114,6 +121,9 @@ impl Worker {
             }
             self.batches += 1;
             self.engine.count(Counter::ChecksumsCompleted, completed);
+            if self.relays {
+                self.relay();
+            }
             let port = self.queues.all[index].port;
             match &mut self.tracer {
                 None => self.engine.process(port, &mut self.batch, &mut self.queues, now),
@@ -123,6 +133,20 @@ impl Worker {
             }
         }
         self.batches != before
+    }
+
+    /// Sends the frames of the batch that are finished already, and leaves the others.
+    fn relay(&mut self) {
+        self.batch.retain(|frame| {
+            let bytes = self.queues.pool.area.bytes_mut(frame.start(), ethernet::HEADER_LEN);
+            let Some(port) = take_relay_mark(bytes, |port| self.engine.port_mac(port)) else {
+                return true;
+            };
+            if let Err(reason) = self.queues.transmit(port, frame.take_over()) {
+                self.engine.count(reason, 1);
+            }
+            false
+        });
     }
 
     /// Takes no request that it could not answer, so that no reply is ever lost.
@@ -137,6 +161,7 @@ impl Worker {
                 (Request::Engine(Command::Read(UsageKey::SflReceived(..))), 0) => {
                     self.catch_up(now)
                 }
+                (Request::Engine(Command::Drain { .. }), 0) if self.relays => self.catch_up(now),
                 _ => self.caught_up = self.caught_up.saturating_sub(1),
             }
             if let Some(reply) = self.handle_request(request, now) {
@@ -146,7 +171,8 @@ impl Worker {
         served > 0
     }
 
-    /// A loss query bypasses the rings, and so overtakes frames that its answer must count.
+    /// A loss query bypasses the rings, and so overtakes frames that its answer must count. A drain
+    /// likewise overtakes frames to be relayed, which have their labels already.
     /// One pass serves all the requests that wait, or a flood of queries could hold them up.
     #[cold]
     fn catch_up(&mut self, now: Duration) {

@@ -5,9 +5,6 @@
 #include "kernel.h"
 #include "test_frame.h"
 
-static long (*const adjust_head)(struct xdp_md *frame, int delta) = (void *)44;
-static u64 (*const nanoseconds)(void) = (void *)5;
-
 enum { SIZES = 3, HEADERS = 48, SLACK = 24 };
 
 struct loop {

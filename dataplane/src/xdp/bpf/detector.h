@@ -1,0 +1,74 @@
+/* Finds the flows that deserve a label, as table/detector.rs does. */
+#pragma once
+#include "flow.h"
+#include "packet.h"
+
+MAP(policy_map, MAP_ARRAY, struct policy, 1, F_MMAPABLE);
+/* | Fingerprint 24 | Since 24 | Packets 16 |, in sets of WAYS. */
+MAP(candidates, MAP_ARRAY, u64, 1, 0);
+
+enum { WAYS = 8, TICKS_PER_SECOND = 16, TICK_MASK = (1 << 24) - 1 };
+/* Stands in for the count of a flow that has just been reported. */
+enum { REPORTED = 0xFFFF };
+enum { OWN_WAY, FREE_WAY, REPORTED_WAY };
+
+/* What it would cost to give this way to the flow with this fingerprint. */
+FUNCTION u64 worth(u32 way, u32 fingerprint, u32 window, u32 now)
+{
+	const u64 *place = element(&candidates, way);
+	u64 candidate = place ? ONCE(*place) : 0;
+	u32 packets = (u16)candidate, age = (now - (candidate >> 16)) & TICK_MASK;
+	if (!packets || age > (packets == REPORTED ? TICKS_PER_SECOND : window))
+		return FREE_WAY;
+	if (candidate >> 40 == fingerprint)
+		return OWN_WAY;
+	return packets == REPORTED ? REPORTED_WAY : REPORTED_WAY + packets;
+}
+
+/* Counts a packet. True when its flow has `needed` of them, and at most once a second. */
+INLINE int count_candidate(struct statistics *statistics, const struct policy *policy, struct flow flow, u32 needed)
+{
+	u64 hash = mix(mix(flow.first ^ policy->seeds[0]) ^ flow.second ^ policy->seeds[1] ^ own_port);
+	u32 fingerprint = hash >> 40, first = (mix(hash) >> 32 & policy->set_mask) * WAYS;
+	u32 now = coarse_nanoseconds() / (1000000000 / TICKS_PER_SECOND) & TICK_MASK;
+	/* The least of cost * WAYS + way. With a branch, the verifier would try every order. */
+	u64 best = ~0u;
+#pragma unroll
+	for (u64 way = 0; way < WAYS && best >= FREE_WAY * WAYS; way++) {
+		s64 excess = worth(first + way, fingerprint, policy->window, now) * WAYS + way - best, is_less = excess >> 63;
+		OPAQUE(is_less);
+		best += excess & is_less;
+	}
+	u64 least = best / WAYS, *place = element(&candidates, first + best % WAYS);
+	if (!place)
+		return 0;
+	statistics->counters[CANDIDATES_EVICTED] += least > REPORTED_WAY;
+	u64 fresh = (u64)fingerprint << 40 | (u64)now << 16, candidate = least == OWN_WAY ? ONCE(*place) : fresh;
+	if ((u16)candidate == REPORTED)
+		return 0;
+	int earned = (u16)++candidate >= needed;
+	*place = earned ? fresh | REPORTED : candidate;
+	return earned;
+}
+
+/* Counts a packet of this narrowest flow, which came from the peer without a Type 1 label. */
+FUNCTION int detect(u64 first, u64 second, int under_type2)
+{
+	const struct policy *policy = element(&policy_map, 0);
+	struct statistics *counts = element(&statistics, 0);
+	if (!policy || !counts || !policy->packets)
+		return 0;
+	struct report report = { .kind = REPORT_FLOW, .port = own_port, .flow = { first, second } };
+	u32 listed = 0;
+	if (flow_protocol(report.flow))
+		listed = policy->services[flow_source_port(report.flow)] |
+			 policy->services[flow_destination_port(report.flow)];
+	if (policy->host_pairs)
+		report.flow = host_pair(report.flow);
+	if (listed & SERVICE_NEVER || (under_type2 && !flow_protocol(report.flow)))
+		return 0;
+	if (count_candidate(counts, policy, report.flow, listed & SERVICE_ALWAYS ? 1 : policy->packets) &&
+	    ring_output(&reports, &report, sizeof report, 0))
+		counts->counters[REPORTS_LOST]++;
+	return 0;
+}

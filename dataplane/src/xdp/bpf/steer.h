@@ -1,0 +1,65 @@
+/* Which frames are ours to forward. Both programs start with this, and leave the rest to Linux. */
+#pragma once
+#include "headers.h"
+#include "layout.h"
+
+/* Each port has a program of its own, with its number filled in. */
+const volatile u32 own_port;
+
+MAP(node_map, MAP_ARRAY, struct node, 1, F_MMAPABLE);
+HASH_MAP(addresses, u32, u32, ADDRESSES);
+MAP(sockets, MAP_XSK, u32, QUEUES, 0);
+
+INLINE struct port *port_by_id(struct node *node, u32 id)
+{
+	return &node->ports[id % PORTS];
+}
+
+INLINE int to_socket(struct xdp_md *frame)
+{
+	return redirect_map(&sockets, frame->rx_queue_index, XDP_PASS);
+}
+
+INLINE int is_transit_datagram(struct xdp_md *frame, const struct port *port)
+{
+	const struct ethernet *ethernet = head(frame, ETHERNET + IP);
+	if (!ethernet)
+		return 0;
+	const struct ip *ip = body(ethernet);
+	if (ip->version_ihl != NO_OPTIONS || is_control(ip->protocol))
+		return 0;
+	/* A sender may leave SCTP's CRC to a device too, and only Linux knows to fill it in. */
+	if (UNLIKELY(ip->protocol == SCTP) && port->flags & PORT_PARTIAL_CHECKSUMS)
+		return 0;
+	u32 destination = ip->destination, bit = destination * KNOWN_MULTIPLIER >> (32 - KNOWN_BITS_LOG);
+	if (UNLIKELY(port->known[bit / 64] >> bit % 64 & 1)) {
+		const u32 *known = map_lookup(&addresses, &destination);
+		if (known)
+			return *known == ADDRESS_GROUP;
+	}
+	return !(ethernet->destination[0] & 1);
+}
+
+/* IFMP and FANP on 0/15 are for the control thread's packet socket. */
+INLINE int is_control_on_default_channel(struct xdp_md *frame)
+{
+	const struct ethernet *ethernet = head(frame, ETHERNET + LABEL + LLC_SNAP + IP);
+	return ethernet && is_control(((struct ip *)((u8 *)payload(ethernet) + LLC_SNAP))->protocol);
+}
+
+INLINE int is_transit(struct xdp_md *frame, u32 length, const struct port *port)
+{
+	const struct ethernet *ethernet = head(frame, ETHERNET + LABEL);
+	/* In generic mode a frame may be many segments long, and only Linux can cut it up. */
+	if (!ethernet || !(port->flags & PORT_ACTIVE) || length > port->max_length)
+		return 0;
+	if (UNLIKELY(mac_at(ethernet->destination) != port->mac) && !(ethernet->destination[0] & 1))
+		return 0;
+	if (ethernet->type == big16(LABELLED))
+		return label_of(ethernet) != DEFAULT_CHANNEL || !is_control_on_default_channel(frame);
+	if (ethernet->type == big16(IPV4))
+		return is_transit_datagram(frame, port);
+	u32 entry = big32(*(u32 *)body(ethernet));
+	return ethernet->type == big16(MPLS) && port->flags & PORT_SFL && entry & BOTTOM_OF_STACK &&
+	       entry >> MPLS_LABEL_SHIFT != GAL;
+}

@@ -1,0 +1,95 @@
+/* Records single packets for `cutthru trace`. The counters that moved say what happened to them. */
+#pragma once
+#include "switch.h"
+
+struct trace_in_hand {
+	struct trace trace;
+	u64 counters_before[COUNTERS];
+};
+
+MAP(trace_in_hand, MAP_PER_CPU, struct trace_in_hand, 1, 0);
+RING(traces, TRACE_RING_BYTES);
+
+/* Copies the start of the frame, and returns its whole length. */
+INLINE u32 snap(struct xdp_md *frame, u8 *to)
+{
+	u64 length = frame_length(frame), kept = length < SNAP_LENGTH ? length : SNAP_LENGTH;
+	OPAQUE(kept);
+	if (kept > 0 && kept <= SNAP_LENGTH)
+		load_bytes(frame, 0, to, kept);
+	return length;
+}
+
+/* May say yes to an odd frame that does not match: the control thread applies the exact filter. */
+INLINE int matches(const struct trace_filter *filter, u32 label, struct flow flow)
+{
+	u32 flags = filter->flags, netmask = filter->netmask, network = filter->network, service = filter->service;
+	if (flags & TRACE_LABEL && label != filter->label)
+		return 0;
+	if ((flow_source(flow) & netmask) != network && (flow_destination(flow) & netmask) != network)
+		return 0;
+	if (flags & TRACE_PROTOCOL && flow_protocol(flow) != filter->protocol)
+		return 0;
+	return !(flags & TRACE_SERVICE) || (u8)flow.first != NO_OPTIONS || flow_source_port(flow) == service ||
+	       flow_destination_port(flow) == service;
+}
+
+/* False if this frame is not to be followed. */
+FUNCTION int begin_trace(struct xdp_md *frame)
+{
+	struct packet packet;
+	struct trace_in_hand *in_hand = element(&trace_in_hand, 0);
+	const struct ethernet *ethernet = head(frame, ETHERNET);
+	if (!in_hand || !ethernet || !open_packet(&packet, frame, 0) || !(packet.node->trace.ports >> own_port & 1))
+		return 0;
+	struct trace *trace = &in_hand->trace;
+	u32 start = ethernet->type == big16(MPLS) ? ETHERNET + SFL : ETHERNET, label;
+	peek(frame, start, &label, LABEL);
+	int is_labelled = ethernet->type == big16(LABELLED) || (start != ETHERNET && !(label & 0xF0));
+	label = is_labelled ? big32(label) & LABEL_BITS : ~0u;
+	const struct binding *binding = is_labelled ? find_label(label) : 0;
+	trace->action = binding ? binding->action : 0;
+	trace->flow = binding ? (struct flow){ binding->first, binding->second } : (struct flow){};
+
+	struct ip ip;
+	u32 type = action_type(trace->action);
+	peek(frame, start + (label == DEFAULT_CHANNEL ? LABEL + LLC_SNAP : is_labelled ? LABEL : 0), &ip, sizeof ip);
+	struct flow flow = type == TYPE0 ? type1_flow(&ip) : trace->flow;
+	if (type == TYPE2) {
+		/* The ports follow the short header, where a whole one has its source. */
+		flow.first |= (u32)ip.protocol << 24;
+		flow.second |= (u64)ip.source << 32;
+	}
+	if (!matches(&packet.node->trace, label, flow))
+		return 0;
+	trace->time = nanoseconds();
+	trace->port = own_port;
+	trace->arrived_length = snap(frame, trace->arrived);
+	__builtin_memcpy(in_hand->counters_before, packet.statistics->counters, sizeof in_hand->counters_before);
+	return 1;
+}
+
+/* If the ring is full, the packet goes unrecorded. */
+FUNCTION int end_trace(struct xdp_md *frame, int verdict)
+{
+	struct trace_in_hand *in_hand = element(&trace_in_hand, 0);
+	const struct statistics *after = element(&statistics, 0);
+	/* A worker traces what its engine forwards. */
+	if (!in_hand || !after || verdict == TO_ENGINE)
+		return 0;
+	struct trace *trace = &in_hand->trace;
+	u64 moved = 0;
+#pragma unroll
+	for (int counter = 0; counter < COUNTERS; counter++) {
+		moved |= (ONCE(in_hand->counters_before[counter]) - ONCE(after->counters[counter])) >> 63 << counter;
+		OPAQUE(moved);
+	}
+	trace->moved = moved;
+	trace->exit = verdict == XDP_DROP ? EXIT_NONE :
+		      verdict == XDP_PASS ? EXIT_KERNEL :
+		      verdict == TO_RELAY ? EXIT_RELAY :
+					    EXIT_PORT;
+	trace->out_port = after->last_port;
+	trace->left_length = snap(frame, trace->left);
+	return ring_output(&traces, trace, sizeof *trace, 0);
+}
