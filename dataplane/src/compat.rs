@@ -11,3 +11,14 @@ pub type Meter = crate::UsageKey;
 #[deprecated(note = "renamed to `PortState`")]
 /// See [`crate::PortState`].
 pub type Port = crate::PortState;
+
+#[cfg(feature = "af-xdp")]
+impl crate::xdp::umem::Umem {
+    /// Registers a UMEM. The caller must not borrow a chunk's bytes while the kernel holds it.
+    #[deprecated(note = "nothing checks who has a chunk; use `xdp::direct`")]
+    pub fn new(
+        layout: crate::xdp::umem::Layout,
+    ) -> std::io::Result<(Self, crate::xdp::umem::Area)> {
+        Self::register(layout)
+    }
+}

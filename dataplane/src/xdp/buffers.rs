@@ -134,7 +134,7 @@ impl Buffers {
             let bytes = u64::from(layout.chunks) * u64::from(layout.chunk_size);
             let needed = bytes * workers as u64;
             let made = (bytes <= u32::MAX.into())
-                .then(|| (0..workers).map(|_| Umem::new(layout)).collect());
+                .then(|| (0..workers).map(|_| Umem::register(layout)).collect());
             match made {
                 Some(Ok(made)) => break made,
                 Some(Err(cause)) if cause.raw_os_error() != Some(libc::ENOBUFS) => {

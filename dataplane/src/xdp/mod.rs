@@ -4,6 +4,7 @@
 
 mod buffers;
 mod channel;
+pub mod direct;
 mod error;
 pub(crate) mod layout;
 pub(crate) mod map;

@@ -1,4 +1,8 @@
 //! The memory that all of a worker's ports share, and the AF_XDP sockets bound to it.
+//!
+//! Nothing here knows who has a chunk, so only this crate may make a [`Umem`]. Its users borrow a
+//! chunk's bytes only between taking it from a ring and putting it in one. Other crates use
+//! [`super::direct`].
 
 #![allow(unsafe_code)]
 
@@ -35,6 +39,7 @@ pub struct Layout {
     pub multi_buffer: bool,
 }
 
+/// Packet buffers that are registered with the kernel.
 #[derive(Debug)]
 pub struct Umem {
     inner: xsk_rs::Umem,
@@ -60,8 +65,8 @@ struct Share {
     _umem: xsk_rs::Umem,
 }
 
-/// The bytes of a UMEM. Each has one, and its user touches only chunks that the kernel has
-/// handed over; if it did otherwise, it would garble a frame but no other memory.
+/// The bytes of a UMEM. Each has one, and its user must touch only chunks that the kernel does
+/// not hold.
 #[derive(Debug)]
 pub struct Area {
     bytes: NonNull<[u8]>,
@@ -85,7 +90,7 @@ pub struct Socket {
 type Handles = (TxQueue, RxQueue, Option<(FillQueue, CompQueue)>);
 
 impl Umem {
-    pub fn new(layout: Layout) -> io::Result<(Self, Area)> {
+    pub(crate) fn register(layout: Layout) -> io::Result<(Self, Area)> {
         let ring = QueueSize::new(layout.ring_size).map_err(io::Error::other)?;
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(layout.chunk_size).map_err(io::Error::other)?)
@@ -130,7 +135,7 @@ impl Umem {
             return Err(io::Error::from_raw_os_error(libc::EBUSY));
         }
         // SAFETY: the socket is new, its rings have this size, and `Socket` keeps the handles unused.
-        let rings = unsafe { Rings::find(descriptor(&handles), ring_size) }?;
+        let rings = unsafe { Rings::map(descriptor(&handles), ring_size) }?;
         // Older kernels lack the option, and take more calls.
         let _ = set_option(descriptor(&handles), libc::SOL_XDP, MAX_TX_BUDGET, &ring_size);
         let _share = self.share(descriptor(&handles))?;
