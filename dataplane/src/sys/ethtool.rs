@@ -1,3 +1,5 @@
+//! A driver's queues and offloads, by the ethtool ioctl.
+
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 
@@ -6,11 +8,14 @@ use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 use super::{check, interface_request};
 
 const GET_DRIVER_INFO: u32 = 0x03;
+const GET_RING_SIZES: u32 = 0x10;
 const GET_FLAGS: u32 = 0x25;
+const SET_FLAGS: u32 = 0x26;
+const SET_GRO: u32 = 0x2C;
 const GET_CHANNELS: u32 = 0x3C;
 const FLAG_RX_VLAN: u32 = 1 << 8;
 
-/// Questions to the drivers of the network namespace in which it was opened.
+/// Requests to the drivers of the network namespace in which it was opened.
 #[derive(Debug)]
 pub struct Ethtool(OwnedFd);
 
@@ -28,11 +33,23 @@ impl Ethtool {
 
     /// The number of receive queues in use.
     pub fn queues(&self, interface: &str) -> io::Result<u32> {
+        Ok(self.rx_and_tx_queues(interface)?.0)
+    }
+
+    pub(crate) fn rx_and_tx_queues(&self, interface: &str) -> io::Result<(u32, u32)> {
         match self.get(interface, GET_CHANNELS) {
-            Ok([_, _, _, _, _, rx, _, _, combined, ..]) => Ok((rx + combined).max(1)),
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(1),
+            Ok([_, _, _, _, _, rx, tx, _, combined, ..]) => {
+                Ok(((rx + combined).max(1), (tx + combined).max(1)))
+            }
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok((1, 1)),
             Err(error) => Err(error),
         }
+    }
+
+    /// The number of buffers in each of the device's own receive rings.
+    pub(crate) fn rx_ring_size(&self, interface: &str) -> io::Result<u32> {
+        let [_, _, _, _, _, rx, ..] = self.get(interface, GET_RING_SIZES)?;
+        Ok(rx)
     }
 
     /// Whether the device takes VLAN tags out of the frames it receives.
@@ -40,9 +57,24 @@ impl Ethtool {
         Ok(self.get(interface, GET_FLAGS)?[1] & FLAG_RX_VLAN != 0)
     }
 
+    /// `ethtool -K INTERFACE rxvlan on|off`. A driver may ignore it without an error.
+    pub(crate) fn set_vlan_stripping(&self, interface: &str, on: bool) -> io::Result<()> {
+        let others = self.get(interface, GET_FLAGS)?[1] & !FLAG_RX_VLAN;
+        self.request(interface, SET_FLAGS, others | if on { FLAG_RX_VLAN } else { 0 }).map(drop)
+    }
+
+    /// `ethtool -K INTERFACE gro on`.
+    pub fn enable_gro(&self, interface: &str) -> io::Result<()> {
+        self.request(interface, SET_GRO, 1).map(drop)
+    }
+
     fn get(&self, interface: &str, command: u32) -> io::Result<[u32; 64]> {
+        self.request(interface, command, 0)
+    }
+
+    fn request(&self, interface: &str, command: u32, value: u32) -> io::Result<[u32; 64]> {
         let mut reply = [0; 64];
-        reply[0] = command;
+        (reply[0], reply[1]) = (command, value);
         let mut request = interface_request(interface)?;
         request.ifr_ifru.ifru_data = reply.as_mut_ptr().cast();
         // SAFETY: `reply` is longer than the answer to any command above (196 bytes at most).
