@@ -56,13 +56,12 @@ install_packages() {
         fail "apt-get could not install ${missing[*]}; its reason is above"
 }
 
-# unpack_tools PACKAGE PROGRAM...: puts the programs in $TOOLS, and installs only their libraries.
-unpack_tools() {
-    local package=$1 libraries unpacked program
-    shift
-    have "$1" && return
-    have apt-get || fail "the tests need $1; install it"
-    say "Unpacking $* from Debian's $package into $TOOLS; no service is installed"
+# unpack_package PACKAGE: unpacks it into $TOOLS/PACKAGE, and installs only its libraries.
+unpack_package() {
+    local package=$1 libraries unpacked
+    [[ -d $TOOLS/$package ]] && return
+    have apt-get || fail "the tests need $package; install it"
+    say "Unpacking Debian's $package into $TOOLS; no service is installed"
     update_package_lists
     mapfile -t libraries < <(LC_ALL=C apt-cache depends "$package" |
         awk '$1 == "Depends:" && $2 ~ /^lib/ && $2 !~ /^libjs/ { print $2 }')
@@ -70,11 +69,21 @@ unpack_tools() {
     mkdir -p "$TOOLS"
     unpacked=$(mktemp -d "$TOOLS/unpacked.XXXXXX")
     (cd "$unpacked" && apt-get -qq -o APT::Sandbox::User=root download "$package")
-    dpkg-deb --extract "$unpacked"/*.deb "$unpacked"
-    for program; do
-        mv "$unpacked"/usr/*bin/"$program" "$TOOLS"
-    done
+    dpkg-deb --extract "$unpacked"/*.deb "$unpacked/root"
+    mv "$unpacked/root" "$TOOLS/$package"
     rm -r "$unpacked"
+}
+
+# unpack_tools PACKAGE PROGRAM...: puts only these programs in $TOOLS.
+unpack_tools() {
+    local package=$1 program
+    shift
+    have "$1" && return
+    unpack_package "$package"
+    for program; do
+        mv "$TOOLS/$package"/usr/*bin/"$program" "$TOOLS"
+    done
+    rm -r "${TOOLS:?}/$package"
 }
 
 # at_least VERSION MINIMUM
