@@ -42,6 +42,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
 });
 
 fn check(flows: &[FlowId], arrived: &[u8], exit: Exit, sent: &[u8]) {
+    // A frame with a label that was not granted goes to Linux as it came.
+    if matches!(exit, Exit::Kernel(_)) && sent[12..14] == ethernet::MPLS.to_be_bytes() {
+        return assert_eq!(sent, arrived);
+    }
     let incoming = |label: u32| flows[(label - FIRST_IN) as usize];
     let outgoing = |label: u32| onward(flows[(label - FIRST_OUT) as usize]);
     let (mut before, after) = (datagram(arrived, incoming), datagram(sent, outgoing));
