@@ -112,8 +112,19 @@ fn delay_is_reported_and_tshark_decodes_its_messages(base: &str) -> Result<()> {
     let sent = tshark(&[], queries, "mpls_pm.timestamp1.ptp")?;
     assert!(sent.lines().count() >= total.samples, "{sent}");
     assert_eq!(tshark(&["-X", lua], responses, "mpls_pm.timestamp3_ptp")?, sent);
-    // 2020 is past, so the timestamps are times of day.
+    // The timestamps are times of day, and so later than 2020.
     assert!(sent.lines().all(|time| time.parse::<f64>().is_ok_and(|time| time > 1.6e9)), "{sent}");
+    let text = Outcome::of(cutthru(&["decode"]).arg(&path))?.success();
+    for time in sent.lines() {
+        let has =
+            |start, end: &str| text.lines().any(|line| line.contains(start) && line.ends_with(end));
+        assert!(has("delay query", &format!("requested: sent at {time}")), "{text}");
+        assert!(
+            has("delay response", &format!("query sent at {time}, held for 0.000 ms")),
+            "{text}"
+        );
+    }
+    assert!(text.contains("VCID range 0/33-") && !text.contains("object of type"), "{text}");
     let ranges = tshark(&["-X", lua], "fanp.op == 2", "fanp.vcid_type fanp.min_vcid")?;
     assert_eq!(ranges.lines().next(), Some("2,255\t0/33,0/33"));
     Ok(())

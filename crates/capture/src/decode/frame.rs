@@ -1,6 +1,6 @@
 //! One frame in words, from the outermost header inward.
 
-use control::sfl::{self, ach, loss};
+use control::sfl::{self, ach, delay, loss};
 use control::{config, fanp, ifmp};
 use shim_atm::encapsulation::{self, LLC_SNAP};
 use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
@@ -72,6 +72,9 @@ impl Decoder {
                 ("SFL control", sfl::message::Message::parse(frame.payload).map(messages::sfl))
             }
             loss::CHANNEL_TYPE => ("loss", loss::Message::parse(frame.payload).map(messages::loss)),
+            delay::CHANNEL_TYPE => {
+                ("delay", delay::Message::parse(frame.payload).map(messages::delay))
+            }
             kind => {
                 return format!("associated channel {kind:#06x}, {} bytes", frame.payload.len());
             }

@@ -4,9 +4,9 @@ use control::fanp::message::{self as fanp, Object};
 use control::ifmp::message::{
     self as ifmp, Adjacency, AdjacencyOp, Body, Element, Elements, ErrorElement, Redirection,
 };
-use control::sfl::loss;
 use control::sfl::message::{self as sfl, Code, Entry};
 use control::sfl::tlv::{SflTlv, Tlv};
+use control::sfl::{delay, loss, timestamp};
 
 pub(super) fn ifmp(message: ifmp::Message) -> String {
     match message {
@@ -116,6 +116,28 @@ pub(super) fn loss(message: loss::Message) -> String {
         loss::Code::Query(_) => format!("query, session {session}, {code}: {first} {unit} sent"),
         loss::Code::SUCCESS => {
             format!("response, session {session}, {code}: {third} {unit} sent, {fourth} received")
+        }
+        loss::Code::Response(_) => format!("response, session {session}, {code}"),
+    };
+    lines(headline, message.tlvs.iter().map(tlv))
+}
+
+/// The query's time is first in a query, and third in its response (RFC 6374, 3.2).
+pub(super) fn delay(message: delay::Message) -> String {
+    let delay::Message { code, session, timestamps: [first, _, third, fourth], .. } = message;
+    let time = |bits: u64| match message.querier_format {
+        timestamp::PTP => format!("{}.{:09}", bits >> 32, bits as u32),
+        format => format!("{bits:#018x} in timestamp format {format}"),
+    };
+    let headline = match code {
+        loss::Code::Query(_) => {
+            format!("query, session {session}, {code}: sent at {}", time(first))
+        }
+        loss::Code::SUCCESS => {
+            let held = timestamp::between(message.responder_format, fourth, first);
+            let held = held.map(|held| format!(", held for {:.3} ms", held.as_secs_f64() * 1e3));
+            let (sent, held) = (time(third), held.unwrap_or_default());
+            format!("response, session {session}, {code}: query sent at {sent}{held}")
         }
         loss::Code::Response(_) => format!("response, session {session}, {code}"),
     };
