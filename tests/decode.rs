@@ -380,7 +380,7 @@ fn standard_input_that_is_cut_short_gets_a_warning() {
 fn a_bad_file_gets_one_line() {
     let output = cutthru_decode().arg("Cargo.toml").output().unwrap();
     let complaint = "cutthru: cannot read Cargo.toml: it is not a capture; \
-                     give a pcap or pcapng file, plain or gzipped\n";
+                     give a pcap or pcapng file, plain or compressed\n";
     assert_eq!((output.status.code(), &output.stderr[..]), (Some(1), complaint.as_bytes()));
 }
 
@@ -392,4 +392,16 @@ fn a_caller_can_supply_the_binding() {
         words,
         "label 0/33 type 1: tcp 192.168.0.1:40000 > 192.168.0.199:80 ttl 64, 42 bytes"
     );
+}
+
+#[test]
+fn an_assumed_binding_holds_until_a_redirect_replaces_it() {
+    let flow = FlowId::parse(shim_atm::FlowType::Type1, &hex(TCP_FLOW)).unwrap();
+    let [a, b] = [A, B].map(|node| Mac([2, 0, 0, 0, 0, node]));
+    let mut decoder = Decoder::default();
+    decoder.assume(a, b, shim_atm::Label::from_bits(33), flow);
+    let mut describe = |frame: Vec<u8>| decoder.describe(&Packet::ethernet(&frame, 0));
+    assert!(describe(labelled(&type1())).contains(":40000 >"));
+    describe(redirect(OTHER_TCP_FLOW));
+    assert!(describe(labelled(&type1())).contains(":40001 >"));
 }

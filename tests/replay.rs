@@ -281,6 +281,63 @@ fn a_short_snap_length_is_padded_with_zeros() {
 }
 
 #[test]
+fn wrong_checksums_are_corrected_on_request() {
+    let mut fixture = Fixture::new();
+    let mut anonymised = udp(80);
+    anonymised[10] ^= 0x55;
+    fixture.send(&anonymised, 20);
+    let report = fixture.report("in.pcap");
+    assert_has(&report["warnings"][0], json!({"reason": "bad_checksum", "count": 20}));
+    let expected = json!({"forwarded": 20, "switched_packets": 10, "warnings": []});
+    assert_has(&fixture.report("in.pcap --ignore-checksums -o out.pcap"), expected);
+    assert_eq!(fixture.output(), vec![(START, aged(&udp(80), 3)); 20]);
+}
+
+#[test]
+fn a_reason_that_takes_more_than_a_tenth_comes_first() {
+    let mut fixture = Fixture::with_flow(18);
+    let first_line =
+        |fixture: &Fixture| text(&fixture.run("in.pcap").stdout).lines().next().unwrap().to_owned();
+    fixture.send(&zeroed(udp(80), 18), 2);
+    assert!(first_line(&fixture).starts_with("Packets"));
+    fixture.send(&zeroed(udp(80), 18), 1);
+    let expected = "Warning: 14.3% of the packets (3) were skipped: wrong IP header checksum; \
+                    if the capture was anonymised, give --ignore-checksums";
+    assert_eq!(first_line(&fixture), expected);
+}
+
+#[test]
+fn ports_that_were_cut_off_are_a_warning() {
+    let no_ports = "policy = {flow-type = 2, never-ports = []}";
+    for (snap_len, config, warned) in
+        [(34, "", true), (37, "", true), (38, "", false), (34, no_ports, false)]
+    {
+        let mut fixture = Fixture::new();
+        fixture.snap_len = snap_len;
+        (1000..1020).for_each(|port| fixture.send(&udp(port), 1));
+        fixture.send(&datagram(ipv4::ICMP, 0, 100), 1);
+        let warning = &fixture.report_under(config)["warnings"][0];
+        assert_eq!(warning["reason"] == "ports_not_captured" && warning["count"] == 20, warned);
+        assert_eq!(text(&fixture.run("in.pcap -c node.toml").stdout).contains("snap"), warned);
+    }
+}
+
+#[test]
+fn a_detector_that_overflows_is_a_warning_and_its_remedy_works() {
+    let mut fixture = Fixture::new();
+    for port in (1000..3000).cycle().take(2 * 2000) {
+        fixture.send(&udp(port), 1);
+    }
+    let report = fixture.report_under("max-flows = 500\npolicy.packets = 2");
+    assert!(report["candidates_evicted"].as_u64().unwrap() > 1000);
+    let expected = json!({"reason": "candidates_evicted", "count": report["candidates_evicted"]});
+    assert_has(&report["warnings"][0], expected);
+    assert!(text(&fixture.run("in.pcap -c node.toml").stdout).contains("raise `max-flows`"));
+    let expected = json!({"flows_set_up": 2000, "candidates_evicted": 0, "warnings": []});
+    assert_has(&fixture.report_under("max-flows = 20000\npolicy.packets = 2"), expected);
+}
+
+#[test]
 fn the_configuration_decides_what_is_switched() {
     let mut fixture = Fixture::new();
     for port in [53, 80, 443] {
@@ -363,6 +420,7 @@ fn the_plot_and_its_points_come_from_one_pass_over_standard_input() {
     }
     let svg = fixture.read("plot.svg");
     assert!(text(&svg).starts_with("<svg") && text(&svg).ends_with("</svg>\n"));
+    assert!(text(&svg).contains("Standard input: 100 packets forwarded"));
 }
 
 #[test]
@@ -414,6 +472,8 @@ fn bad_arguments_and_failed_writes_are_named() {
     fixture.assert_refused("in.pcap -c node.toml", 2, "node.toml:2");
     fixture.assert_refused("in.pcap --hops 0", 2, "1..=64");
     fixture.assert_refused("in.pcap --hops 1 --plot plot.svg", 2, "give --hops 2 or more");
+    fixture.assert_refused("in.pcap --plot plot.PNG", 2, "writes SVG, not PNG");
+    assert!(!fixture.directory.path().join("plot.PNG").exists());
     fixture.assert_refused("node.toml", 1, "it is not a capture");
     fixture.assert_refused("in.pcap --plot nowhere/plot.svg", 1, "cannot write nowhere/plot.svg");
     fixture.assert_refused("in.pcap -o /dev/full", 1, "cannot write /dev/full");

@@ -10,6 +10,8 @@ use control::sfl::{ach, loss};
 use cutthru_fuzz::{repair_fanp, repair_ifmp};
 use shim_atm::{Mac, ethernet, ipv4};
 
+const PPPOE_SESSION: u16 = 0x8864;
+
 libfuzzer_sys::fuzz_target!(|frames: Vec<(u8, u8, &[u8])>| {
     let mut decoder = Decoder::default();
     for (choice, cut, body) in frames {
@@ -31,7 +33,7 @@ fn wrap(kind: u8, sender: u8, mut body: Vec<u8>) -> Vec<u8> {
     let channel = |channel_type, payload| {
         ach::Frame { destination, source, sfl: None, channel_type, payload }.emit()
     };
-    match kind % 8 {
+    match kind % 10 {
         0 => {
             repair_ifmp(&mut body, from, to);
             datagram(ipv4::IFMP, &body)
@@ -45,6 +47,8 @@ fn wrap(kind: u8, sender: u8, mut body: Vec<u8>) -> Vec<u8> {
         4 => [&link(ethernet::LABELLED)[..], &body].concat(),
         5 => [&link(ethernet::MPLS)[..], &body].concat(),
         6 => [&link(ethernet::IPV4)[..], &body].concat(),
+        7 => [&link(PPPOE_SESSION)[..], &body].concat(),
+        8 => [&link(body.len().min(1500) as u16)[..], &body].concat(),
         _ => body,
     }
 }

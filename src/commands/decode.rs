@@ -12,7 +12,7 @@ use shim_atm::Mac;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng capture, plain or gzipped; - for standard input
+    /// A pcap or pcapng capture, plain or compressed (gzip, zstd, xz, bzip2, lz4); - for standard input
     file: PathBuf,
     /// Show each frame's MAC addresses
     #[arg(short = 'e', long)]
@@ -43,12 +43,13 @@ fn describe_all(
     let may_be_live = reader.file_len().is_none();
     let mut start = None;
     let mut number = 0u64;
-    while let Some(packet) = reader.next_packet().with_context(|| args.complaint())? {
+    while let Some((packet, opaque)) = reader.next_frame().with_context(|| args.complaint())? {
         number += 1;
         let elapsed = seconds_between(*start.get_or_insert(packet.time), packet.time);
         write!(out, "{number:>5} {elapsed:>10.6} ")?;
         write_link(out, &packet, args.macs)?;
-        writeln!(out, " {}", decoder.describe(&packet).replace('\n', "\n                      "))?;
+        let words = decoder.describe_frame(&packet, opaque);
+        writeln!(out, " {}", words.replace('\n', "\n                      "))?;
         if may_be_live {
             out.flush()?;
         }

@@ -8,9 +8,13 @@ use capture::replay::{self, Options};
 use diagnostics::UsageError;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+/// Extensions that promise an image in another format than the plot's.
+const NOT_SVG: [&str; 13] =
+    ["png", "jpg", "jpeg", "gif", "webp", "avif", "bmp", "tif", "tiff", "pdf", "eps", "ps", "svgz"];
+
 #[derive(Debug, clap::Args)]
 pub struct Args {
-    /// A pcap or pcapng capture, plain or gzipped; - for standard input
+    /// A pcap or pcapng capture, plain or compressed (gzip, zstd, xz, bzip2, lz4); - for standard input
     file: PathBuf,
     /// The number of nodes in the chain
     #[arg(long, value_name = "N", default_value_t = 3)]
@@ -22,25 +26,32 @@ pub struct Args {
     /// Write what leaves the last node, as an Ethernet pcap
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Draw the switched share against the labels needed, for a range of thresholds
+    /// Draw the switched share and the labels needed for a range of thresholds, as SVG
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
+    /// Forward datagrams whose header checksum is wrong, as it is after anonymising
+    #[arg(long)]
+    ignore_checksums: bool,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
 }
 
-pub fn run(Args { file, hops, config, output, plot, json }: Args) -> anyhow::Result<()> {
-    if plot.is_some() && hops == 1 {
-        let problem = "a single node has no labels to plot; give --hops 2 or more";
-        return Err(UsageError(problem.to_owned()).into());
+pub fn run(args: Args) -> anyhow::Result<()> {
+    let Args { file, hops, config, output, plot, ignore_checksums, json } = args;
+    if let Some(plot) = &plot {
+        check_plot(plot, hops).map_err(UsageError)?;
     }
-    let options = Options { file, hops, config, output, plot };
+    let options = Options { file, hops, config, output, plot, ignore_checksums };
     let config = config::load(options.config.as_deref(), &[])?;
     let mut reader = capture::open(&options.file).with_context(|| cannot_read(&options.file))?;
     let bar = progress_bar(reader.file_len())?;
     let progress = move |bytes| bar.set_position(bytes);
     let (report, damage) = replay::run(&options, &config, &mut reader, progress)?;
+    // pcapng names its link type only after the file's header. There is nothing to report.
+    if let Some(error @ capture::Error::LinkType(_)) = damage {
+        return Err(error).with_context(|| cannot_read(&options.file));
+    }
     if let Some(warning) = reader.warning() {
         eprintln!("cutthru: warning: {warning}");
     }
@@ -48,6 +59,20 @@ pub fn run(Args { file, hops, config, output, plot, json }: Args) -> anyhow::Res
         if json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_string() };
     io::stdout().write_all(text.as_bytes())?;
     damage.map_or(Ok(()), Err).with_context(|| cannot_read(&options.file))
+}
+
+fn check_plot(path: &Path, hops: u8) -> Result<(), String> {
+    if hops == 1 {
+        return Err("a single node has no labels to plot; give --hops 2 or more".to_owned());
+    }
+    let extension = path.extension().unwrap_or_default();
+    match NOT_SVG.iter().find(|other| extension.eq_ignore_ascii_case(other)) {
+        Some(other) => Err(format!(
+            "--plot writes SVG, not {}; name a .svg file, which `rsvg-convert` can convert",
+            other.to_uppercase()
+        )),
+        None => Ok(()),
+    }
 }
 
 /// On standard error, and only if that is a terminal.

@@ -1,7 +1,7 @@
 //! Packet captures: reading and writing them, describing them ([`decode`]), and running them
 //! through simulated nodes ([`replay`]).
 //!
-//! [`Reader`] streams pcap and pcapng, gzipped or not, and takes the link layer off each packet.
+//! [`Reader`] streams pcap and pcapng, compressed or not, and takes the link layers off each packet.
 //! It parses the records itself, because `pcap-file` allocates for a packet's options, refuses
 //! slightly irregular files that Wireshark opens, and cannot tell a damaged length from a file
 //! that was cut short. The writers are `pcap-file`'s.
@@ -29,6 +29,7 @@ mod record;
 pub mod replay;
 #[cfg(test)]
 mod tests;
+mod unsupported;
 mod writer;
 
 use std::io;
@@ -36,6 +37,7 @@ use std::time::Duration;
 
 use shim_atm::Mac;
 
+pub use link::{Opaque, subframes};
 pub use reader::{Reader, open};
 pub use writer::{PcapWriter, PcapngWriter};
 
@@ -52,7 +54,8 @@ pub struct Packet<'a> {
     pub destination: Option<Mac>,
     /// The outermost VLAN.
     pub vlan: Option<u16>,
-    /// What follows any VLAN tags. `None` if the link header is incomplete or does not say.
+    /// What follows any VLAN tags, PPPoE and LLC. MPLS labels stay in the payload. `None` if the
+    /// link header is incomplete or does not say.
     pub ether_type: Option<u16>,
     /// As much as was captured, Ethernet's padding included.
     pub payload: &'a [u8],
@@ -76,14 +79,15 @@ pub enum Error {
     Directory,
     #[error("it is a terminal; pipe a capture in, or name a file")]
     Terminal,
-    #[error("it is not a capture; give a pcap or pcapng file, plain or gzipped")]
+    #[error("it is not a capture; give a pcap or pcapng file, plain or compressed")]
     NotCapture,
     #[error("it ends inside its header; copy or capture it again")]
     HeaderCutShort,
-    #[error("link type {0} is not supported; capture Ethernet, Linux cooked, raw IP or loopback")]
+    #[error("{} is not supported; {}", unsupported::link_type(*.0), unsupported::EXPORT_IP)]
     LinkType(u16),
     #[error("it is damaged after packet {packets}: {cause}; `editcap` can save the part before")]
     Damaged { packets: u64, cause: String },
+    /// Also a file in another format, and a fault in its compression.
     #[error(transparent)]
     Io(#[from] io::Error),
 }

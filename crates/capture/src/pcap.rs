@@ -11,7 +11,7 @@ use std::time::Duration;
 use crate::input::Input;
 use crate::link::LinkType;
 use crate::record::{ByteOrder, Stop, checked_packet_len};
-use crate::{Error, Packet};
+use crate::{Error, Packet, unsupported};
 
 const FILE_HEADER_LEN: usize = 24;
 const RECORD_HEADER_LEN: usize = 16;
@@ -29,10 +29,10 @@ impl Pcap {
             0xD4C3_B2A1 => (ByteOrder::Little, 1000),
             0xA1B2_3C4D => (ByteOrder::Big, 1),
             0x4D3C_B2A1 => (ByteOrder::Little, 1),
-            _ => return Err(Error::NotCapture),
+            _ => return Err(unsupported::file(input.sample(unsupported::SAMPLE_LEN))),
         };
         let header = input.peek(FILE_HEADER_LEN)?.ok_or(Error::HeaderCutShort)?;
-        let link = LinkType::from_code(order.u32(header, 20) as u16);
+        let link = LinkType::from_code(order.u32(header, 20) as u16, order);
         if let LinkType::Unsupported(code) = link {
             return Err(Error::LinkType(code));
         }
@@ -50,19 +50,18 @@ impl Pcap {
         Ok(len)
     }
 
-    /// The packet in the record that [`Self::advance`] moved past.
+    /// The whole frame in the record that [`Self::advance`] moved past.
     #[inline]
-    pub(crate) fn packet<'a>(&self, record: &'a [u8]) -> Packet<'a> {
+    pub(crate) fn packet<'a>(&self, record: &'a [u8]) -> (Packet<'a>, LinkType) {
         let (header, payload) = record.split_at(RECORD_HEADER_LEN);
         let [seconds, ticks, original_len] = [0, 4, 12].map(|at| self.order.u32(header, at));
         let fraction = Duration::from_nanos(u64::from(ticks) * self.nanoseconds_per_tick);
-        let mut packet = Packet {
+        let packet = Packet {
             time: Duration::from_secs(seconds.into()) + fraction,
             payload,
             original_len: payload.len().max(original_len as usize),
             ..Packet::default()
         };
-        self.link.strip(&mut packet);
-        packet
+        (packet, self.link)
     }
 }

@@ -99,12 +99,12 @@ impl Pcapng {
         }
     }
 
-    /// The packet in the block that [`Self::advance`] moved past.
+    /// The whole frame in the block that [`Self::advance`] moved past.
     #[inline]
-    pub(crate) fn packet<'a>(&'a self, block: &'a [u8]) -> Packet<'a> {
+    pub(crate) fn packet<'a>(&'a self, block: &'a [u8]) -> (Packet<'a>, LinkType) {
         let interface = &self.interfaces[self.latest.interface];
         let payload = &block[self.latest.data.clone()];
-        let mut packet = Packet {
+        let packet = Packet {
             time: self.latest.time,
             interface: interface.name.as_deref(),
             direction: self.latest.direction,
@@ -112,8 +112,7 @@ impl Pcapng {
             original_len: self.latest.original_len.max(payload.len()),
             ..Packet::default()
         };
-        interface.link.strip(&mut packet);
-        packet
+        (packet, interface.link)
     }
 
     /// Moves past one block, and returns its type and length.
@@ -146,7 +145,7 @@ impl Pcapng {
             return Err(Stop::Damaged(format!("a section has over {MAX_INTERFACES} interfaces")));
         }
         let mut interface = Interface {
-            link: LinkType::from_code(self.order.u16(block, 8)),
+            link: LinkType::from_code(self.order.u16(block, 8), self.order),
             name: None,
             snap_len: self.order.u32(block, 12),
             ticks_per_second: 1_000_000,

@@ -8,7 +8,7 @@ use crate::input::Input;
 use crate::pcap::Pcap;
 use crate::pcapng::{self, Pcapng};
 use crate::record::Stop;
-use crate::{Error, Packet};
+use crate::{Error, Opaque, Packet};
 
 /// Streams a capture. Its memory depends on the longest record, not on the length of the file.
 pub struct Reader<R> {
@@ -48,6 +48,7 @@ impl<R: Read> Reader<R> {
         let format = match input.peek(4)?.and_then(<[u8]>::first_chunk).copied() {
             Some(pcapng::MAGIC) => Format::Pcapng(Pcapng::new(&mut input)?),
             Some(magic) => Format::Pcap(Pcap::new(magic, &mut input)?),
+            None if input.is_unfinished() => return Err(Error::HeaderCutShort),
             None if input.has_remainder() => return Err(Error::NotCapture),
             None => return Err(Error::Empty),
         };
@@ -57,6 +58,12 @@ impl<R: Read> Reader<R> {
     /// `None` at the end, after which [`Self::warning`] may have something to say.
     #[inline]
     pub fn next_packet(&mut self) -> Result<Option<Packet<'_>>, Error> {
+        Ok(self.next_frame()?.map(|(packet, _)| packet))
+    }
+
+    /// As [`Self::next_packet`], and with the reason if the packet has no EtherType.
+    #[inline]
+    pub fn next_frame(&mut self) -> Result<Option<(Packet<'_>, Option<Opaque>)>, Error> {
         let found = match &mut self.format {
             Format::Pcap(pcap) => pcap.advance(&mut self.input),
             Format::Pcapng(pcapng) => pcapng.advance(&mut self.input),
@@ -65,10 +72,12 @@ impl<R: Read> Reader<R> {
             Ok(len) => {
                 self.packets += 1;
                 let record = self.input.behind(len);
-                Ok(Some(match &self.format {
+                let (mut packet, link) = match &self.format {
                     Format::Pcap(pcap) => pcap.packet(record),
                     Format::Pcapng(pcapng) => pcapng.packet(record),
-                }))
+                };
+                let opaque = link.strip(&mut packet).err();
+                Ok(Some((packet, opaque)))
             }
             Err(Stop::End) => {
                 self.cut_short = self.input.has_remainder();
@@ -85,7 +94,7 @@ impl<R: Read> Reader<R> {
         self.cut_short.then(|| format!("the capture is cut short after packet {}", self.packets))
     }
 
-    /// How much of the source has been read, before any gunzipping: at the end, all of it.
+    /// How much of the source has been read, before any decompression: at the end, all of it.
     pub fn bytes_consumed(&self) -> u64 {
         self.input.bytes_consumed()
     }

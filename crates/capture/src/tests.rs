@@ -159,9 +159,9 @@ fn each_pcapng_interface_has_its_own_clock() {
 
 #[test]
 fn an_unsupported_interface_is_an_error_only_without_a_supported_one() {
-    let start = [LITTLE.section(), LITTLE.interface(105, 6, 0)].concat();
+    let start = [LITTLE.section(), LITTLE.interface(10, 6, 0)].concat();
     let alone = [start.clone(), LITTLE.packet(0, 0)].concat();
-    assert!(matches!(times(&alone[..]), Err(Error::LinkType(105))));
+    assert!(matches!(times(&alone[..]), Err(Error::LinkType(10))));
     let mixed = [start, LITTLE.interface(1, 6, 0), LITTLE.packet(0, 0)].concat();
     assert_eq!(Reader::new(&mixed[..]).unwrap().next_packet().unwrap().unwrap().ether_type, None);
 }
@@ -204,7 +204,7 @@ fn bad_files_are_told_apart() {
         (b"\n\r\r\nsome other text".to_vec(), "it is not a capture"),
         (pcap()[..10].to_vec(), "it ends inside its header"),
         (pcapng()[..20].to_vec(), "it ends inside its header"),
-        (LITTLE.pcap(0xA1B2_C3D4, 105, b""), "link type 105 is not supported"),
+        (LITTLE.pcap(0xA1B2_C3D4, 10, b""), "FDDI (link type 10) is not supported"),
         (absurd, "after packet 1: a packet claims to have 4294967295 bytes"),
         ([pcapng(), BIG.words(&[6, 0, 0])].concat(), "after packet 5: a block claims to have 0"),
         (undeclared, "interface is not declared"),

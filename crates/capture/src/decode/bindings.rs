@@ -52,6 +52,14 @@ impl Bindings {
         candidates.find_map(|(_, binding)| self.holds(binding, packet.time).then_some(binding.flow))
     }
 
+    /// No node sends from the unspecified address, so only a Redirect or a Reclaim Ack ends it.
+    pub(super) fn assume(&mut self, upstream: Mac, downstream: Mac, label: Label, flow: FlowId) {
+        self.make_room();
+        let ends = [upstream, downstream].map(|mac| ((Ipv4Addr::UNSPECIFIED, mac), 0));
+        let binding = Binding { flow, expires: Duration::MAX, ends };
+        self.labels.insert((upstream, label, downstream), binding);
+    }
+
     pub(super) fn learn(&mut self, packet: &Packet<'_>, ip: ipv4::Header<'_>, message: &Message) {
         let Some(source) = packet.source else { return };
         let sender = (ip.source(), source);

@@ -7,7 +7,8 @@ use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
 use super::bindings::Bindings;
 use super::messages;
-use crate::Packet;
+use crate::link::{ARP, IPV6, MAX_LENGTH, MPLS_TYPES, under_mpls};
+use crate::{Opaque, Packet, subframes};
 
 /// Describes frames. Give it those of a capture in order, and it learns what their labels mean.
 ///
@@ -28,8 +29,25 @@ impl Decoder {
         Self { sfl_channel_type, bindings: Bindings::default() }
     }
 
+    /// Takes note of a binding that was made before the capture began.
+    pub fn assume(&mut self, upstream: Mac, downstream: Mac, label: Label, flow: FlowId) {
+        self.bindings.assume(upstream, downstream, label, flow);
+    }
+
     pub fn describe(&mut self, packet: &Packet<'_>) -> String {
         self.describe_as(packet, None)
+    }
+
+    /// For what [`Reader::next_frame`](crate::Reader::next_frame) gives.
+    pub fn describe_frame(&mut self, packet: &Packet<'_>, opaque: Option<Opaque>) -> String {
+        let Some(opaque) = opaque else { return self.describe(packet) };
+        let mut words = format!("{opaque}, {} bytes", packet.original_len);
+        if opaque == Opaque::Aggregate {
+            for (packet, opaque) in subframes(packet) {
+                words = words + "\n" + &self.describe_frame(&packet, opaque);
+            }
+        }
+        words
     }
 
     /// For a caller that may know which flow the frame's label stands for.
@@ -37,12 +55,13 @@ impl Decoder {
         let name = match packet.ether_type {
             Some(ethernet::IPV4) => return self.datagram(packet, packet.payload),
             Some(ethernet::LABELLED) => return self.labelled(packet, packet.payload, flow),
-            Some(ethernet::MPLS) => return self.mpls(packet, flow),
-            Some(0x0806) => "ARP".to_owned(),
-            Some(0x86DD) => "IPv6".to_owned(),
-            Some(..=1500) => "LLC".to_owned(),
+            Some(kind) if MPLS_TYPES.contains(&kind) => return self.mpls(packet, flow),
+            Some(ARP) => "ARP".to_owned(),
+            Some(IPV6) => "IPv6".to_owned(),
+            Some(..=MAX_LENGTH) => "LLC".to_owned(),
+            Some(0x8863 | 0x8864) => "PPPoE".to_owned(),
             Some(other) => format!("EtherType {other:#06x}"),
-            None => "unreadable link header".to_owned(),
+            None => Opaque::CutShort.to_string(),
         };
         format!("{name}, {} bytes", packet.original_len)
     }
@@ -57,10 +76,22 @@ impl Decoder {
             return "MPLS, cut short".to_owned();
         };
         let (label, is_bottom) = (u32::from_be_bytes(*entry) >> 12, entry[2] & 1 == 1);
-        // MPLS reserves the labels below 16.
-        let inner = match (label, is_bottom, rest.first().map(|byte| byte >> 4)) {
-            (16.., true, Some(4)) => self.datagram(packet, rest),
-            (16.., true, Some(0)) => self.labelled(packet, rest, flow),
+        let carried = under_mpls(packet);
+        let is_bound = |label: &[u8; Label::LEN]| {
+            flow.or_else(|| self.bindings.flow(packet, Label::from_bytes(*label))).is_some()
+        };
+        // An SFL is alone on the stack, and MPLS reserves the labels below 16. A pseudowire's
+        // control word looks like one of our labels.
+        let inner = match (label, is_bottom, rest.first().map(|byte| byte >> 4), carried) {
+            (16.., true, Some(0), _)
+                if carried.is_err() || rest.first_chunk().is_some_and(is_bound) =>
+            {
+                self.labelled(packet, rest, flow)
+            }
+            (16.., true, Some(4), Ok(inner)) if inner.payload.len() == rest.len() => {
+                self.datagram(packet, rest)
+            }
+            (.., Ok(inner)) => return format!("MPLS label {label}: {}", self.describe(&inner)),
             _ => return format!("MPLS label {label}, {} bytes", packet.original_len),
         };
         format!("SFL {label}, {inner}")

@@ -60,6 +60,7 @@ pub(super) struct Totals {
     pub(super) peak_set_ups_per_second: u64,
     pub(super) peak_labels: usize,
     pub(super) label_shortages: u64,
+    pub(super) candidates_evicted: u64,
 }
 
 struct InFlight {
@@ -105,6 +106,7 @@ impl<R: Receiver> Chain<R> {
             peak_set_ups_per_second: self.network.labels.peak_set_ups_per_second,
             peak_labels: self.network.labels.peak,
             label_shortages: self.network.label_shortages(),
+            candidates_evicted: self.network.candidates_evicted(),
             ..self.totals
         };
         Ok((totals, self.receiver))
@@ -229,7 +231,7 @@ mod tests {
         for flow_type in [1, 2] {
             let mut config = Config::default();
             config.policy.flow_type = flow_type;
-            let admission = Admission::new(&config, 3);
+            let admission = Admission::new(&config, 3, false);
             let mut chain = Chain::new(&config, 3, Discard).unwrap();
             let mut rng = fastrand::Rng::with_seed(1);
             for step in 0..5000 {

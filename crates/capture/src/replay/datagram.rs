@@ -8,16 +8,18 @@ use control::config::Config;
 use shim_atm::ipv4::{self, Header};
 use shim_atm::{FlowId, FlowType, Mac, checksum, ethernet};
 
-use crate::Packet;
+use crate::link::{ARP, IPV6, under_mpls};
+use crate::{Opaque, Packet};
 
-const ARP: u16 = 0x0806;
-const IPV6: u16 = 0x86DD;
+const PORTS_LEN: usize = 4;
 /// Linux hands a device no more than this at once.
 const MAX_OFFLOAD_LEN: usize = 512 << 10;
 
 dataplane::counters! {
     /// Why a packet does not come out of the chain. The first reason that applies is counted.
     Skip {
+        LinkType "link_type" "unsupported link type"
+        Encrypted "encrypted" "encrypted 802.11"
         Ipv6 "ipv6" "IPv6"
         Arp "arp" "ARP"
         NotIpv4 "not_ipv4" "neither IP nor ARP"
@@ -56,15 +58,22 @@ pub(super) struct Summary {
 pub(super) struct Admission {
     hops: u8,
     host_pairs: bool,
+    /// Even a host pair's label can depend on ports, through the policy's lists.
+    needs_ports: bool,
+    ignore_checksums: bool,
     groups: Vec<Ipv4Addr>,
     hasher: RandomState,
 }
 
 impl Admission {
-    pub(super) fn new(config: &Config, hops: u8) -> Self {
+    pub(super) fn new(config: &Config, hops: u8, ignore_checksums: bool) -> Self {
+        let policy = &config.policy;
+        let lists_ports = !(policy.never_ports.is_empty() && policy.always_ports.is_empty());
         Self {
             hops,
-            host_pairs: config.policy.flow_type == 2,
+            host_pairs: policy.flow_type == 2,
+            needs_ports: policy.flow_type != 2 || lists_ports,
+            ignore_checksums,
             groups: config.multicast.iter().map(|route| route.group).collect(),
             // Fixed keys, so that a capture always gives the same report.
             hasher: RandomState::with_seeds(1, 2, 3, 4),
@@ -73,8 +82,16 @@ impl Admission {
 
     #[inline]
     pub(super) fn admit<'a>(&self, packet: &Packet<'a>) -> Result<Datagram<'a>, Skip> {
+        let carried;
+        let packet = match packet.ether_type {
+            Some(ethernet::IPV4) => packet,
+            _ => {
+                carried = carried_ipv4(packet)?;
+                &carried
+            }
+        };
         let (captured, len) = measure(packet)?;
-        let header = restore(captured, len)?;
+        let header = restore(captured, len, self.ignore_checksums)?;
         self.check_addresses(Header(&header), packet.destination)?;
         if Header(&header).ttl() <= self.hops {
             return Err(Skip::TtlExpired);
@@ -88,6 +105,17 @@ impl Admission {
             timestamp: packet.time,
         };
         Ok(Datagram { summary, header, captured })
+    }
+
+    /// Whether the policy would look at ports that the snap length cut off.
+    #[inline]
+    pub(super) fn misses_ports(&self, datagram: &Datagram<'_>) -> bool {
+        let header = Header(&datagram.header);
+        // A datagram with options is never switched, whatever its ports.
+        datagram.captured.len() < ipv4::HEADER_LEN + PORTS_LEN
+            && self.needs_ports
+            && header.has_ports()
+            && header.header_len() == ipv4::HEADER_LEN
     }
 
     fn check_addresses(&self, header: Header<'_>, mac: Option<Mac>) -> Result<(), Skip> {
@@ -138,14 +166,33 @@ impl Summary {
     }
 }
 
+impl Skip {
+    pub(super) fn of(packet: &Packet<'_>, opaque: Opaque) -> Self {
+        match opaque {
+            Opaque::LinkType(_) => Self::LinkType,
+            Opaque::Encrypted => Self::Encrypted,
+            Opaque::CutShort | Opaque::Aggregate if packet.payload.len() < packet.original_len => {
+                Self::NotCaptured
+            }
+            _ => Self::NotIpv4,
+        }
+    }
+}
+
+/// For a packet that is not plain IPv4: the datagram under its MPLS labels, if it has both.
+#[cold]
+fn carried_ipv4<'a>(packet: &Packet<'a>) -> Result<Packet<'a>, Skip> {
+    let inner = under_mpls(packet).map_err(|opaque| Skip::of(packet, opaque))?;
+    match inner.ether_type {
+        Some(ethernet::IPV4) => Ok(inner),
+        Some(IPV6) => Err(Skip::Ipv6),
+        Some(ARP) => Err(Skip::Arp),
+        _ => Err(Skip::NotIpv4),
+    }
+}
+
 /// The captured part of an IPv4 datagram, and the length of the whole.
 fn measure<'a>(packet: &Packet<'a>) -> Result<(&'a [u8], usize), Skip> {
-    match packet.ether_type {
-        Some(ethernet::IPV4) => {}
-        Some(IPV6) => return Err(Skip::Ipv6),
-        Some(ARP) => return Err(Skip::Arp),
-        _ => return Err(Skip::NotIpv4),
-    }
     let header = Header::new(packet.payload).ok_or(match packet.original_len {
         ..ipv4::HEADER_LEN => Skip::Malformed,
         _ => Skip::NotCaptured,
@@ -162,14 +209,14 @@ fn measure<'a>(packet: &Packet<'a>) -> Result<(&'a [u8], usize), Skip> {
     }
 }
 
-/// Finishes a header as the sender's device would have.
-fn restore(captured: &[u8], len: usize) -> Result<[u8; ipv4::HEADER_LEN], Skip> {
+/// Finishes a header as the sender's device would have. With `repair`, its checksum is not trusted.
+fn restore(captured: &[u8], len: usize, repair: bool) -> Result<[u8; ipv4::HEADER_LEN], Skip> {
     let mut header = *captured.first_chunk().ok_or(Skip::NotCaptured)?;
     let header_len = Header(&header).header_len();
     let offloaded = header[2..4] == [0, 0] || header[10..12] == [0, 0];
     match captured.get(..header_len) {
-        Some(whole) if checksum::sum(whole) != 0xFFFF && !offloaded => Err(Skip::BadChecksum),
-        Some(_) if !offloaded => Ok(header),
+        Some(whole) if !offloaded && checksum::sum(whole) == 0xFFFF => Ok(header),
+        Some(_) if !offloaded && !repair => Err(Skip::BadChecksum),
         _ => {
             header[2..4].copy_from_slice(&u16::try_from(len).unwrap_or(u16::MAX).to_be_bytes());
             let options = &captured[ipv4::HEADER_LEN..header_len.min(captured.len())];

@@ -9,25 +9,28 @@ mod bursts;
 mod chain;
 mod clock;
 mod datagram;
+mod figures;
 mod files;
 mod largest;
 mod network;
 mod plot;
 mod report;
 mod sweep;
+mod warning;
 
 use std::io::Read;
 use std::path::PathBuf;
 
 use control::config::Config;
 
-use crate::{Packet, Reader};
+use crate::{Opaque, Packet, Reader, subframes};
 use chain::{Chain, Delivery};
 use clock::Clock;
 use datagram::{Admission, Skip};
 use files::{Files, Output};
 use largest::Largest;
 use sweep::Sweep;
+use warning::Intake;
 
 pub use report::Report;
 
@@ -46,6 +49,8 @@ pub struct Options {
     pub output: Option<PathBuf>,
     /// Where to draw the switched share for a range of thresholds.
     pub plot: Option<PathBuf>,
+    /// Whether to correct a wrong header checksum, and not skip the datagram.
+    pub ignore_checksums: bool,
 }
 
 /// Returns the report, and any error that ended the reading early. `progress` is told now and then
@@ -57,11 +62,13 @@ pub fn run(
     progress: impl Fn(u64),
 ) -> anyhow::Result<(Report, Option<crate::Error>)> {
     let Files { output, plot } = Files::open(options)?;
-    let mut replay = Replay::new(config, options.hops, output, plot.is_some())?;
+    let mut replay = Replay::new(options, config, output)?;
     let damage = replay.read(reader, progress)?;
     let report = replay.finish()?;
     if let Some(file) = plot {
-        file.replace_with(&plot::draw(&report)?)?;
+        let name = options.file.file_name().filter(|&name| name != "-");
+        let name = name.map_or("Standard input".into(), |name| name.to_string_lossy());
+        file.replace_with(&plot::draw(&report, &name)?)?;
     }
     Ok((report, damage))
 }
@@ -71,8 +78,7 @@ struct Replay {
     clock: Clock,
     chain: Chain<Results>,
     sweep: Option<Sweep>,
-    packets: u64,
-    skipped: [u64; Skip::ALL.len()],
+    intake: Intake,
     config: Config,
     hops: u8,
 }
@@ -84,14 +90,14 @@ struct Results {
 }
 
 impl Replay {
-    fn new(config: &Config, hops: u8, output: Option<Output>, sweep: bool) -> anyhow::Result<Self> {
+    fn new(options: &Options, config: &Config, output: Option<Output>) -> anyhow::Result<Self> {
+        let hops = options.hops;
         Ok(Self {
-            admission: Admission::new(config, hops),
+            admission: Admission::new(config, hops, options.ignore_checksums),
             clock: Clock::new(&config.policy),
             chain: Chain::new(config, hops, Results { largest: Largest::default(), output })?,
-            sweep: sweep.then(|| Sweep::new(config)).transpose()?,
-            packets: 0,
-            skipped: [0; _],
+            sweep: options.plot.is_some().then(|| Sweep::new(config)).transpose()?,
+            intake: Intake::default(),
             config: config.clone(),
             hops,
         })
@@ -104,28 +110,47 @@ impl Replay {
         progress: impl Fn(u64),
     ) -> anyhow::Result<Option<crate::Error>> {
         loop {
-            match reader.next_packet() {
-                Ok(Some(packet)) => self.handle_packet(&packet)?,
+            match reader.next_frame() {
+                Ok(Some((ref packet, None))) => self.handle_packet(packet)?,
+                Ok(Some((ref packet, Some(opaque)))) => self.handle_opaque(packet, opaque)?,
                 end => return Ok(end.err()),
             }
-            if self.packets.is_multiple_of(PACKETS_PER_PROGRESS_STEP) {
+            if self.intake.packets.is_multiple_of(PACKETS_PER_PROGRESS_STEP) {
                 progress(reader.bytes_consumed());
             }
         }
     }
 
     fn handle_packet(&mut self, packet: &Packet<'_>) -> anyhow::Result<()> {
-        self.packets += 1;
+        self.intake.packets += 1;
         let now = self.clock.advance(packet.time);
         match self.admission.admit(packet) {
             Ok(datagram) => {
+                self.intake.ports_not_captured += u64::from(self.admission.misses_ports(&datagram));
                 self.chain.send(&datagram, now)?;
                 if let Some(sweep) = &mut self.sweep {
                     sweep.send(&datagram, now)?;
                 }
             }
-            Err(reason) => self.skipped[reason as usize] += 1,
+            Err(reason) => self.intake.skipped[reason as usize] += 1,
         }
+        Ok(())
+    }
+
+    fn handle_opaque(&mut self, packet: &Packet<'_>, opaque: Opaque) -> anyhow::Result<()> {
+        match opaque {
+            Opaque::Aggregate if subframes(packet).next().is_some() => {
+                return subframes(packet).try_for_each(|(packet, opaque)| match opaque {
+                    Some(opaque) => self.handle_opaque(&packet, opaque),
+                    None => self.handle_packet(&packet),
+                });
+            }
+            Opaque::LinkType(code) => self.intake.unsupported_link = code,
+            _ => {}
+        }
+        self.clock.advance(packet.time);
+        self.intake.packets += 1;
+        self.intake.skipped[Skip::of(packet, opaque) as usize] += 1;
         Ok(())
     }
 
@@ -133,10 +158,10 @@ impl Replay {
         let (totals, results) = self.chain.finish()?;
         results.output.map(Output::finish).transpose()?;
         let seconds = self.clock.elapsed().as_secs_f64();
-        let skipped = Skip::ALL.iter().copied().zip(self.skipped);
         Ok(Report {
-            packets: self.packets,
-            skipped: skipped.filter(|&(_, count)| count > 0).collect(),
+            warnings: self.intake.warnings(&totals),
+            packets: self.intake.packets,
+            skipped: self.intake.skipped().collect(),
             set_ups_per_second: totals.flows_set_up as f64 / seconds.max(1.0),
             seconds,
             hops: self.hops,

@@ -8,7 +8,7 @@ use control::config::{Config, Multicast, PortConfig};
 use control::routing::{KernelRoute, NextHop, Placement, Reachability, Target};
 use control::{Options, PortSettings, Time, ifmp};
 use dataplane::memory::Exit;
-use dataplane::{PortId, Report, RpFilter};
+use dataplane::{Counter, PortId, Report, RpFilter};
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
 use sim::Switch;
@@ -98,6 +98,12 @@ impl Network {
     /// How often a flow earned a label and found none, or found `max-flows` reached.
     pub(super) fn label_shortages(&self) -> u64 {
         self.counter("labels_exhausted") + self.counter("flows_over_limit")
+    }
+
+    /// How often a full detector forgot a flow that it was counting, at the node where most did.
+    pub(super) fn candidates_evicted(&self) -> u64 {
+        let evicted = |switch: &Switch| switch.engine.counters()[Counter::CandidatesEvicted];
+        self.switches.iter().map(evicted).max().unwrap_or(0)
     }
 
     fn note_label_use(&mut self) {

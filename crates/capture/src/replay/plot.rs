@@ -1,103 +1,141 @@
-//! Draws the switched share against the labels that it needs.
+//! Draws what each threshold gains and what it costs: the switched share above, the labels below.
+//!
+//! All text stands outside the two panels, so no data can make it overlap.
 
 use plotters::coord::Shift;
+use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
 use plotters::prelude::*;
-use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::chain::Totals;
-use super::report::{Report, count, percent};
+use super::figures::{count, percent};
+use super::report::Report;
+use super::sweep::THRESHOLDS;
 
-const SIZE: (u32, u32) = (800, 520);
+const SIZE: (u32, u32) = (800, 720);
+const HEADING_HEIGHT: u32 = 84;
+const LEFT: i32 = 24;
 const FONT: &str = "sans-serif";
+const MAX_NAME_LEN: usize = 48;
 const BYTES: RGBColor = RGBColor(0x00, 0x72, 0xB2);
 const PACKETS: RGBColor = RGBColor(0xD5, 0x5E, 0x00);
+const LABELS: RGBColor = RGBColor(0x00, 0x80, 0x60);
 const GRID: RGBColor = RGBColor(0xE4, 0xE4, 0xE4);
-/// The room that a threshold's number takes, in pixels.
-const NUMBER_SIZE: (i32, i32) = (32, 14);
+const CONFIGURED: RGBColor = RGBColor(0x70, 0x70, 0x70);
 
-/// Returns an SVG document.
-pub(super) fn draw(report: &Report) -> anyhow::Result<String> {
+type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+
+/// One curve: its name in the legend, its pen, and its height under a threshold.
+struct Curve {
+    name: &'static str,
+    pen: ShapeStyle,
+    height: fn(&Totals) -> f64,
+}
+
+/// Returns an SVG document. `name` is the capture's.
+pub(super) fn draw(report: &Report, name: &str) -> anyhow::Result<String> {
     let mut svg = String::new();
-    draw_on(SVGBackend::with_string(&mut svg, SIZE).into_drawing_area(), report)?;
+    draw_on(SVGBackend::with_string(&mut svg, SIZE).into_drawing_area(), report, name)?;
     Ok(svg)
 }
 
-fn draw_on(area: DrawingArea<SVGBackend<'_>, Shift>, report: &Report) -> anyhow::Result<()> {
+fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
     area.fill(&WHITE)?;
-    let most_labels = report.sweep.iter().map(|point| point.totals.peak_labels).max().unwrap_or(0);
-    let (configured, window) = (report.policy.packets, report.policy.window);
-    let subtitle = format!(
-        "Numbers are thresholds: packets in {window} s that earn a label. \
-         The ring marks the configured one."
-    );
-    let mut chart =
-        ChartBuilder::on(&area.titled("How much is switched, with how many labels", (FONT, 24))?)
-            .caption(subtitle, (FONT, 16))
-            .margin(16)
-            .x_label_area_size(48)
-            .y_label_area_size(64)
-            .build_cartesian_2d(0..(most_labels + most_labels / 12 + 1).max(5), 0.0..104.0)?;
-    chart
-        .configure_mesh()
-        .max_light_lines(1)
-        .light_line_style(TRANSPARENT)
-        .bold_line_style(GRID)
-        .label_style((FONT, 16))
-        .x_desc("Labels on a link, at the peak")
-        .y_desc("Switched")
-        .x_label_formatter(&|&labels| count(labels as u64))
-        .y_label_formatter(&|share| format!("{share:.0}%"))
-        .draw()?;
+    let (heading, panels) = area.split_vertically(HEADING_HEIGHT);
+    draw_heading(&heading, report, name)?;
+    let (upper, lower) = panels.split_vertically((SIZE.1 - HEADING_HEIGHT) / 2);
 
     // The first is wider, so that it still shows where the two coincide.
-    let lines = [
-        ("of bytes", BYTES.stroke_width(5), by_bytes as fn(&Totals) -> _),
-        ("of packets", PACKETS.stroke_width(2), by_packets),
+    let shares = [
+        Curve {
+            name: "Switched share of bytes",
+            pen: BYTES.stroke_width(5),
+            height: |totals| percent(totals.switched_bytes, totals.bytes),
+        },
+        Curve {
+            name: "Switched share of packets",
+            pen: PACKETS.stroke_width(2),
+            height: |totals| percent(totals.switched_packets, totals.forwarded),
+        },
     ];
-    for (name, pen, place) in lines {
-        let line = report.sweep.iter().map(|point| place(&point.totals));
-        chart
-            .draw_series(LineSeries::new(line, pen.filled()).point_size(pen.stroke_width / 2 + 3))?
-            .label(name)
-            .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], pen));
-        chart.draw_series([Circle::new(place(&report.totals), 9, pen.stroke_width(2))])?;
-    }
+    let axis = (0.0..100.0).step(20.0).use_round();
+    draw_panel(&upper, report, &shares, axis, |share| format!("{share:.0}%"))?;
 
-    // Where points crowd, the configured threshold gets its number first, and then the lowest.
-    let mut points: Vec<_> = report.sweep.iter().collect();
-    points.sort_by_key(|point| point.threshold != configured);
-    let style = TextStyle::from((FONT, 15)).pos(Pos::new(HPos::Left, VPos::Top));
-    let mut written: Vec<(i32, i32)> = Vec::new();
-    for point in points {
-        let (x, y) = chart.backend_coord(&by_packets(&point.totals));
-        let is_clear = |&(other_x, other_y): &(i32, i32)| {
-            (x - other_x).abs() > NUMBER_SIZE.0 || (y - other_y).abs() > NUMBER_SIZE.1
-        };
-        if written.iter().all(is_clear) {
-            let near_axis = by_packets(&point.totals).1 < 6.0;
-            let below = if near_axis { -NUMBER_SIZE.1 } else { 7 };
-            area.draw_text(&point.threshold.to_string(), &style, (x + 9, y + below))?;
-            written.push((x, y));
-        }
-    }
-
-    let is_low = report.sweep.iter().all(|point| by_packets(&point.totals).1 < 30.0);
-    chart
-        .configure_series_labels()
-        .position(if is_low {
-            SeriesLabelPosition::UpperRight
-        } else {
-            SeriesLabelPosition::LowerRight
-        })
-        .label_font((FONT, 16))
-        .draw()?;
+    // A logarithmic axis has no zero, so it stands one step below 1.
+    let labels = Curve {
+        name: "Labels on a link, at the peak (log scale)",
+        pen: LABELS.stroke_width(3),
+        height: |totals| (totals.peak_labels as f64).log10().max(-1.0),
+    };
+    let heights = report.sweep.iter().map(|point| (labels.height)(&point.totals));
+    let axis = (-1.0..heights.fold(1.0, f64::max).ceil()).step(1.0).use_round();
+    draw_panel(&lower, report, &[labels], axis, |&power| count(10f64.powf(power).round() as u64))?;
     Ok(area.present()?)
 }
 
-fn by_bytes(totals: &Totals) -> (usize, f64) {
-    (totals.peak_labels, percent(totals.switched_bytes, totals.bytes))
+fn draw_heading(area: &Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
+    let title = "How much is switched, and with how many labels";
+    area.draw_text(title, &(FONT, 28).into(), (LEFT, 14))?;
+    let mut name = diagnostics::printable(name).to_string();
+    if let Some((end, _)) = name.char_indices().nth(MAX_NAME_LEN) {
+        name.replace_range(end.., "...");
+    }
+    let subject = format!("{name}: {} packets forwarded", count(report.totals.forwarded));
+    area.draw_text(&subject, &(FONT, 17).into(), (LEFT, 46))?;
+
+    let mut reasons: Vec<_> = report.warnings.iter().map(|warning| warning.reason).collect();
+    let overflowed = report.sweep.iter().any(|point| point.totals.candidates_evicted > 0);
+    if overflowed && report.totals.candidates_evicted == 0 {
+        reasons.push("candidates_evicted");
+    }
+    if !reasons.is_empty() {
+        let note = format!("Affected by: {}", reasons.join(", "));
+        area.draw_text(&note, &(FONT, 17).into_font().color(&PACKETS), (LEFT, 66))?;
+    }
+    Ok(())
 }
 
-fn by_packets(totals: &Totals) -> (usize, f64) {
-    (totals.peak_labels, percent(totals.switched_packets, totals.forwarded))
+fn draw_panel<Y>(
+    area: &Area<'_>,
+    report: &Report,
+    curves: &[Curve],
+    y_axis: Y,
+    y_text: fn(&f64) -> String,
+) -> anyhow::Result<()>
+where
+    Y: AsRangedCoord<Value = f64>,
+    Y::CoordDescType: ValueFormatter<f64>,
+{
+    let configured = f64::from(report.policy.packets);
+    let ticks: Vec<_> = THRESHOLDS.into_iter().map(f64::from).collect();
+    let x_axis = (0.85..1.18 * ticks.iter().fold(configured, |a, &b| a.max(b))).log_scale();
+    let mut chart = ChartBuilder::on(area)
+        .margin_top(40)
+        .margin_right(LEFT)
+        .x_label_area_size(56)
+        .y_label_area_size(96)
+        .build_cartesian_2d(x_axis.with_key_points(ticks), y_axis)?;
+    let window = report.policy.window;
+    chart
+        .configure_mesh()
+        .light_line_style(TRANSPARENT)
+        .bold_line_style(GRID)
+        .label_style((FONT, 16))
+        .x_desc(format!(
+            "Threshold: packets in {window} s that earn a label (log scale). \
+             Dashed: the configured {configured}"
+        ))
+        .x_label_formatter(&|&threshold| count(threshold as u64))
+        .y_label_formatter(&y_text)
+        .draw()?;
+    let ends = [chart.y_range().start, chart.y_range().end].map(|y| (configured, y));
+    chart.draw_series(DashedLineSeries::new(ends, 5, 4, CONFIGURED.into()))?;
+
+    for (Curve { name, pen, height }, x) in curves.iter().zip((96..).step_by(250)) {
+        let points = report.sweep.iter().map(|at| (at.threshold.into(), height(&at.totals)));
+        let radius = pen.stroke_width / 2 + 3;
+        chart.draw_series(LineSeries::new(points, pen.filled()).point_size(radius))?;
+        area.draw(&PathElement::new([(x, 19), (x + 22, 19)], *pen))?;
+        area.draw_text(name, &(FONT, 17).into(), (x + 30, 13))?;
+    }
+    Ok(())
 }

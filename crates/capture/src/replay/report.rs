@@ -3,19 +3,22 @@
 use std::fmt::{self, Display, Formatter};
 
 use control::config::Policy;
-use indicatif::{DecimalBytes, HumanCount};
+use indicatif::DecimalBytes;
 use serde::{Serialize, Serializer};
 use serde_json::json;
 use shim_atm::FlowType;
 
 use super::chain::Totals;
 use super::datagram::Skip;
+use super::figures::{count, percent};
 use super::largest::Flow;
 use super::sweep::Point;
+use super::warning::Warning;
 
 /// The result of a replay. It prints as text, and serialises as the JSON document.
 #[derive(Serialize)]
 pub struct Report {
+    pub(super) warnings: Vec<Warning>,
     pub(super) packets: u64,
     #[serde(serialize_with = "by_name")]
     pub(super) skipped: Vec<(Skip, u64)>,
@@ -34,6 +37,9 @@ pub struct Report {
 impl Display for Report {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let Totals { forwarded, bytes, .. } = self.totals;
+        for warning in &self.warnings {
+            writeln!(out, "Warning: {}\n", warning.message)?;
+        }
         writeln!(out, "Packets    {:>13}  in {:.1} s", count(self.packets), self.seconds)?;
         for (reason, packets) in &self.skipped {
             writeln!(out, "  skipped  {:>13}  {}", count(*packets), reason.description())?;
@@ -120,15 +126,6 @@ impl Serialize for Flow {
         })
         .serialize(out)
     }
-}
-
-pub(super) fn percent(part: u64, whole: u64) -> f64 {
-    100.0 * part as f64 / whole.max(1) as f64
-}
-
-/// A string, because `HumanCount` ignores the width of a column.
-pub(super) fn count(value: u64) -> String {
-    HumanCount(value).to_string()
 }
 
 fn by_name<S: Serializer>(skipped: &[(Skip, u64)], out: S) -> Result<S::Ok, S::Error> {

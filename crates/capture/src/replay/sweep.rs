@@ -7,7 +7,7 @@ use serde::Serialize;
 use super::chain::{Chain, Delivery, Receiver, Totals};
 use super::datagram::Datagram;
 
-const THRESHOLDS: [u16; 9] = [1, 2, 5, 10, 20, 50, 100, 200, 1000];
+pub(super) const THRESHOLDS: [u16; 9] = [1, 2, 5, 10, 20, 50, 100, 200, 1000];
 /// Every link of a chain labels the same packets, so one link gives the answer.
 const HOPS: u8 = 2;
 
