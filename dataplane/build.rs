@@ -1,5 +1,5 @@
-//! Compiles each `*.bpf.c` in `src/xdp/bpf` for the crate to embed, and generates what C and Rust
-//! have to agree on: the counters for C, and the maps' layout for Rust.
+//! Compiles each `*.bpf.c` in `src/xdp/bpf` and `src/rig` for the crate to embed, and generates
+//! what C and Rust have to agree on: the counters for C, and the maps' layout for Rust.
 
 #[cfg(feature = "af-xdp")]
 #[path = "src/counter.rs"]
@@ -19,25 +19,28 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     use counter::Counter;
 
-    const SOURCES: &str = "src/xdp/bpf";
-    println!("cargo::rerun-if-changed={SOURCES}");
+    const PRODUCT: &str = "src/xdp/bpf";
+    const BENCHMARK: &str = "src/rig";
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    let flags = ["-target", "bpf", "-I", &env::var("OUT_DIR")?];
+    let flags = ["-target", "bpf", "-I", PRODUCT, "-I", &env::var("OUT_DIR")?];
 
     let names: String = Counter::ALL.iter().map(|c| c.name().to_uppercase() + ", ").collect();
     fs::write(out.join("counters.h"), format!("enum {{ {names}COUNTERS }};\n"))?;
 
-    bindgen::builder()
-        .header(format!("{SOURCES}/layout.h"))
-        .clang_args(flags)
-        .allowlist_file(".*layout.h")
-        // `xdp/layout.rs` defines these as atomics.
-        .blocklist_type("shared_.*")
-        .generate_comments(false)
-        .generate()?
-        .write_to_file(out.join("layout.rs"))?;
+    for (folder, bindings) in [(PRODUCT, "layout.rs"), (BENCHMARK, "rig_layout.rs")] {
+        println!("cargo::rerun-if-changed={folder}");
+        bindgen::builder()
+            .header(format!("{folder}/layout.h"))
+            .clang_args(flags)
+            .allowlist_file(".*layout.h")
+            // The `layout.rs` that includes the bindings defines these as atomics.
+            .blocklist_type("shared_.*")
+            .generate_comments(false)
+            .generate()?
+            .write_to_file(out.join(bindings))?;
+    }
 
-    for entry in fs::read_dir(SOURCES)? {
+    for entry in fs::read_dir(PRODUCT)?.chain(fs::read_dir(BENCHMARK)?) {
         let source = entry?.path();
         let Some(name) = source.file_name().filter(|_| source.extension() == Some("c".as_ref()))
         else {

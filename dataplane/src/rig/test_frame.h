@@ -1,6 +1,6 @@
 /* Tells the benchmark's traffic from whatever else a link carries. */
-
-enum { FIRST_TEST_PORT = 9000, TEST_PORTS = 300 };
+#pragma once
+#include "layout.h"
 
 INLINE int is_labelled(const u8 *data)
 {
@@ -14,5 +14,5 @@ INLINE int is_test_frame(const u8 *data, const u8 *end)
 	if (is_labelled(data))
 		return *(const u32 *)(data + 14) != big32(15);
 	return *(const u16 *)(data + 12) == big16(0x0800) && data[23] == 17 &&
-	       (u16)(big16(*(const u16 *)(data + 36)) - FIRST_TEST_PORT) < TEST_PORTS;
+	       (u16)(big16(*(const u16 *)(data + 36)) - FIRST_TEST_PORT) < TEST_PORT_COUNT;
 }

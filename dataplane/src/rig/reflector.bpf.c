@@ -1,31 +1,20 @@
 /*
  * Closes the benchmark's loop: counts each frame that the forwarder sends, gives it the next
- * headers from a table, and offers it again. rig.rs repeats the maps' layout.
+ * headers from a table, and offers it again.
  */
-#include "kernel.h"
 #include "test_frame.h"
 
-enum { SIZES = 3, HEADERS = 48, SLACK = 24 };
+/* The most that a label and its encapsulation change a frame's length. */
+enum { SLACK = 24 };
 
-struct loop {
-	/* Where to offer frames; 0 lets them end here, and notes when. */
-	u64 ifindex, ended_at;
-	u64 flows, next, lengths[SIZES];
-	u64 plain, labelled, ended;
-};
-
-struct template {
-	u64 words[HEADERS / 8];
-};
-
-MAP(loop, MAP_ARRAY, struct loop, 1, F_MMAPABLE);
-MAP(templates, MAP_ARRAY, struct template, 1, F_MMAPABLE);
+MAP(loop, MAP_ARRAY, struct reflector_state, 1, F_MMAPABLE);
+MAP(templates, MAP_ARRAY, struct frame_template, 1, F_MMAPABLE);
 
 SEC("xdp") int reflector(struct xdp_md *frame)
 {
 	u8 *data = (u8 *)(long)frame->data, *end = (u8 *)(long)frame->data_end;
 	u32 index = 0, size = 0;
-	struct loop *state = map_lookup(&loop, &index);
+	struct reflector_state *state = map_lookup(&loop, &index);
 	if (!state || !is_test_frame(data, end))
 		return XDP_PASS;
 
@@ -41,22 +30,26 @@ SEC("xdp") int reflector(struct xdp_md *frame)
 		state->labelled++;
 	else
 		state->plain++;
-	u32 ifindex = ONCE(state->ifindex);
+	u32 ifindex = state->ifindex;
 	if (!ifindex) {
-		ONCE(state->ended_at) = nanoseconds();
-		ONCE(state->ended) = state->ended + 1;
+		state->ended_at = nanoseconds();
+		state->ended++;
 		return XDP_DROP;
 	}
 
-	if (++state->next >= state->flows)
-		state->next = 0;
-	index = size * state->flows + state->next;
-	const struct template *headers = map_lookup(&templates, &index);
+	u32 flows = state->flows, next = state->next + 1;
+	if (next >= flows)
+		next = 0;
+	state->next = next;
+	index = size * flows + next;
+	const struct frame_template *headers = map_lookup(&templates, &index);
 	if (!headers || (excess && adjust_head(frame, excess)))
 		return XDP_DROP;
 	data = (u8 *)(long)frame->data;
-	if (data + HEADERS > (u8 *)(long)frame->data_end)
+	if (data + sizeof(*headers) > (u8 *)(long)frame->data_end)
 		return XDP_DROP;
-	*(struct template *)data = *headers;
+#pragma unroll
+	for (int word = 0; word < TEMPLATE_WORDS; word++)
+		((u64 *)data)[word] = headers->words[word];
 	return redirect(ifindex, 0);
 }

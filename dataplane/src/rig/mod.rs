@@ -1,12 +1,16 @@
 //! The XDP programs that only the benchmark uses. Each is detached when its value is dropped.
 
+mod layout;
+
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
+use self::layout::{frame_template, reflector_state, sink_count};
 use crate::Usage;
-use crate::xdp::object::{Mode, Object, SharedWords};
+use crate::xdp::map::Shared;
+use crate::xdp::object::{Mode, Object};
 
 macro_rules! elf {
     ($name:literal) => {
@@ -15,13 +19,14 @@ macro_rules! elf {
 }
 
 /// The UDP destination ports that mark a frame as test traffic.
-pub const TEST_PORTS: std::ops::Range<u16> = 9000..9300;
+pub const TEST_PORTS: std::ops::Range<u16> =
+    layout::FIRST_TEST_PORT as u16..(layout::FIRST_TEST_PORT + layout::TEST_PORT_COUNT) as u16;
 
-/// See `xdp/bpf/reflector.bpf.c`.
+/// Closes the benchmark's loop: see `reflector.bpf.c`.
 #[derive(Debug)]
 pub struct Reflector {
-    state: SharedWords,
-    templates: SharedWords,
+    state: Shared<reflector_state>,
+    templates: Shared<frame_template>,
     _link: OwnedFd,
 }
 
@@ -36,24 +41,16 @@ pub struct Arrivals {
     pub ended_at: Duration,
 }
 
-// The words of `struct loop`.
-const IFINDEX: usize = 0;
-const ENDED_AT: usize = 1;
-const FLOWS: usize = 2;
-const LENGTHS: usize = 4;
-const PLAIN: usize = 7;
-const LABELLED: usize = 8;
-const ENDED: usize = 9;
-
 impl Reflector {
     /// The bytes of a frame that are rewritten.
-    pub const HEADERS: usize = 48;
-    pub const MAX_SIZES: usize = 3;
+    pub const HEADERS: usize = size_of::<frame_template>();
+    pub const MAX_SIZES: usize = layout::SIZES as usize;
 
     /// `capacity` bounds sizes times flows.
     pub fn attach(ifindex: u32, capacity: usize) -> io::Result<Self> {
         let object = Object::load(elf!("reflector"), &[(c"templates", capacity as u32)])?;
-        let (state, templates) = (object.share(c"loop")?, object.share(c"templates")?);
+        let (state, templates) =
+            (object.map(c"loop")?.share()?, object.map(c"templates")?.share()?);
         Ok(Self { state, templates, _link: object.attach(ifindex, Mode::Native)? })
     }
 
@@ -64,12 +61,12 @@ impl Reflector {
         flows: usize,
         headers: impl Iterator<Item = [u8; Self::HEADERS]>,
     ) {
-        for (size, word) in self.state[LENGTHS..][..Self::MAX_SIZES].iter().enumerate() {
+        for (size, word) in self.state[0].lengths.iter().enumerate() {
             word.store(lengths.get(size).map_or(0, |&length| length as u64), Relaxed);
         }
-        self.state[FLOWS].store(flows as u64, Relaxed);
-        for (template, headers) in self.templates.chunks(Self::HEADERS / 8).zip(headers) {
-            for (word, bytes) in template.iter().zip(headers.as_chunks().0) {
+        self.state[0].flows.store(flows as u64, Relaxed);
+        for (template, headers) in self.templates.iter().zip(headers) {
+            for (word, bytes) in template.words.iter().zip(headers.as_chunks().0) {
                 word.store(u64::from_ne_bytes(*bytes), Relaxed);
             }
         }
@@ -77,17 +74,18 @@ impl Reflector {
 
     /// With `None`, the frames in the loop end as they arrive.
     pub fn offer_to(&self, ifindex: Option<u32>) {
-        self.state[IFINDEX].store(ifindex.unwrap_or(0).into(), Release);
+        self.state[0].ifindex.store(ifindex.unwrap_or(0).into(), Release);
     }
 
     pub fn arrivals(&self) -> Arrivals {
+        let reflector_state { ended, ended_at, plain, labelled, .. } = &self.state[0];
         let [ended, ended_at, plain, labelled] =
-            [ENDED, ENDED_AT, PLAIN, LABELLED].map(|at| self.state[at].load(Acquire));
+            [ended, ended_at, plain, labelled].map(|word| word.load(Acquire));
         Arrivals { plain, labelled, ended, ended_at: Duration::from_nanos(ended_at) }
     }
 }
 
-/// See `xdp/bpf/wire.bpf.c`.
+/// Moves frames unread: see `wire.bpf.c`.
 #[derive(Debug)]
 pub struct Wire(#[expect(dead_code, reason = "held to keep the program attached")] OwnedFd);
 
@@ -107,11 +105,11 @@ impl Wire {
     }
 }
 
-/// See `xdp/bpf/sink.bpf.c`.
+/// Counts test traffic: see `sink.bpf.c`.
 #[derive(Debug)]
 pub struct Sink {
     pub mode: Mode,
-    counts: SharedWords,
+    counts: Shared<sink_count>,
     _link: OwnedFd,
 }
 
@@ -120,13 +118,24 @@ impl Sink {
         let object = Object::load(elf!("sink"), &[])?;
         let attach = |mode| Ok::<_, io::Error>((mode, object.attach(ifindex, mode)?));
         let (mode, _link) = attach(Mode::Native).or_else(|_| attach(Mode::Generic))?;
-        Ok(Self { mode, counts: object.share(c"counts")?, _link })
+        Ok(Self { mode, counts: object.map(c"counts")?.share()?, _link })
     }
 
     pub fn received(&self) -> Usage {
-        let sum = |word: usize| {
-            self.counts.iter().skip(word).step_by(8).map(|count| count.load(Relaxed)).sum()
-        };
-        Usage { packets: sum(0), bytes: sum(1) }
+        let counts = || self.counts.iter();
+        Usage {
+            packets: counts().map(|count| count.packets.load(Relaxed)).sum(),
+            bytes: counts().map(|count| count.bytes.load(Relaxed)).sum(),
+        }
+    }
+}
+
+/// Routes by Linux's tables: see `router.bpf.c`.
+#[derive(Debug)]
+pub struct XdpRouter(#[expect(dead_code, reason = "held to keep the program attached")] OwnedFd);
+
+impl XdpRouter {
+    pub fn attach(ifindex: u32) -> io::Result<Self> {
+        Object::load(elf!("router"), &[])?.attach(ifindex, Mode::Native).map(Self)
     }
 }

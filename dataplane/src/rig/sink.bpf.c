@@ -1,20 +1,14 @@
 /* Counts and drops the generator's frames, and leaves all others to Linux. */
-#include "kernel.h"
 #include "test_frame.h"
 
 enum { QUEUES = 256 };
 
-/* A cache line for each queue. */
-struct count {
-	u64 packets, bytes, unused[6];
-};
-
-MAP(counts, MAP_ARRAY, struct count, QUEUES, F_MMAPABLE);
+MAP(counts, MAP_ARRAY, struct sink_count, QUEUES, F_MMAPABLE);
 
 SEC("xdp.frags") int sink(struct xdp_md *frame)
 {
 	u32 queue = frame->rx_queue_index % QUEUES;
-	struct count *count = map_lookup(&counts, &queue);
+	struct sink_count *count = map_lookup(&counts, &queue);
 	if (!count || !is_test_frame((u8 *)(long)frame->data, (u8 *)(long)frame->data_end))
 		return XDP_PASS;
 	count->packets++;

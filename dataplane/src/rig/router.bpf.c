@@ -1,0 +1,62 @@
+/*
+ * The benchmark's XDP router: asks Linux's own tables for each datagram's next hop, and redirects
+ * it there. Like most of its kind it verifies no checksum and counts nothing.
+ */
+#include "kernel.h"
+
+/* The kernel offers this helper only to programs whose licence is compatible with the GPL. */
+static long (*const fib_lookup)(struct xdp_md *frame, void *query, int size, u32 flags) = (void *)69;
+char licence[] SEC("license") = "Dual MIT/GPL";
+
+enum { INET = 2, IPV4 = 0x0800, NO_OPTIONS = 0x45 };
+
+struct mac {
+	u16 words[3];
+};
+
+struct __attribute__((packed, aligned(2))) headers {
+	struct mac destination_mac, source_mac;
+	u16 type;
+	u8 version_and_length, tos;
+	u16 total_length, identification, fragment;
+	u8 ttl, protocol;
+	u16 checksum;
+	u32 source, destination;
+};
+
+/* The kernel's `struct bpf_fib_lookup`. The answer replaces `ifindex`, and fills in the MACs. */
+struct query {
+	u8 family, protocol;
+	u16 ports[2], total_length;
+	u32 ifindex, tos, source[4], destination[4], vlan;
+	struct mac source_mac, destination_mac;
+};
+
+SEC("xdp") int router(struct xdp_md *frame)
+{
+	struct headers *headers = head(frame, sizeof(*headers));
+	if (!headers)
+		return XDP_PASS;
+	if (headers->type != big16(IPV4) || headers->version_and_length != NO_OPTIONS || headers->ttl < 2)
+		return XDP_PASS;
+
+	struct query query = {
+		.family = INET,
+		.protocol = headers->protocol,
+		.total_length = big16(headers->total_length),
+		.ifindex = frame->ingress_ifindex,
+		.tos = headers->tos,
+		.source = { headers->source },
+		.destination = { headers->destination },
+	};
+	if (fib_lookup(frame, &query, sizeof(query), 0))
+		return XDP_PASS;
+
+	/* RFC 1624, equation 3. The TTL is the low byte of its word as this machine reads it. */
+	u32 sum = (u16)~headers->checksum + (u16)~1;
+	headers->checksum = ~(sum + (sum >> 16));
+	headers->ttl--;
+	headers->destination_mac = query.destination_mac;
+	headers->source_mac = query.source_mac;
+	return redirect(query.ifindex, 0);
+}
