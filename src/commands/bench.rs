@@ -1,4 +1,4 @@
-//! `cutthru bench`: packets per second on one core, beside the peers that are installed.
+//! `cutthru bench`: speed on one core, from host to host and of one node, beside its peers.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -22,11 +22,18 @@ pub struct Args {
     /// Numbers of flows, for the first size
     #[arg(long, value_delimiter = ',', default_value = "1,1000,100000", value_parser = clap::value_parser!(u32).range(1..=250_000))]
     flows: Vec<u32>,
+    /// Numbers of nodes between the hosts
+    #[arg(long, value_delimiter = ',', default_value = "1,3", value_parser = clap::value_parser!(u8).range(1..=8))]
+    nodes: Vec<u8>,
     /// Only these forwarders [default: all that are installed]
     #[arg(long, value_delimiter = ',')]
     only: Vec<Forwarder>,
-    /// The parts to run; `memory` sets up a million flows
-    #[arg(long, value_delimiter = ',', default_value = "rates,latency,churn,setup,idle")]
+    /// The parts to run
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "path,tcp,round-trip,rates,latency,churn,setup,idle"
+    )]
     parts: Vec<Part>,
     /// The core that forwards [default: the last]
     #[arg(long)]
@@ -37,20 +44,21 @@ pub struct Args {
     /// Also save the JSON document
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Draw the rates as an SVG chart
+    /// Draw the rates of `path`, or else of `rates`, as an SVG chart
     #[arg(long, value_name = "FILE")]
     plot: Option<PathBuf>,
 }
 
 pub fn run(args: Args) -> Result<()> {
-    let Args { rounds, seconds, sizes, flows, only, parts, .. } = args;
+    let Args { rounds, seconds, sizes, flows, nodes, only, parts, .. } = args;
     let cores = Cores::choose(args.cpu)?;
     // A file that cannot be written is refused before minutes of measuring.
     for path in [&args.output, &args.plot].into_iter().flatten() {
         let probe = std::fs::File::options().create(true).append(true).open(path);
         probe.with_context(|| format!("cannot write {}", path.display()))?;
     }
-    let report = bench::run(&Plan { rounds, seconds, sizes, flows, only, parts }, cores, progress)?;
+    let report =
+        bench::run(&Plan { rounds, seconds, sizes, flows, nodes, only, parts }, cores, progress)?;
     let json = serde_json::to_string_pretty(&report)? + "\n";
     args.output.map(|path| std::fs::write(path, &json)).transpose()?;
     if let Some(path) = args.plot {

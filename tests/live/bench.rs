@@ -2,36 +2,104 @@
 
 use std::process::{Command, Stdio};
 
+use dataplane::rig::XdpRouter;
+use linux::interface::Interface;
 use serde_json::Value;
 
-use crate::support::{PROGRAM, TestLab, Topology, wait_until};
+use crate::support::{Outcome, PROGRAM, TestLab, Topology, cutthru, wait_until};
 
 fn json(output: std::process::Output) -> Value {
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
-#[test]
-fn bench_measures_every_job_and_size_and_draws_them() {
-    let directory = tempfile::tempdir().unwrap();
-    let plot = directory.path().join("rates.svg");
+/// The report of one short round, and its chart.
+fn bench(options: &str) -> (Value, String) {
+    let plot = tempfile::NamedTempFile::new().unwrap();
     let mut bench = Command::new(PROGRAM);
-    bench.args(
-        "bench --json --rounds 1 --seconds 0.2 --flows 300 --parts rates --sizes 64,imix"
-            .split(' '),
-    );
-    bench.args(["--only", "cutthru,cutthru-offload,linux,bare-af-xdp,bare-xdp", "--plot"]);
-    let report = json(bench.arg(&plot).output().unwrap());
+    bench.args("bench --json --rounds 1 --seconds 0.2 --flows 1000".split(' '));
+    let report =
+        json(bench.args(options.split(' ')).arg("--plot").arg(plot.path()).output().unwrap());
+    (report, std::fs::read_to_string(plot).unwrap())
+}
 
-    let rates = report["rates"].as_array().unwrap();
-    assert_eq!(rates.len(), 2 * 8);
-    assert!(rates.iter().all(|rate| rate["ratios"].as_array().unwrap().len() == 3));
+fn assert_rates(rates: &Value, rows: usize, ratios: usize) {
+    let rates = rates.as_array().unwrap();
+    assert_eq!(rates.len(), rows);
     for rate in rates {
+        assert_eq!(rate["ratios"].as_array().unwrap().len(), ratios, "{rate}");
         assert_eq!(rate["lost"], 0, "{rate}");
         assert!(rate["median_pps"].as_f64().unwrap() > 0.0, "nothing was forwarded: {rate}");
     }
-    let svg = std::fs::read_to_string(plot).unwrap();
+}
+
+/// The values of these keys, a line for each row.
+fn columns(rows: &Value, keys: [&str; 2]) -> Vec<String> {
+    let line = |row: &Value| keys.map(|key| row[key].to_string().replace('"', "")).join(" ");
+    rows.as_array().unwrap().iter().map(line).collect()
+}
+
+#[test]
+fn bench_measures_every_job_and_size_and_draws_them() {
+    let only = "cutthru,cutthru-offload,linux,bare-af-xdp,bare-xdp";
+    let (report, svg) = bench(&format!("--parts rates --sizes 64,imix --only {only}"));
+    assert_rates(&report["rates"], 2 * 11, 3);
     assert!(svg.contains("cutthru offload, swap") && svg.contains("copies every frame"));
+}
+
+/// The benchmark itself fails if a node's counters disagree with its row.
+#[test]
+fn bench_measures_the_whole_path_through_one_node_and_three() {
+    let (report, svg) = bench("--parts path --sizes 64");
+    assert_rates(&report["path"], 2 * 5, 3);
+    assert_eq!(
+        columns(&report["targets"], ["nodes", "to"]),
+        ["3 linux", "3 xdp-router", "3 bare-xdp", "1 linux"]
+    );
+    assert!(svg.contains("cutthru offload, 3 nodes") && svg.contains("XDP router, 1 node"));
+}
+
+#[test]
+fn bench_measures_tcp_and_ping_between_untouched_hosts() {
+    let line = "bench --json --rounds 1 --seconds 0.05 --parts tcp,round-trip --nodes 3";
+    let report = json(Command::new(PROGRAM).args(line.split(' ')).output().unwrap());
+    let rows = |part: &str| columns(&report[part], ["forwarder", "unit"]);
+    assert_eq!(
+        rows("tcp"),
+        ["cutthru Gb/s", "cutthru-offload Gb/s", "linux Gb/s", "linux-no-tso Gb/s"]
+    );
+    assert_eq!(rows("round_trip"), ["cutthru us", "cutthru-offload us", "linux us"]);
+    assert_eq!(
+        columns(&report["targets"], ["measure", "to"]),
+        ["TCP linux-no-tso", "Round trip linux"]
+    );
+}
+
+#[test]
+fn bench_refuses_parts_that_would_measure_nothing() {
+    let outcome = Outcome::of(&mut cutthru(&["bench", "--parts", "tcp", "--only", "bare-xdp"]));
+    outcome.unwrap().assert_refusal(2, &["--only", "--parts"]);
+}
+
+/// The closed loop reads no header, so it would not notice a router that spoils them.
+#[test]
+fn the_xdp_router_forwards_datagrams_that_a_host_accepts() -> anyhow::Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let core = lab["core"].namespace();
+    lab.enable_gro()?;
+    let ping = format!("ping -c 1 -W 30 {}", lab["host2"].address());
+    // The first one makes Linux resolve the neighbours.
+    lab["host1"].namespace().run(&ping)?;
+    let _routers = core.enter(|| {
+        let attach = |port| XdpRouter::attach(Interface::named(port)?.expect("a port").index);
+        std::io::Result::Ok([attach("eth1")?, attach("eth2")?])
+    })?;
+    // From here on, Linux would drop what the router left to it.
+    core.run(
+        "nft add table ip t { chain c { type filter hook forward priority 0 ; policy drop ; } ; }",
+    )?;
+    assert!(lab["host1"].namespace().run(&ping)?.contains("ttl=63"));
+    Ok(())
 }
 
 #[test]

@@ -10,8 +10,9 @@ use dataplane::sys::PacketSocket;
 use lab::{Lab, Member, Topology};
 use serde::Serialize;
 
-use crate::job::Job;
-use crate::node::{Counters, LONG_LIFETIME, Node, announce, in_windows};
+use crate::audit::Counters;
+use crate::forwarder::Job;
+use crate::node::{LONG_LIFETIME, Node, announce, in_windows};
 use crate::rig::{Loop, Rig, ifindex};
 use crate::statistics::median;
 use crate::traffic::{Size, Stream, Workload};
@@ -58,7 +59,7 @@ pub(crate) struct Memory {
 /// Swaps 1,000 flows before, while and after others are bound on both links, joined and expired.
 pub(crate) fn churn(cores: Cores) -> Result<Churn> {
     let workload = Workload { size: Size::Small, flows: 1000 };
-    let rig = Rig::new(cores, workload.flows)?;
+    let rig = Rig::new(cores, 1, workload.flows)?;
     let node = Node::start(&rig, "", SHORT_LIFETIME)?;
     let running = rig.start(&node.prepare(&rig, Job::Swap, workload.flows)?, workload)?;
     node.set_peer_lifetime(SHORT_LIFETIME);
@@ -128,7 +129,7 @@ pub(crate) fn setup(cores: Cores) -> Result<Setup> {
 
 /// A node with two adjacencies and no traffic.
 pub(crate) fn idle(cores: Cores) -> Result<Idle> {
-    let rig = Rig::new(cores, 1)?;
+    let rig = Rig::new(cores, 1, 1)?;
     let _node = Node::start(&rig, "", LONG_LIFETIME)?;
     let (before, start) = (cpu_time(rig.dut())?, Instant::now());
     thread::sleep(IDLE_TIME);
@@ -141,7 +142,7 @@ pub(crate) fn idle(cores: Cores) -> Result<Idle> {
 /// The growth of the whole process, control thread and one worker.
 pub(crate) fn memory(cores: Cores) -> Result<Memory> {
     let workload = Workload { size: Size::Small, flows: MILLION };
-    let rig = Rig::new(cores, MILLION)?;
+    let rig = Rig::new(cores, 1, MILLION)?;
     let node = Node::start(&rig, "", LONG_LIFETIME)?;
     let empty_node_bytes = resident_bytes(rig.dut())?;
     let frames = node.prepare(&rig, Job::Swap, MILLION)?;

@@ -1,21 +1,14 @@
-//! The forwarders, each set up once on a rig of its own.
+//! What can be measured: the forwarders, their jobs, and the parts that each is in.
 
 use std::fmt;
-use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::ValueEnum;
-use dataplane::rig::Wire;
-use lab::wait_until;
+use diagnostics::UsageError;
 use serde::Serialize;
 
-use crate::bare::BareSocket;
-use crate::job::Job;
-use crate::node::{LONG_LIFETIME, Node};
-use crate::peers::{Processes, is_installed};
-use crate::rig::{Frames, Rig, ifindex};
-use crate::traffic::{Size, Workload};
-use crate::{Cores, pin};
+use crate::peers::is_installed;
+use crate::{Part, Plan};
 
 /// A program, in one configuration, whose forwarding can be measured.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize)]
@@ -27,6 +20,8 @@ pub enum Forwarder {
     #[value(skip)]
     CutthruSpinning,
     Linux,
+    LinuxNoTso,
+    XdpRouter,
     Ovs,
     Testpmd,
     TestpmdBusyPoll,
@@ -34,184 +29,107 @@ pub enum Forwarder {
     BareXdp,
 }
 
+/// What a forwarder does with each frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Job {
+    Route,
+    Push,
+    Swap,
+    Pop,
+    /// From one port to the other, with no lookup.
+    Forward,
+    /// All that it takes to carry a datagram from one host to another.
+    Path,
+}
+
 /// One row of the results.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub(crate) struct Case {
     pub(crate) forwarder: Forwarder,
     pub(crate) job: Job,
+    /// How many nodes in a row run the forwarder.
+    pub(crate) nodes: usize,
 }
 
-/// The forwarders that have been started. One runs at a time.
-pub(crate) struct Testbed {
-    pub(crate) cores: Cores,
-    instances: Vec<Instance>,
-}
-
-struct Instance {
-    forwarder: Forwarder,
-    jobs: Vec<(Job, Frames)>,
-    // Before the rig, so that it ends while its namespace exists.
-    backend: Backend,
-    rig: Rig,
-}
-
-enum Backend {
-    Kernel { _program: Option<Wire> },
-    Node(Node),
-    Socket(BareSocket),
-    Processes(Processes),
-}
-
-/// Those named, or else all that are installed. `skipped` hears of the others.
-pub(crate) fn chosen(only: &[Forwarder], skipped: &mut Vec<String>) -> Result<Vec<Forwarder>> {
+/// Of the forwarders in the plan's parts, those that it names, or else all that are installed.
+/// `skipped` hears of the others.
+pub(crate) fn chosen(plan: &Plan, skipped: &mut Vec<String>) -> Result<Vec<Forwarder>> {
+    let all = || Forwarder::value_variants().iter().copied();
     let mut chosen = Vec::new();
-    for &forwarder in
-        Forwarder::value_variants().iter().filter(|each| only.is_empty() || only.contains(each))
-    {
-        let (programs, packages): (&[&str], _) = match forwarder {
-            Forwarder::Linux | Forwarder::CutthruBusyPoll => (&["ethtool"], "ethtool"),
-            Forwarder::Ovs => (&["ovs-vswitchd"], "openvswitch-switch"),
-            Forwarder::Testpmd | Forwarder::TestpmdBusyPoll => {
-                (&["dpdk-testpmd", "ethtool"], "dpdk, dpdk-dev, librte-net-af-xdp23 and ethtool")
-            }
-            _ => (&[], ""),
-        };
+    for forwarder in all().filter(|each| plan.only.is_empty() || plan.only.contains(each)) {
+        if !plan.parts.iter().any(|&part| forwarder.is_in(part)) {
+            continue;
+        }
+        let (programs, packages) = forwarder.needs();
         match programs.iter().all(|program| is_installed(program)) {
             true => chosen.push(forwarder),
-            false if only.is_empty() => skipped.push(format!("{forwarder}: install {packages}")),
+            false if plan.only.is_empty() => {
+                skipped.push(format!("{forwarder}: install {packages}"));
+            }
             false => bail!("{forwarder} cannot be measured; install {packages}"),
         }
     }
+    let compares = |&part: &Part| all().any(|forwarder| forwarder.is_in(part));
+    ensure!(
+        !chosen.is_empty() || !plan.parts.iter().all(compares),
+        UsageError("those parts measure none of those forwarders; change --only or --parts".into())
+    );
     Ok(chosen)
 }
 
-impl Testbed {
-    pub(crate) fn new(cores: Cores) -> Self {
-        Self { cores, instances: Vec::new() }
-    }
-
-    pub(crate) fn add(&mut self, forwarder: Forwarder, flows: usize) -> Result<()> {
-        let rig = Rig::new(self.cores, flows)?;
-        let node = |settings| {
-            // A frame sent from another core takes the loop's softirq work there for a while, so
-            // the node's control thread and its peer share the forwarding core too.
-            pin(&[self.cores.forwarding])?;
-            let node = Node::start(&rig, settings, LONG_LIFETIME);
-            pin(&[self.cores.other])?;
-            node.map(Backend::Node)
-        };
-        let backend = match forwarder {
-            Forwarder::Cutthru => node("")?,
-            Forwarder::CutthruBusyPoll => {
-                rig.defer_interrupts().and_then(|()| node("busy-poll = true"))?
-            }
-            Forwarder::CutthruOffload => node("offload = true")?,
-            Forwarder::CutthruSpinning => node("poll = \"spin\"")?,
-            Forwarder::Linux => {
-                // GRO makes the veth poll in batches, and able to take the reflector's frames.
-                rig.dut().namespace().run("ethtool -K eth1 gro on")?;
-                Backend::Kernel { _program: None }
-            }
-            Forwarder::Ovs => Backend::Processes(Processes::ovs(&rig)?),
-            Forwarder::Testpmd => Backend::Processes(Processes::testpmd(&rig, false)?),
-            Forwarder::TestpmdBusyPoll => Backend::Processes(Processes::testpmd(&rig, true)?),
-            Forwarder::BareAfXdp => Backend::Socket(BareSocket::start(&rig)?),
-            Forwarder::BareXdp => {
-                let (from, to) = (ifindex(rig.dut(), "eth1")?, ifindex(rig.dut(), "eth2")?);
-                Backend::Kernel {
-                    _program: Some(rig.dut().namespace().enter(|| Wire::to_port(from, to))?),
-                }
-            }
-        };
-        let frames = |&job: &Job| match &backend {
-            Backend::Node(node) => Ok((job, node.prepare(&rig, job, flows)?)),
-            _ => Ok((job, rig.plain_frames())),
-        };
-        let jobs = forwarder.jobs().iter().map(frames).collect::<Result<_>>()?;
-        self.instances.push(Instance { forwarder, jobs, backend, rig });
-
-        let (first, trial) = (
-            Case { forwarder, job: forwarder.jobs()[0] },
-            Workload { size: Size::Small, flows: 1 },
-        );
-        self.with(first, |rig, frames| {
-            wait_until("its first frames", || {
-                Ok(rig.rate(frames, trial, Duration::from_millis(20))?.packets_per_second > 0.0)
-            })
-        })
-    }
-
-    pub(crate) fn cases(&self) -> impl Iterator<Item = Case> {
-        let cases =
-            |forwarder: Forwarder| forwarder.jobs().iter().map(move |&job| Case { forwarder, job });
-        self.instances.iter().map(|instance| instance.forwarder).flat_map(cases)
-    }
-
-    /// Lets one forwarder run for a measurement.
-    pub(crate) fn with<T>(
-        &self,
-        case: Case,
-        measure: impl FnOnce(&Rig, &Frames) -> Result<T>,
-    ) -> Result<T> {
-        let instance = self
-            .instances
-            .iter()
-            .find(|instance| instance.forwarder == case.forwarder)
-            .context("not started")?;
-        let (_, frames) =
-            instance.jobs.iter().find(|(job, _)| *job == case.job).context("not prepared")?;
-        let done_before = instance.work_done(case.job)?;
-        instance.set_running(true)?;
-        let result = measure(&instance.rig, frames);
-        instance.set_running(false)?;
-        if result.is_ok() && done_before.is_some() && instance.work_done(case.job)? == done_before {
-            bail!("the node's counters show that it did no such work");
-        }
-        result
-    }
-}
-
-impl Instance {
-    fn set_running(&self, running: bool) -> Result<()> {
-        match &self.backend {
-            Backend::Processes(processes) => processes.set_running(running)?,
-            Backend::Socket(socket) => socket.set_running(running),
-            Backend::Kernel { .. } | Backend::Node(_) => {}
-        }
-        Ok(())
-    }
-
-    fn work_done(&self, job: Job) -> Result<Option<usize>> {
-        let Backend::Node(node) = &self.backend else { return Ok(None) };
-        let counter = match job {
-            _ if self.forwarder == Forwarder::CutthruOffload => "offloaded",
-            Job::Push => "pushed",
-            Job::Swap => "swapped",
-            Job::Pop => "popped",
-            Job::Route | Job::Forward => "routed",
-        };
-        node.counters.get(counter).map(Some)
-    }
-}
-
 impl Forwarder {
-    fn jobs(self) -> &'static [Job] {
+    /// The XDP router and bare XDP cannot reach an untouched host: its veth takes no redirects.
+    pub(crate) fn is_in(self, part: Part) -> bool {
+        let reaches_hosts = matches!(self, Self::Cutthru | Self::CutthruOffload | Self::Linux);
+        match part {
+            Part::Path => reaches_hosts || matches!(self, Self::XdpRouter | Self::BareXdp),
+            Part::Tcp => reaches_hosts || self == Self::LinuxNoTso,
+            Part::RoundTrip => reaches_hosts,
+            Part::Rates | Part::Latency => !self.jobs().is_empty(),
+            Part::Churn | Part::Setup | Part::Idle | Part::Memory => false,
+        }
+    }
+
+    /// What a single node of it is measured at.
+    pub(crate) fn jobs(self) -> &'static [Job] {
         match self {
-            Self::Cutthru => &[Job::Route, Job::Push, Job::Swap, Job::Pop],
+            Self::Cutthru | Self::CutthruOffload => &[Job::Route, Job::Push, Job::Swap, Job::Pop],
             Self::CutthruBusyPoll => &[Job::Push, Job::Swap, Job::Pop],
-            Self::CutthruOffload | Self::CutthruSpinning => &[Job::Swap],
-            Self::Linux | Self::Ovs => &[Job::Route],
+            Self::CutthruSpinning => &[Job::Swap],
+            Self::Linux | Self::XdpRouter | Self::Ovs => &[Job::Route],
             Self::Testpmd | Self::TestpmdBusyPoll | Self::BareAfXdp | Self::BareXdp => {
                 &[Job::Forward]
             }
+            Self::LinuxNoTso => &[],
+        }
+    }
+
+    /// If it is cutthru, the top-level lines that it adds to the configuration.
+    pub(crate) fn settings(self) -> Option<&'static str> {
+        match self {
+            Self::Cutthru => Some(""),
+            Self::CutthruBusyPoll => Some("busy-poll = true"),
+            Self::CutthruOffload => Some("offload = true"),
+            Self::CutthruSpinning => Some("poll = \"spin\""),
+            _ => None,
         }
     }
 
     pub(crate) fn is_cutthru(self) -> bool {
-        matches!(
-            self,
-            Self::Cutthru | Self::CutthruBusyPoll | Self::CutthruOffload | Self::CutthruSpinning
-        )
+        self.settings().is_some()
+    }
+
+    /// The programs, and the Debian packages that have them.
+    fn needs(self) -> (&'static [&'static str], &'static str) {
+        match self {
+            Self::Linux | Self::LinuxNoTso | Self::CutthruBusyPoll => (&["ethtool"], "ethtool"),
+            Self::Ovs => (&["ovs-vswitchd"], "openvswitch-switch"),
+            Self::Testpmd | Self::TestpmdBusyPoll => {
+                (&["dpdk-testpmd", "ethtool"], "dpdk, dpdk-dev, librte-net-af-xdp23 and ethtool")
+            }
+            _ => (&[], ""),
+        }
     }
 }
 
@@ -223,12 +141,31 @@ impl fmt::Display for Forwarder {
             Self::CutthruOffload => "cutthru offload",
             Self::CutthruSpinning => "cutthru spinning",
             Self::Linux => "Linux",
+            Self::LinuxNoTso => "Linux TSO off",
+            Self::XdpRouter => "XDP router",
             Self::Ovs => "OVS afxdp",
             Self::Testpmd => "testpmd",
             Self::TestpmdBusyPoll => "testpmd busy poll",
             Self::BareAfXdp => "bare AF_XDP",
             Self::BareXdp => "bare XDP",
         })
+    }
+}
+
+impl Case {
+    pub(crate) fn path(forwarder: Forwarder, nodes: usize) -> Self {
+        Self { forwarder, job: Job::Path, nodes }
+    }
+
+    /// The job of one node, counted from the sender.
+    pub(crate) fn job_at(self, position: usize) -> Job {
+        match self.job {
+            Job::Path if self.nodes == 1 => Job::Route,
+            Job::Path if position == 0 => Job::Push,
+            Job::Path if position + 1 == self.nodes => Job::Pop,
+            Job::Path => Job::Swap,
+            job => job,
+        }
     }
 }
 
@@ -240,6 +177,8 @@ impl fmt::Display for Case {
             Job::Swap => ", swap",
             Job::Pop => ", pop",
             Job::Forward => "",
+            Job::Path if self.nodes == 1 => ", 1 node",
+            Job::Path => &format!(", {} nodes", self.nodes),
         };
         f.pad(&format!("{}{job}", self.forwarder))
     }

@@ -7,7 +7,6 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use api::{CounterRow, Request, Socket};
 use control::config::{self, Config};
 use control::{Options, PortSettings};
 use dataplane::memory::Exit;
@@ -19,7 +18,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use shim_atm::ipv4;
 use sim::Switch;
 
-use crate::job::Job;
+use crate::Cores;
+use crate::audit::Counters;
+use crate::forwarder::Job;
 use crate::rig::{Frames, Rig, ifindex, send};
 use crate::traffic::Stream;
 
@@ -39,9 +40,6 @@ pub(crate) struct Node {
     thread: Option<JoinHandle<()>>,
 }
 
-/// Reads a node's counters, faster than a `show` command could.
-pub(crate) struct Counters(Socket);
-
 struct Peer {
     switch: Mutex<Switch>,
     sockets: Vec<PacketSocket>,
@@ -51,12 +49,8 @@ struct Peer {
 }
 
 impl Node {
-    /// `settings` are further top-level lines of the configuration.
     pub(crate) fn start(rig: &Rig, settings: &str, lifetime: u16) -> Result<Self> {
-        let cpu = rig.cores.forwarding;
-        rig.dut().start(&format!(
-            "cpus = [{cpu}]\n{settings}\n[policy]\npackets = 1\nlifetime = {lifetime}\n"
-        ))?;
+        rig.dut().start(&configuration(rig.cores, settings, lifetime))?;
         let peer = Arc::new(Peer::new(&rig.lab["tester"])?);
         let thread = thread::spawn({
             let peer = peer.clone();
@@ -128,21 +122,6 @@ impl Drop for Node {
     }
 }
 
-impl Counters {
-    pub(crate) fn of(node: &Member) -> Result<Self> {
-        Ok(Self(Socket { given: Some(node.namespace().enter(|| Socket::default().path())?) }))
-    }
-
-    pub(crate) fn get(&self, name: &str) -> Result<usize> {
-        let rows: Vec<CounterRow> = self.0.ask(&Request::Counters)?.collect::<Result<_>>()?;
-        Ok(rows
-            .iter()
-            .find(|row| row.name == name)
-            .with_context(|| format!("no counter {name}"))?
-            .value as usize)
-    }
-}
-
 impl Peer {
     fn new(tester: &Member) -> Result<Self> {
         let mut switch = Switch::new(&Config::default(), Options::seeded(fastrand::u64(..)));
@@ -205,6 +184,12 @@ impl Peer {
     fn switch(&self) -> MutexGuard<'_, Switch> {
         self.switch.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// A flow earns its label with its first packet. `settings` are further top-level lines.
+pub(crate) fn configuration(cores: Cores, settings: &str, lifetime: u16) -> String {
+    let cpu = cores.forwarding;
+    format!("cpus = [{cpu}]\n{settings}\n[policy]\npackets = 1\nlifetime = {lifetime}\n")
 }
 
 /// Sends one plain frame of each flow.

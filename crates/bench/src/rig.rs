@@ -1,9 +1,9 @@
 //! The closed loop that every forwarder is measured in.
 //!
 //! ```text
-//! tester eth1 ──► eth1 forwarder eth2 ──► eth2 tester
-//!         ▲                                 │ XDP: count, rewrite
-//!         └─────────────────────────────────┘
+//! tester eth1 ──► node1 ──► ... ──► eth2 tester
+//!         ▲                           │ XDP: count, rewrite
+//!         └───────────────────────────┘
 //! ```
 
 use std::net::Ipv4Addr;
@@ -19,8 +19,8 @@ use linux::interface::Interface;
 use rustix::time::{ClockId, clock_gettime};
 use shim_atm::{Label, Mac};
 
+use crate::Cores;
 use crate::traffic::{Size, Stream, Workload};
-use crate::{Cores, pin};
 
 /// Frames in the loop: enough to fill batches, and fewer than the 256 that a veth can queue.
 const IN_FLIGHT: usize = 192;
@@ -64,17 +64,25 @@ pub(crate) struct Loop<'a> {
 }
 
 impl Rig {
-    pub(crate) fn new(cores: Cores, flows: usize) -> Result<Self> {
-        let link: &[&str] = &["tester", "dut"];
-        let lab = Lab::build(
-            Topology::new(&["tester"], &["dut"], &[link, link]),
-            &std::env::current_exe()?,
-        )?;
-        let next_hop = &lab["tester"].ports()[1];
-        lab["dut"].namespace().ip(&format!(
-            "neighbour add {0} lladdr {1} dev eth2\nroute add 198.19.128.0/24 via {0}",
-            next_hop.address, next_hop.mac
-        ))?;
+    pub(crate) fn new(cores: Cores, nodes: usize, flows: usize) -> Result<Self> {
+        // Both ends are in one namespace, since XDP cannot redirect out of its own.
+        let names: Vec<_> = (1..=nodes).map(|number| format!("node{number}")).collect();
+        let names: Vec<_> = names.iter().map(String::as_str).collect();
+        let ring = [&["tester"], &names[..], &["tester"]].concat();
+        let topology = Topology::new(&["tester"], &names, &ring.windows(2).collect::<Vec<_>>());
+        let lab = Lab::build(topology, &std::env::current_exe()?)?;
+        for member in lab.members() {
+            // A router solicitation sent from another core would take part of the loop there.
+            // A kernel without IPv6 has no such setting, and sends none.
+            let _ = member.namespace().sysctl("ipv6/conf/all/disable_ipv6", "1");
+        }
+        for (node, next) in lab.nodes().zip(&ring[2..]) {
+            let next_hop = &lab[next].ports()[usize::from(*next == "tester")];
+            node.namespace().ip(&format!(
+                "neighbour replace {0} lladdr {1} dev eth2\nroute add 198.19.128.0/24 via {0}",
+                next_hop.address, next_hop.mac
+            ))?;
+        }
         let (offer_to, arrive_on) =
             (ifindex(&lab["tester"], "eth1")?, ifindex(&lab["tester"], "eth2")?);
         let (injector, reflector) = lab["tester"].namespace().enter(|| {
@@ -84,8 +92,15 @@ impl Rig {
         Ok(Self { cores, injector, reflector, offer_to, lab })
     }
 
+    /// The device under test: the first node.
     pub(crate) fn dut(&self) -> &Member {
-        &self.lab["dut"]
+        &self.lab["node1"]
+    }
+
+    /// The frames that have reached the tester so far.
+    pub(crate) fn arrived(&self) -> u64 {
+        let arrivals = self.reflector.arrivals();
+        arrivals.plain + arrivals.labelled
     }
 
     /// What the kernel's documentation asks for, for busy polling to take effect.
@@ -126,17 +141,12 @@ impl Rig {
         let running = Loop { rig: self, leave_labelled: frames.leave_labelled, ended_before };
         self.reflector.offer_to(Some(self.offer_to));
         // Softirq work stays on the core that causes it, so the loop starts where it is to run.
-        let (injector, core) = (&self.injector, self.cores.forwarding);
-        let inject = || {
-            pin(&[core])?;
-            let frame =
-                |number| frames.frame(number % workload.flows, workload.size.length(number));
-            (0..IN_FLIGHT).try_for_each(|number| send(injector, &frame(number)))
-        };
-        let injected = thread::scope(|scope| scope.spawn(inject).join());
-        injected
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            .context("cannot send a frame")?;
+        let frame = |number| frames.frame(number % workload.flows, workload.size.length(number));
+        self.cores.on_forwarding(|| {
+            (0..IN_FLIGHT)
+                .try_for_each(|number| send(&self.injector, &frame(number)))
+                .context("cannot send a frame")
+        })?;
         thread::sleep(WARM_UP);
         Ok(running)
     }

@@ -4,30 +4,35 @@ use anyhow::{Context, Result};
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use crate::report::Report;
+use super::{Report, headline};
 
 const FONT: &str = "sans-serif";
 const OURS: RGBColor = RGBColor(0x00, 0x72, 0xB2);
 const OTHERS: RGBColor = RGBColor(0xA0, 0xA0, 0xA0);
 const ROW_HEIGHT: u32 = 32;
 
-/// Draws the headline rates, and returns an SVG document.
+/// Returns an SVG document of the rates from host to host, or if there are none, of one node's.
 pub fn draw(report: &Report) -> Result<String> {
-    let rates = report.headline().context("there is nothing to plot; add `rates` to --parts")?;
+    let (title, rates) = match report.path.is_empty() {
+        true => ("Forwarding rate", &report.rates),
+        false => ("From host to host", &report.path),
+    };
+    let rates = headline(rates).context("there is nothing to plot; add `path` to --parts")?;
     let mut rates: Vec<_> = rates.iter().collect();
-    rates.sort_by(|a, b| a.median_pps.total_cmp(&b.median_pps));
+    rates.sort_by(|a, b| {
+        a.case.nodes.cmp(&b.case.nodes).then(a.median_pps.total_cmp(&b.median_pps))
+    });
     let most = rates.iter().map(|rate| rate.max_pps).fold(1.0, f64::max) / 1e6;
     let mut svg = String::new();
     {
         let size = (820, 140 + ROW_HEIGHT * rates.len() as u32);
         let area = SVGBackend::with_string(&mut svg, size).into_drawing_area();
         area.fill(&WHITE)?;
-        let titled =
-            area.titled(&format!("Forwarding rate at {}", rates[0].workload), (FONT, 24))?;
+        let titled = area.titled(&format!("{title} at {}", rates[0].workload), (FONT, 24))?;
         let mut chart = ChartBuilder::on(&titled)
             .caption(report.machine.to_string(), (FONT, 15))
             .margin(12)
-            .margin_left(190)
+            .margin_left(200)
             .x_label_area_size(44)
             .build_cartesian_2d(0.0..most * 1.1, 0.0..rates.len() as f64)?;
         let description = "Million packets a second: median, and the range of the rounds";

@@ -1,0 +1,159 @@
+//! Prints the results as tables that are also Markdown.
+
+use std::fmt;
+
+use super::{Figure, Rate, Report, Target, by_workload, headline};
+use crate::control_plane::{Churn, Idle, Memory, Setup};
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(f, "{}", self.machine)?;
+        self.skipped.iter().try_for_each(|skipped| writeln!(f, "Not measured: {skipped}."))?;
+        self.write_rates(f, "From host to host", &self.path)?;
+        self.write_hosts(f)?;
+        if !self.targets.is_empty() {
+            writeln!(f, "\nTargets: the median of each round's ratio.\n")?;
+            let rows = self.targets.iter().map(Target::row);
+            table(f, Target::HEADINGS.map(String::from).into(), rows)?;
+        }
+        self.write_rates(f, "One node", &self.rates)?;
+        if !self.latency.is_empty() {
+            writeln!(f, "\nLatency in microseconds, one 64-byte frame at a time.\n")?;
+            let rows = self.latency.iter().map(|row| {
+                let figures = [row.median_us, row.p99_us, row.p999_us].map(|us| format!("{us:.1}"));
+                cells(row.case, figures)
+            });
+            table(f, cells("Forwarder", ["Median", "99th", "99.9th"]), rows)?;
+        }
+        let rows = self.control_plane_rows();
+        if !rows.is_empty() {
+            writeln!(f)?;
+            table(f, cells("cutthru", ["Result"]), rows.into_iter())?;
+        }
+        Ok(())
+    }
+}
+
+impl Report {
+    fn write_rates(&self, f: &mut fmt::Formatter<'_>, title: &str, rates: &[Rate]) -> fmt::Result {
+        let Some(headline) = headline(rates) else { return Ok(()) };
+        let (rounds, seconds) = (self.rounds, self.seconds);
+        let method =
+            format!("the median of {rounds} round(s) of {seconds} s, and half their range");
+        writeln!(f, "\n{title}, in million packets a second: {method}.\n")?;
+        let columns = by_workload(rates)
+            .map(|rows| format!("{} x {}", rows[0].workload.size, rows[0].workload.flows));
+        let rows = headline
+            .iter()
+            .enumerate()
+            .map(|(row, rate)| cells(rate.case, by_workload(rates).map(|rows| rows[row].cell())));
+        table(f, cells("Size x flows", columns), rows)?;
+        if rates.iter().any(|rate| rate.lost > 0) {
+            writeln!(f, "\nA * marks a loop that lost frames.")?;
+        }
+
+        let ours = || headline.iter().filter(|rate| rate.case.forwarder.is_cutthru());
+        let Some(first) = ours().next().filter(|first| !first.ratios.is_empty()) else {
+            return Ok(());
+        };
+        writeln!(f, "\nRatios at {}: the median of each round's.\n", first.workload)?;
+        let rows = ours()
+            .map(|rate| cells(rate.case, rate.ratios.iter().map(|to| format!("{:.2}", to.ratio))));
+        table(f, cells("Over", first.ratios.iter().map(|ratio| ratio.to)), rows)
+    }
+
+    fn write_hosts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut columns: Vec<(&str, &[Figure], usize)> =
+            vec![("TCP, Gb/s", &self.tcp, 2), ("Ping, µs", &self.round_trip, 1)];
+        columns.retain(|(_, figures, _)| !figures.is_empty());
+        // Whatever answers pings is also measured with TCP, so the first column has every row.
+        let Some((_, first, _)) = columns.first() else { return Ok(()) };
+        writeln!(
+            f,
+            "\nBetween untouched hosts: the median of the rounds, and half their range.\n"
+        )?;
+        let rows = first.iter().map(|row| {
+            let cell = |&(_, figures, decimals): &(_, &[Figure], _)| {
+                let figure = figures.iter().find(|figure| figure.case == row.case);
+                figure.map(|figure| figure.cell(decimals)).unwrap_or_default()
+            };
+            cells(row.case, columns.iter().map(cell))
+        });
+        table(f, cells("Forwarder", columns.iter().map(|(heading, ..)| heading)), rows)
+    }
+
+    fn control_plane_rows(&self) -> Vec<Vec<String>> {
+        let mut rows = Vec::new();
+        let mut row = |what: String, figure: String| rows.push(vec![what, figure]);
+        if let Some(Churn { flows_per_second, quiet_pps, churning_pps, lost }) = self.churn {
+            let what = format!("Swap while {flows_per_second:.0} flows a second come and go");
+            row(what, format!("{:.2} of the quiet rate, {lost} lost", churning_pps / quiet_pps));
+        }
+        if let Some(Setup { flows, flows_per_second }) = self.setup {
+            row(
+                format!("Set-up of {flows} flows between two nodes"),
+                format!("{flows_per_second:.0} a second"),
+            );
+        }
+        if let Some(Memory {
+            flows,
+            bytes_per_flow,
+            empty_node_bytes,
+            listing_seconds,
+            lost_while_listing,
+        }) = self.memory
+        {
+            row(
+                "Memory of an empty node".to_owned(),
+                format!("{} MB", empty_node_bytes / 1_000_000),
+            );
+            row(
+                format!("Further memory for {flows} cut-through flows"),
+                format!("{bytes_per_flow} bytes each"),
+            );
+            row(
+                "Listing them, under full load".to_owned(),
+                format!("{listing_seconds:.1} s, {lost_while_listing} lost"),
+            );
+        }
+        if let Some(Idle { percent_of_a_core }) = self.idle {
+            row(
+                "Idle, with two adjacencies".to_owned(),
+                format!("{percent_of_a_core:.2}% of a core"),
+            );
+        }
+        rows
+    }
+}
+
+fn cells(first: impl ToString, rest: impl IntoIterator<Item: ToString>) -> Vec<String> {
+    [first.to_string()].into_iter().chain(rest.into_iter().map(|cell| cell.to_string())).collect()
+}
+
+/// The first column is text, and the others are figures.
+fn table(
+    f: &mut fmt::Formatter<'_>,
+    headings: Vec<String>,
+    rows: impl Iterator<Item = Vec<String>>,
+) -> fmt::Result {
+    let mut rows: Vec<_> = [headings].into_iter().chain(rows).collect();
+    let width = |column: usize| {
+        rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0).max(3)
+    };
+    let widths: Vec<_> = (0..rows[0].len()).map(width).collect();
+    let rule = |(column, &width): (usize, &usize)| {
+        "-".repeat(width - 1) + if column == 0 { "-" } else { ":" }
+    };
+    rows.insert(1, widths.iter().enumerate().map(rule).collect());
+    for row in rows {
+        for (column, (cell, &width)) in row.iter().zip(&widths).enumerate() {
+            if column == 0 {
+                write!(f, "| {cell:width$} ")?
+            } else {
+                write!(f, "| {cell:>width$} ")?
+            }
+        }
+        writeln!(f, "|")?;
+    }
+    Ok(())
+}
