@@ -20,6 +20,7 @@ impl<B: Backend> Pipeline<'_, B> {
         let Some(to) = self.engine.fib.follow(&entry.decision, total_len) else { return false };
         // The key has vouched for the version, the header's length, the TTL and the protocol.
         if !to.is_peer
+            || to.watched
             || header.is_fragment()
             || total_len < encapsulation::min_total_len(FlowType::Type1)
             || ethernet::HEADER_LEN + total_len > frame.size()

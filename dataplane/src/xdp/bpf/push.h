@@ -60,7 +60,7 @@ INLINE int push_decided(struct packet *packet)
 	struct flow flow = downstream(type1_flow(ip));
 	struct flow_entry *entry = map_lookup(&flows, &flow);
 	const struct adjacency *to = entry ? follow(ONCE(entry->decision), total_length) : 0;
-	if (!to)
+	if (!to || to->watched)
 		return 0;
 	u64 link = to->link;
 	if (!is_peer(link) || link_port(link) != entry->port)

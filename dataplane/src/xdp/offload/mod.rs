@@ -17,6 +17,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Instant;
 
 use ahash::RandomState;
+use hashbrown::HashSet;
 use shim_atm::{FlowId, FlowType, Label, Mac, ipv4};
 
 use self::flows::Flows;
@@ -39,6 +40,8 @@ pub(super) struct Offload {
     policy: Shared<layout::policy>,
     routing: Routing,
     labels: [Option<Labels>; MAX_PORTS],
+    /// The incoming labels that the workers have.
+    labels_in_workers: HashSet<(PortId, Label), RandomState>,
     flows: Flows,
     sfls: Sfls,
     statistics: Statistics,
@@ -68,6 +71,7 @@ impl Offload {
             policy,
             routing: Routing::new(&maps)?,
             labels: Default::default(),
+            labels_in_workers: HashSet::default(),
             flows: Flows::new(&maps)?,
             sfls: Sfls::new(&maps)?,
             statistics: Statistics::new(&maps)?,
@@ -110,12 +114,20 @@ impl Offload {
                 let labels = self.labels[port.index()].as_mut().filter(|_| is_for_xdp(&flow));
                 // XDP hands a label that it does not have to a worker.
                 let is_bound = labels.is_some_and(|labels| labels.insert(label, &flow).is_ok());
-                return self.after_binding(&flow, is_bound);
+                if self.after_binding(&flow, is_bound) {
+                    self.labels_in_workers.insert((port, label));
+                }
+                // If they have the label's previous binding, this must replace it.
+                return self.labels_in_workers.contains(&(port, label));
             }
             Command::Join { port, label, ref cut } => {
                 self.labels[port.index()].iter().for_each(|labels| labels.join(label, cut));
+                return self.labels_in_workers.contains(&(port, label));
             }
-            Command::UnbindIn { port, label } => self.unbind_in(port, label),
+            Command::UnbindIn { port, label } => {
+                self.unbind_in(port, label);
+                return self.labels_in_workers.remove(&(port, label));
+            }
             Command::BindOut { port, flow, label } => {
                 self.unbind_out(port, &flow);
                 // Without memory for its binding, a flow leaves unlabelled.
