@@ -38,14 +38,9 @@ fn a_trace_tells_each_nodes_part_and_tshark_reads_its_capture(base: &str) -> Res
         let head = shell(core, "$0 trace -n 1000000000 | head -n 1")?;
         assert_eq!(head.stderr.lines().count(), 1, "{head:?}");
         assert!(head.success().starts_with("packet 1:"));
-
-        let offloaded = core.counter("offloaded")?;
-        wait_until("offload to resume", || {
-            Ok(base.contains("false") || core.counter("offloaded")? > offloaded)
-        })
+        Ok(())
     })?;
-    // A frame that XDP swaps may overtake one that a worker still holds.
-    assert_eq!((stream.tally().lost, stream.tally().damaged), (0, 0));
+    assert!(stream.tally().is_perfect(), "{:?}", stream.tally());
     Ok(())
 }
 

@@ -1,0 +1,139 @@
+//! The same commands and frames go to the engine and to the real XDP program.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use dataplane::{Counter, PortId};
+use shim_atm::{checksum, ethernet, ipv4};
+
+use super::script;
+use super::testbed::{Exit, Observed, Round, play, port_mac};
+use crate::support::frames::hex;
+use crate::support::*;
+
+const ROUNDS: usize = 600;
+/// What frames and commands alone cannot bring about.
+const NOT_REACHED: &[&str] = &["drop_other_mac", "drop_unknown_sfl"];
+
+/// `CUTTHRU_SEEDS=100` tries more.
+#[test]
+fn xdp_and_the_engine_agree_on_every_byte_and_counter() -> Result<()> {
+    let seeds = std::env::var("CUTTHRU_SEEDS").map_or(Ok(4), |text| text.parse())?;
+    let mut totals = BTreeMap::<&str, u64>::new();
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        for (name, count) in
+            compare(&script::rounds(seed, ROUNDS))?.iter().flat_map(|o| &o.counters)
+        {
+            *totals.entry(name).or_default() += count;
+        }
+    }
+    println!("{totals:#?}");
+    // Each way through the code has been taken, apart from those of a full queue or table.
+    let ways = Counter::ALL.iter().take_while(|&&counter| counter != Counter::DropNoFrame);
+    let ways = ways.chain(&[Counter::ToKernelMpls]).map(|counter| counter.name());
+    let missed: Vec<_> = ways.filter(|name| !totals.contains_key(name)).collect();
+    assert_eq!(missed, [&["checksums_completed"], NOT_REACHED].concat());
+    assert!(["routed", "pushed", "swapped", "popped"].iter().all(|name| totals[name] > 1000));
+    Ok(())
+}
+
+#[test]
+fn both_complete_partial_checksums_and_no_others() -> Result<()> {
+    let vxlan = hex("1234 12b5 0000 0000 08000000 00000100 020000000001 020000000002 0800");
+    let geneve =
+        hex("1234 17c1 0000 0000 01006558 00000100 01020300 020000000001 020000000002 0800");
+    let tunnels =
+        [(ipv4::UDP, vxlan), (ipv4::UDP, geneve), (47, hex("2000 0800 00000007")), (4, vec![])];
+    let mut pairs = Vec::new();
+    for (protocol, len) in
+        [ipv4::TCP, ipv4::UDP].map(|p| [20, 21, 511, 1027, 1400].map(|len| (p, len))).concat()
+    {
+        let [partial, complete] = segments(protocol, len).map(|bytes| datagram(protocol, &bytes));
+        for (outer, header) in &tunnels {
+            pairs.push(
+                [&partial, &complete].map(|inner| datagram(*outer, &[&header[..], inner].concat())),
+            );
+        }
+        let mut wrong = complete.clone();
+        *wrong.last_mut().expect("it has data") ^= 1;
+        pairs.extend([
+            [partial, complete.clone()],
+            [complete.clone(), complete],
+            [wrong.clone(), wrong],
+        ]);
+    }
+    let link = ethernet::header(port_mac(PortId(0)), script::station(0), ethernet::IPV4);
+    let round = |[sent, _]: &[Vec<u8>; 2]| Round {
+        frames: vec![[&link[..], sent].concat()],
+        ..Round::default()
+    };
+    let set_up = Round { commands: script::set_up(), ..Round::default() };
+    let rounds: Vec<_> = [set_up].into_iter().chain(pairs.iter().map(round)).collect();
+    for ([_, expected], observed) in pairs.iter().zip(&compare(&rounds)?[1..]) {
+        let [(Exit::Port(2), frame)] = &observed.frames[..] else { panic!("{observed:?}") };
+        assert_eq!(frame[ethernet::HEADER_LEN + ipv4::HEADER_LEN..], expected[ipv4::HEADER_LEN..]);
+    }
+    Ok(())
+}
+
+/// Returns what XDP did, once that has proved equal to what the engine did.
+fn compare(rounds: &[Round]) -> Result<Vec<Observed>> {
+    let (by_engine, by_xdp) = (play(rounds, false)?, play(rounds, true)?);
+    for (number, ((round, engine), xdp)) in rounds.iter().zip(by_engine).zip(&by_xdp).enumerate() {
+        let explain = |number: usize| {
+            let round = &rounds[number];
+            let lines = round.frames.iter().map(|frame| format!("sent {}\n", headers(frame)));
+            format!("in round {number}, on {:?}\n{}", round.port, lines.collect::<String>())
+        };
+        let mut counters = xdp.counters.clone();
+        counters.remove("offloaded");
+        assert_eq!(
+            (only_in(&engine, xdp), engine.counters.clone()),
+            (only_in(xdp, &engine), counters),
+            "{}",
+            explain(number)
+        );
+        assert_eq!(engine.frames.len(), xdp.frames.len(), "{}", explain(number));
+        assert_eq!(engine.traffic, xdp.traffic, "{}", explain(number));
+        assert_eq!(engine.reports, xdp.reports, "{}", explain(number));
+        // A round's commands start with its reads.
+        assert_eq!(engine.readings.len(), xdp.readings.len());
+        for ((read, engine), xdp) in round.commands.iter().zip(&engine.readings).zip(&xdp.readings)
+        {
+            assert_eq!(engine, xdp, "{read:?}, after {}", explain(number - 1));
+        }
+    }
+    Ok(by_xdp)
+}
+
+fn only_in(one: &Observed, other: &Observed) -> Vec<String> {
+    let frames = one.frames.iter().filter(|frame| !other.frames.contains(frame));
+    frames.map(|(exit, frame)| format!("{exit:?} {}", headers(frame))).collect()
+}
+
+/// A frame's start and length, and a sum that stands for the rest.
+fn headers(frame: &[u8]) -> String {
+    let start: String = frame.iter().take(56).map(|byte| format!("{byte:02x}")).collect();
+    format!("{start} ({} bytes, sum {:04x})", frame.len(), checksum::sum(frame))
+}
+
+const SOURCE: Ipv4Addr = Ipv4Addr::new(10, 4, 0, 1);
+const DESTINATION: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 1);
+
+fn datagram(protocol: u8, payload: &[u8]) -> Vec<u8> {
+    let len = (ipv4::HEADER_LEN + payload.len()) as u16;
+    [&ipv4::header(SOURCE, DESTINATION, protocol, 64, len), payload].concat()
+}
+
+/// A TCP or UDP segment as Linux gives it to a veth, and as a NIC would send it.
+fn segments(protocol: u8, len: usize) -> [Vec<u8>; 2] {
+    let field = if protocol == ipv4::TCP { 16..18 } else { 6..8 };
+    let mut partial = vec![0x70; len];
+    fastrand::Rng::with_seed(len as u64).fill(&mut partial[20..]);
+    let pseudo = checksum::pseudo_header(SOURCE, DESTINATION, protocol, len as u16);
+    partial[field.clone()].copy_from_slice(&pseudo.to_be_bytes());
+    let mut complete = partial.clone();
+    complete[field].copy_from_slice(&(!checksum::sum(&partial)).to_be_bytes());
+    [partial, complete]
+}
