@@ -1,11 +1,11 @@
-//! What flows cost: their coming and going, their set-up, their memory, and their absence.
+//! What flows cost: their coming and going, their set-up, and their absence.
 
 use std::fs;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use dataplane::sys::PacketSocket;
 use lab::{Lab, Member, Topology};
 use serde::Serialize;
@@ -19,12 +19,11 @@ use crate::traffic::{Size, Stream, Workload};
 use crate::{Cores, pin};
 
 const CHURN_PER_SECOND: usize = 10_000;
-/// In seconds: the shortest with which a busy flow's label never lapses.
+/// In seconds.
 const SHORT_LIFETIME: u16 = 2;
 /// For the first flows to have expired, rested and gone; and then for the last.
 const SETTLE: Duration = Duration::from_millis(4200);
 const SETUP_FLOWS: usize = 300_000;
-const MILLION: usize = 1_000_000;
 const IDLE_TIME: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Serialize)]
@@ -44,16 +43,6 @@ pub(crate) struct Setup {
 #[derive(Debug, Serialize)]
 pub(crate) struct Idle {
     pub(crate) percent_of_a_core: f64,
-}
-
-#[derive(Debug, Serialize)]
-pub(crate) struct Memory {
-    pub(crate) flows: usize,
-    pub(crate) bytes_per_flow: u64,
-    pub(crate) empty_node_bytes: u64,
-    /// For `show flows --json`, while the loop runs.
-    pub(crate) listing_seconds: f64,
-    pub(crate) lost_while_listing: u64,
 }
 
 /// Swaps 1,000 flows before, while and after others are bound on both links, joined and expired.
@@ -139,29 +128,6 @@ pub(crate) fn idle(cores: Cores) -> Result<Idle> {
     })
 }
 
-/// The growth of the whole process, control thread and one worker.
-pub(crate) fn memory(cores: Cores) -> Result<Memory> {
-    let workload = Workload { size: Size::Small, flows: MILLION };
-    let rig = Rig::new(cores, 1, MILLION)?;
-    let node = Node::start(&rig, "", LONG_LIFETIME)?;
-    let empty_node_bytes = resident_bytes(rig.dut())?;
-    let frames = node.prepare(&rig, Job::Swap, MILLION)?;
-    let bytes_per_flow = (resident_bytes(rig.dut())? - empty_node_bytes) / MILLION as u64;
-
-    let (running, start) = (rig.start(&frames, workload)?, Instant::now());
-    let listing = rig.dut().cutthru().args(["show", "flows", "--json"]).output()?;
-    let (listing_seconds, lost_while_listing) = (start.elapsed().as_secs_f64(), running.finish());
-    let swaps = String::from_utf8_lossy(&listing.stdout).matches("\"swap\"").count();
-    ensure!(swaps == MILLION, "only {swaps} of {MILLION} flows are cut through");
-    Ok(Memory {
-        flows: MILLION,
-        bytes_per_flow,
-        empty_node_bytes,
-        listing_seconds,
-        lost_while_listing,
-    })
-}
-
 fn make_flows(
     injector: &PacketSocket,
     node: &Node,
@@ -186,10 +152,4 @@ fn cpu_time(node: &Member) -> Result<Duration> {
         Ok(Duration::from_nanos(text.split(' ').next().unwrap_or_default().parse()?))
     };
     threads.map(on_cpu).sum()
-}
-
-fn resident_bytes(node: &Member) -> Result<u64> {
-    let text = fs::read_to_string(format!("/proc/{}/statm", node.pid()?))?;
-    let pages: u64 = text.split(' ').nth(1).context("statm is cut short")?.parse()?;
-    Ok(pages * rustix::param::page_size() as u64)
 }

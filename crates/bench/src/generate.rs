@@ -6,15 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use dataplane::xdp::RING_SIZE;
-use dataplane::xdp::ring::Descriptor;
-use dataplane::xdp::umem::{Area, Layout, Socket, Umem};
+use dataplane::xdp::direct::Sender;
 use shim_atm::{Mac, ethernet};
 
 use crate::sink::{attach, catch_interrupts};
 use crate::traffic::{Size, Stream};
 
-const CHUNK: u32 = 2048;
 const BURST: u64 = 64;
 /// For a link that takes nothing. Attaching a program makes some drivers reset theirs.
 const TX_TIMEOUT: Duration = Duration::from_secs(10);
@@ -51,29 +48,18 @@ pub fn run(plan: &Plan) -> Result<(u64, f64, bool)> {
         "the MTU of {} is below {longest}; use --size 64",
         plan.port
     );
-    let (mut socket, mut area) = open(&interface.name)?;
+    let mut sender = open(&interface.name)?;
     let source_mac = interface.mac.unwrap_or_default();
     let stream =
         Stream { source_mac, destination_mac: plan.via, source: plan.from, destination: plan.to };
-    let (packets, time) = send(plan, &stream, &mut socket, &mut area, &*catch_interrupts()?)?;
-    Ok((packets, packets as f64 / time.as_secs_f64(), socket.is_zero_copy()?))
+    let (packets, time) = send(plan, &stream, &mut sender, &*catch_interrupts()?)?;
+    Ok((packets, packets as f64 / time.as_secs_f64(), sender.is_zero_copy()?))
 }
 
-fn open(port: &str) -> Result<(Socket, Area)> {
-    let open = |zero_copy| {
-        let layout = Layout {
-            chunk_size: CHUNK,
-            chunks: RING_SIZE,
-            ring_size: RING_SIZE,
-            zero_copy,
-            multi_buffer: false,
-        };
-        let (umem, area) = Umem::new(layout)?;
-        io::Result::Ok((umem.bind(port, 0)?, area))
-    };
+fn open(port: &str) -> Result<Sender> {
     let deadline = Instant::now() + Duration::from_secs(2);
     loop {
-        match open(true).or_else(|_| open(false)) {
+        match Sender::open(port) {
             // The kernel frees a queue some time after the last run's socket has closed.
             Err(error)
                 if error.kind() == io::ErrorKind::ResourceBusy && Instant::now() < deadline => {}
@@ -92,11 +78,9 @@ fn open(port: &str) -> Result<(Socket, Area)> {
 fn send(
     plan: &Plan,
     stream: &Stream,
-    socket: &mut Socket,
-    area: &mut Area,
+    sender: &mut Sender,
     interrupted: &AtomicBool,
 ) -> Result<(u64, Duration)> {
-    let mut free: Vec<u64> = (0..RING_SIZE).map(|chunk| (chunk * CHUNK).into()).collect();
     let (start, mut queued, mut last_progress) = (Instant::now(), 0u64, Instant::now());
     let total = (plan.rate as f64 * plan.seconds.as_secs_f64()).round() as u64;
     loop {
@@ -105,7 +89,7 @@ fn send(
         let over = elapsed > plan.seconds + Duration::from_millis(50)
             || queued == total
             || interrupted.load(Ordering::Relaxed);
-        if over && free.len() == RING_SIZE as usize {
+        if over && sender.is_idle() {
             return Ok((queued, elapsed));
         }
         let due = if over {
@@ -113,25 +97,15 @@ fn send(
         } else {
             total.min((elapsed.as_secs_f64() * plan.rate as f64) as u64).min(queued + BURST)
         };
-        while queued < due
-            && let Some(address) = free.pop()
-        {
+        while queued < due {
             let len = plan.size.length(queued as usize);
             let headers = stream.headers((queued % u64::from(plan.flows)) as usize, len);
-            area.bytes_mut(address as usize, headers.len()).copy_from_slice(&headers);
-            socket.tx().push(Descriptor {
-                address,
-                len: (ethernet::HEADER_LEN + len) as u32,
-                options: 0,
-            });
+            if !sender.push(&headers, ethernet::HEADER_LEN + len) {
+                break;
+            }
             queued += 1;
         }
-        socket.tx().submit();
-        socket.kick_tx();
-        let done = socket.completion().available();
-        free.extend((0..done).map(|_| socket.completion().pop()));
-        socket.completion().release();
-        if done > 0 || free.len() == RING_SIZE as usize {
+        if sender.flush() > 0 || sender.is_idle() {
             last_progress = Instant::now();
         }
         ensure!(

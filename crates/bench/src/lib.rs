@@ -18,6 +18,7 @@ mod bare;
 mod chain;
 mod control_plane;
 mod forwarder;
+mod full_table;
 pub mod generate;
 mod hosts;
 mod node;
@@ -91,7 +92,7 @@ pub enum Part {
     Setup,
     /// The CPU time of a node without traffic
     Idle,
-    /// The memory of a million flows
+    /// A million flows: their memory, their listing, and a change of their route
     Memory,
 }
 
@@ -143,8 +144,11 @@ pub fn run(plan: &Plan, cores: Cores, progress: Progress) -> Result<Report> {
         part(Part::Setup, "flow set-up").map(|()| control_plane::setup(cores)).transpose()?;
     report.idle =
         part(Part::Idle, "an idle node").map(|()| control_plane::idle(cores)).transpose()?;
-    report.memory =
-        part(Part::Memory, "a million flows").map(|()| control_plane::memory(cores)).transpose()?;
+    let full_table = |forwarder, name| {
+        part(Part::Memory, name).map(|()| full_table::measure(cores, forwarder)).transpose()
+    };
+    report.memory = full_table(Forwarder::Cutthru, "a million flows")?;
+    report.memory_offload = full_table(Forwarder::CutthruOffload, "a million flows with offload")?;
     Ok(report)
 }
 

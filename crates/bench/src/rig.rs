@@ -11,7 +11,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use dataplane::rig::Reflector;
+use dataplane::rig::{Arrivals, Reflector};
 use dataplane::sys::PacketSocket;
 use hdrhistogram::Histogram;
 use lab::{Lab, Member, Topology, check_interrupt};
@@ -31,6 +31,8 @@ const FRAME_TIMEOUT: Duration = Duration::from_millis(500);
 const LIGHT_LOAD: Duration = Duration::from_micros(200);
 /// A host behind the tester. It is no IFMP peer, so its flows are never labelled on the way in.
 const HOST_MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
+/// Where every stream goes.
+pub(crate) const DESTINATIONS: &str = "198.19.128.0/24";
 
 pub(crate) struct Rig {
     pub(crate) cores: Cores,
@@ -79,7 +81,7 @@ impl Rig {
         for (node, next) in lab.nodes().zip(&ring[2..]) {
             let next_hop = &lab[next].ports()[usize::from(*next == "tester")];
             node.namespace().ip(&format!(
-                "neighbour replace {0} lladdr {1} dev eth2\nroute add 198.19.128.0/24 via {0}",
+                "neighbour replace {0} lladdr {1} dev eth2\nroute add {DESTINATIONS} via {0}",
                 next_hop.address, next_hop.mac
             ))?;
         }
@@ -95,6 +97,10 @@ impl Rig {
     /// The device under test: the first node.
     pub(crate) fn dut(&self) -> &Member {
         &self.lab["node1"]
+    }
+
+    pub(crate) fn arrivals(&self) -> Arrivals {
+        self.reflector.arrivals()
     }
 
     /// The frames that have reached the tester so far.

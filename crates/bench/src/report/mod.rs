@@ -11,8 +11,9 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::targets::Target;
-use crate::control_plane::{Churn, Idle, Memory, Setup};
+use crate::control_plane::{Churn, Idle, Setup};
 use crate::forwarder::Forwarder;
+use crate::full_table::Memory;
 
 pub(crate) use figures::{Figure, Latency, Rate};
 
@@ -36,6 +37,7 @@ pub struct Report {
     pub(crate) setup: Option<Setup>,
     pub(crate) idle: Option<Idle>,
     pub(crate) memory: Option<Memory>,
+    pub(crate) memory_offload: Option<Memory>,
 }
 
 #[derive(Debug, Default, Serialize)]

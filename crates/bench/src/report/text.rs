@@ -3,7 +3,8 @@
 use std::fmt;
 
 use super::{Figure, Rate, Report, Target, by_workload, headline};
-use crate::control_plane::{Churn, Idle, Memory, Setup};
+use crate::control_plane::{Churn, Idle, Setup};
+use crate::full_table::Memory;
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -30,7 +31,7 @@ impl fmt::Display for Report {
             writeln!(f)?;
             table(f, cells("cutthru", ["Result"]), rows.into_iter())?;
         }
-        Ok(())
+        self.write_full_table(f)
     }
 }
 
@@ -82,6 +83,24 @@ impl Report {
         table(f, cells("Forwarder", columns.iter().map(|(heading, ..)| heading)), rows)
     }
 
+    fn write_full_table(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Some(workers), Some(offload)) = (&self.memory, &self.memory_offload) else {
+            return Ok(());
+        };
+        let row = |what, cell: fn(&Memory) -> String| cells(what, [workers, offload].map(cell));
+        let rows = [
+            row("Memory of the empty node", |of| format!("{} MB", of.empty_node_bytes / 1_000_000)),
+            row("Further memory", |of| format!("{} bytes a flow", of.bytes_per_flow)),
+            row("Listing them, under full load", |of| {
+                format!("{:.1} s, {} lost", of.listing_seconds, of.lost_while_listing)
+            }),
+            row("All follow a new route within", |of| format!("{:.0} ms", of.route_change_ms)),
+        ];
+        writeln!(f)?;
+        let title = format!("{} cut-through flows", workers.flows);
+        table(f, cells(title, ["On AF_XDP", "With offload"]), rows.into_iter())
+    }
+
     fn control_plane_rows(&self) -> Vec<Vec<String>> {
         let mut rows = Vec::new();
         let mut row = |what: String, figure: String| rows.push(vec![what, figure]);
@@ -93,27 +112,6 @@ impl Report {
             row(
                 format!("Set-up of {flows} flows between two nodes"),
                 format!("{flows_per_second:.0} a second"),
-            );
-        }
-        if let Some(Memory {
-            flows,
-            bytes_per_flow,
-            empty_node_bytes,
-            listing_seconds,
-            lost_while_listing,
-        }) = self.memory
-        {
-            row(
-                "Memory of an empty node".to_owned(),
-                format!("{} MB", empty_node_bytes / 1_000_000),
-            );
-            row(
-                format!("Further memory for {flows} cut-through flows"),
-                format!("{bytes_per_flow} bytes each"),
-            );
-            row(
-                "Listing them, under full load".to_owned(),
-                format!("{listing_seconds:.1} s, {lost_while_listing} lost"),
             );
         }
         if let Some(Idle { percent_of_a_core }) = self.idle {
