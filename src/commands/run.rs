@@ -12,16 +12,19 @@ pub struct Args {
     /// The configuration file
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Forward in XDP, as `offload = true` in the file does
+    #[arg(long)]
+    offload: bool,
     /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
     #[arg(long)]
     bypass_kernel_policy: bool,
 }
 
 pub fn run(args: Args, socket: &Socket) -> anyhow::Result<()> {
-    let Args { ports, config, bypass_kernel_policy } = args;
+    let Args { ports, config, offload, bypass_kernel_policy } = args;
     start_logging();
     exit_on_panic();
-    daemon::run(daemon::Parameters { ports, config, bypass_kernel_policy }, socket)
+    daemon::run(daemon::Parameters { ports, config, offload, bypass_kernel_policy }, socket)
 }
 
 fn start_logging() {

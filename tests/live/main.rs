@@ -19,6 +19,7 @@ mod operations;
 mod overload;
 mod protocols;
 mod real_ports;
+mod routers;
 mod stopping;
 mod top;
 mod wire_format;

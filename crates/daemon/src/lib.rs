@@ -70,6 +70,8 @@ pub struct Parameters {
     pub ports: Vec<String>,
     /// The configuration file, which a reload reads again.
     pub config: Option<PathBuf>,
+    /// Forward in XDP, whatever the file says.
+    pub offload: bool,
     /// Start even though forwarded traffic will bypass the kernel's policy.
     pub bypass_kernel_policy: bool,
 }

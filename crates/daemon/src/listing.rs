@@ -82,11 +82,8 @@ impl Daemon {
         listing.0.len() == 0
     }
 
-    fn flow_row(
-        &self,
-        &FlowEntry { flow, incoming, outgoing, .. }: &FlowEntry,
-        usage: Usage,
-    ) -> FlowRow {
+    fn flow_row(&self, entry: &FlowEntry, usage: Usage) -> FlowRow {
+        let &FlowEntry { flow, incoming, outgoing, .. } = entry;
         let (hosts, narrow) = (flow.kind() != FlowType::Type0, flow.kind() == FlowType::Type1);
         FlowRow {
             kind: flow.kind() as u8,
@@ -106,11 +103,27 @@ impl Daemon {
             in_label: incoming.map(|(_, label)| label.to_string()),
             out_port: outgoing.map(|(port, _)| self.ports.name(port).to_owned()),
             out_label: outgoing.map(|(_, label)| label.to_string()),
-            offloaded: incoming.zip(outgoing).is_some_and(|((from, label), (to, _))| {
-                self.dataplane.is_offloaded(from, label, to)
-            }),
+            offloaded: self.is_offloaded(entry),
             packets: usage.packets,
             bytes: usage.bytes,
+        }
+    }
+
+    /// Whether XDP itself sends the flow's frames.
+    fn is_offloaded(&self, &FlowEntry { flow, incoming, outgoing, .. }: &FlowEntry) -> bool {
+        let (dataplane, router) = (&self.dataplane, self.node.routing().router());
+        match (incoming, outgoing) {
+            _ if flow.destination().is_multicast() => false,
+            (Some((from, label)), Some((to, _))) => dataplane.is_offloaded(from, label, to),
+            (None, Some((to, _))) => dataplane.offloads_to(to),
+            // What a Type 0 label carries may leave by any port.
+            (_, None) if flow.kind() == FlowType::Type0 => {
+                self.ports.all.iter().any(|port| dataplane.offloads_to(port.id))
+            }
+            (_, None) => {
+                incoming.is_some_and(|(from, _)| router.forwards(from, &flow))
+                    && router.hop(&flow).is_some_and(|hop| dataplane.offloads_to(hop.port))
+            }
         }
     }
 

@@ -17,7 +17,7 @@ use linux::privileges;
 use mio::Interest;
 use shim_atm::ipv4;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
-use tracing::warn;
+use tracing::{info, warn};
 
 use crate::clients::Clients;
 use crate::interface_poller::InterfacePoller;
@@ -63,6 +63,12 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         );
     }
 
+    if !layout.zero_copy && !config.offload {
+        info!(
+            "every port copies its frames, so offload would be faster; run with --offload, or set `offload = true`"
+        );
+    }
+
     privileges::drop_the_rest(parameters.config.as_deref()).context("cannot drop capabilities")?;
     dataplane.start()?;
     policy_monitor.watch().context("cannot start a thread")?;
@@ -91,7 +97,8 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
 }
 
 pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError> {
-    let config = config::load(parameters.config.as_deref(), &parameters.ports)?;
+    let mut config = config::load(parameters.config.as_deref(), &parameters.ports)?;
+    config.offload |= parameters.offload;
     if config.ports.is_empty() {
         return Err(UsageError(
             "no ports; name them, as in `cutthru run eth1 eth2`, or list them in the file".into(),

@@ -49,6 +49,8 @@ pub fn raise_limits() {
 pub fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
     let held = capabilities(None)?.permitted;
     let mut kept = NEEDED.iter().map(|(needed, _)| *needed).collect::<CapabilitySet>();
+    // Without it the verifier hardens each port's program against speculation, which slows it.
+    kept |= held & CapabilitySet::PERFMON;
     if !held.contains(CapabilitySet::BPF) {
         kept |= CapabilitySet::SYS_ADMIN;
     }

@@ -15,9 +15,10 @@ use crate::support::*;
 const NEEDED: &str = "+net_admin,+net_raw,+bpf";
 
 #[test]
-fn after_set_up_every_thread_has_only_three_capabilities() -> Result<()> {
+fn after_set_up_every_thread_has_only_four_capabilities() -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), "")?;
     let needed = CapabilitySet::NET_ADMIN | CapabilitySet::NET_RAW | CapabilitySet::BPF;
+    let needed = needed | CapabilitySet::PERFMON;
     let threads = threads(&lab["core"], "")?;
     assert!(threads.len() >= 2);
     for thread in &threads {
@@ -30,7 +31,7 @@ fn after_set_up_every_thread_has_only_three_capabilities() -> Result<()> {
 }
 
 #[test]
-fn a_user_with_those_three_runs_a_node_within_the_usual_memlock_limit() -> Result<()> {
+fn a_user_with_three_capabilities_runs_a_node_within_the_usual_memlock_limit() -> Result<()> {
     let lab = TestLab::new(Topology::chain(3))?;
     let (core, user) = (&lab["core"], User::new()?);
     lab["edge1"].start("")?;

@@ -1,0 +1,3 @@
+//! Set-ups that real routers have. In each, a node must do what Linux does.
+
+mod offload;
