@@ -1,3 +1,5 @@
+//! Reads the rules of iptables-legacy, which are only available by `getsockopt`.
+
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 

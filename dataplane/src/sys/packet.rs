@@ -1,3 +1,5 @@
+//! Packet sockets and raw IP sockets, with classic BPF filters.
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::time::Duration;

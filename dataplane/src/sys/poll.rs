@@ -1,3 +1,5 @@
+//! A fixed set of descriptors that a worker sleeps on.
+
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 

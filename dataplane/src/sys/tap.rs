@@ -1,3 +1,5 @@
+//! A TAP interface: a frame that is written to it arrives in Linux.
+
 use std::fs::File;
 use std::io::{self, IoSlice, Write};
 use std::os::fd::AsRawFd;
