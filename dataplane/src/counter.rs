@@ -71,6 +71,11 @@ counters! {
         ToKernelMpls "to_kernel_mpls" "has an MPLS label that this node did not grant"
         ToKernelNoRedirect "to_kernel_no_redirect" "its port cannot send what XDP redirects to it"
         DropNoHeadroom "drop_no_headroom" "the driver left XDP no room to rewrite it"
+        DropOverload "drop_overload" "was dropped unread, to keep a zero-copy NIC in buffers"
+        DropTxRefused "drop_tx_refused" "the outgoing port's driver took it and dropped it"
+        DropTxAbandoned "drop_tx_abandoned" "was still waiting to leave when its port was detached"
+        TxStalls "tx_stalls" "times that a port sent nothing for 5 s, though frames were waiting"
+        RxStalls "rx_stalls" "times that a zero-copy driver had no buffer to receive into for 5 s"
         CandidatesEvicted "candidates_evicted" "flows whose count toward a label was lost to a full table"
     }
 }

@@ -19,10 +19,24 @@ const FLAG_RX_VLAN: u32 = 1 << 8;
 #[derive(Debug)]
 pub struct Ethtool(OwnedFd);
 
+/// What an attached port relies on. `ethtool` can change all of it without a netlink message.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DriverSettings {
+    pub(crate) rx_queues: u32,
+    pub(crate) tx_queues: u32,
+    /// The buffers in each of the device's own receive rings; zero if it does not say.
+    pub(crate) rx_ring: u32,
+    pub(crate) strips_vlan_tags: bool,
+}
+
 impl Ethtool {
     pub fn open() -> io::Result<Self> {
         let flags = SocketFlags::CLOEXEC;
         Ok(Self(net::socket_with(AddressFamily::INET, SocketType::DGRAM, flags, None)?))
+    }
+
+    pub(crate) fn name_of(&self, ifindex: u32) -> io::Result<String> {
+        Ok(net::netdevice::index_to_name(&self.0, ifindex)?)
     }
 
     pub fn driver(&self, interface: &str) -> io::Result<String> {
@@ -36,7 +50,15 @@ impl Ethtool {
         Ok(self.rx_and_tx_queues(interface)?.0)
     }
 
-    pub(crate) fn rx_and_tx_queues(&self, interface: &str) -> io::Result<(u32, u32)> {
+    /// Reads the interface's settings as they are now.
+    pub fn settings(&self, interface: &str) -> io::Result<DriverSettings> {
+        let (rx_queues, tx_queues) = self.rx_and_tx_queues(interface)?;
+        let [_, _, _, _, _, rx_ring, ..] = self.get(interface, GET_RING_SIZES).unwrap_or([0; _]);
+        let strips_vlan_tags = self.strips_vlan_tags(interface)?;
+        Ok(DriverSettings { rx_queues, tx_queues, rx_ring, strips_vlan_tags })
+    }
+
+    fn rx_and_tx_queues(&self, interface: &str) -> io::Result<(u32, u32)> {
         match self.get(interface, GET_CHANNELS) {
             Ok([_, _, _, _, _, rx, tx, _, combined, ..]) => {
                 Ok(((rx + combined).max(1), (tx + combined).max(1)))
@@ -44,12 +66,6 @@ impl Ethtool {
             Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok((1, 1)),
             Err(error) => Err(error),
         }
-    }
-
-    /// The number of buffers in each of the device's own receive rings.
-    pub(crate) fn rx_ring_size(&self, interface: &str) -> io::Result<u32> {
-        let [_, _, _, _, _, rx, ..] = self.get(interface, GET_RING_SIZES)?;
-        Ok(rx)
     }
 
     /// Whether the device takes VLAN tags out of the frames it receives.

@@ -11,7 +11,7 @@ mod tap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
-pub use ethtool::Ethtool;
+pub use ethtool::{DriverSettings, Ethtool};
 pub use iptables::LegacyTable;
 pub use packet::{Instruction, PacketSocket, claim_ip_protocol};
 pub use poll::PollSet;

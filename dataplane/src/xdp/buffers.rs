@@ -7,16 +7,20 @@ use rustix::process::{Resource, getrlimit};
 use shim_atm::ethernet;
 
 use super::error::Error;
-use super::pool::max_frame;
+use super::pool::{Holder, Pool, max_frame};
 use super::port::Attachment;
-use super::umem::{Area, Layout, Socket, Umem};
+use super::queue::{Queue, Shared};
+use super::quota::{self, Budget, Demand, Quota};
+use super::umem::{Layout, Socket, Umem};
+use crate::PortId;
 use crate::sys::Tap;
 
 /// Unless memory is short.
 pub const RING_SIZE: u32 = 2048;
 const MIN_RING_SIZE: u32 = 64;
-/// Room in each UMEM for the queues of ports that are added later.
-const SPARE_QUEUES: u32 = 4;
+/// igb, igc and the 82599 round the room after the headroom down to whole KiB, so a chunk of 2,048
+/// bytes would hold 1,024. They run XDP only with frames that fit the 3,072 of this one.
+const ZERO_COPY_CHUNK: u32 = 4096;
 /// The kernel frees a queue some time after its last socket has closed.
 const REBIND_TIMEOUT: Duration = Duration::from_secs(2);
 /// Likewise it counts a closed UMEM against the limit on locked memory for a while.
@@ -33,10 +37,12 @@ pub(super) struct Buffers {
     /// Sockets can join a UMEM only while its first socket's interface lasts. In copy mode that is
     /// a TAP of our own, so that any port may go and come back.
     anchors: Vec<(Socket, Tap)>,
+    budget: Budget,
+    last_holder: Holder,
 }
 
-/// Each worker's memory, and each port's sockets in queue order.
-type Opened = (Buffers, Vec<Area>, Vec<Vec<Socket>>);
+/// Each worker's pool, and each port's queues in order.
+type Opened = (Buffers, Vec<Pool>, Vec<Vec<Queue>>);
 
 impl Buffers {
     /// Tries zero-copy first, if it is allowed. `required` names a port that insists on it.
@@ -47,21 +53,18 @@ impl Buffers {
         required: Option<&str>,
     ) -> Result<Opened, Error> {
         let mtu = ports.iter().map(|port| port.mtu).max().unwrap_or(0) as usize;
-        let queues: u32 = ports.iter().map(|port| port.queues.div_ceil(workers as u32)).sum();
         let layout = |zero_copy, multi_buffer, chunk_size| Layout {
             chunk_size,
-            chunks: 2 * RING_SIZE * (queues + SPARE_QUEUES),
+            chunks: quota::umem_chunks(&demands(ports, workers, zero_copy), RING_SIZE),
             ring_size: RING_SIZE,
             zero_copy,
             multi_buffer,
         };
         let fits = |layout: &Layout| mtu + FRAME_OVERHEAD <= max_frame(layout);
-        let single = |zero_copy| {
-            [2048, 4096].map(|size| layout(zero_copy, false, size)).into_iter().find(fits)
-        };
 
         if try_zero_copy && !ports.is_empty() {
-            let layout = single(true).unwrap_or(layout(true, true, 4096));
+            let multi_buffer = !fits(&layout(true, false, ZERO_COPY_CHUNK));
+            let layout = layout(true, multi_buffer, ZERO_COPY_CHUNK);
             match (Self::open_fitting(layout, ports, workers), required) {
                 (Err(Error::Bind { port, cause, .. }), Some(_)) => {
                     let reason = format!("its driver refused ({cause})");
@@ -74,11 +77,8 @@ impl Buffers {
         match Self::open_fitting(layout(false, true, 2048), ports, workers) {
             // Before Linux 6.6 a frame must fit one chunk.
             Err(Error::System { cause, .. }) if cause.kind() == io::ErrorKind::InvalidInput => {
-                Self::open_fitting(
-                    single(false).unwrap_or(layout(false, false, 4096)),
-                    ports,
-                    workers,
-                )
+                let chunk_size = if fits(&layout(false, false, 2048)) { 2048 } else { 4096 };
+                Self::open_fitting(layout(false, false, chunk_size), ports, workers)
             }
             result => result,
         }
@@ -93,33 +93,75 @@ impl Buffers {
         }
     }
 
-    /// Whether each UMEM can give this many queues their two rings' worth of chunks.
-    pub(super) fn has_room(&self, queues_per_worker: u32) -> bool {
-        2 * self.layout.ring_size * queues_per_worker <= self.layout.chunks
+    /// Binds a port that comes later. Each queue goes to `adopt` at once, with its number: in
+    /// zero-copy it receives nothing, not even for Linux, until it has been given chunks.
+    pub(super) fn bind(
+        &mut self,
+        port: &Attachment,
+        adopt: impl FnMut(u32, Queue) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let quota = self.budget.claim(demand(port, self.umems.len(), self.layout.zero_copy));
+        self.bind_queues(port, quota, adopt)
+    }
+
+    /// Frees the port's share of the chunks for others.
+    pub(super) fn release(&mut self, port: PortId) {
+        self.budget.release(port);
+    }
+
+    /// Makes new UMEMs. One that has lost its last socket can never have another.
+    pub(super) fn renew(&mut self) -> Result<Vec<Pool>, Error> {
+        let remedy = "raise `ulimit -l`, or restart cutthru";
+        let (umems, pools) = register(self.layout, self.umems.len())
+            .map_err(Error::system("register packet buffers", remedy))?;
+        self.umems = umems;
+        Ok(pools)
     }
 
     /// Queue `n` goes to worker `n % workers`.
-    pub(super) fn bind(&self, port: &Attachment) -> Result<Vec<Socket>, Error> {
+    fn bind_queues(
+        &mut self,
+        port: &Attachment,
+        quota: Option<Quota>,
+        mut adopt: impl FnMut(u32, Queue) -> Result<(), Error>,
+    ) -> Result<(), Error> {
         self.check_mtu(&port.name, port.mtu)?;
+        let mut quota = quota.ok_or_else(|| Error::NoRoom { port: port.name.clone() })?;
+        // The RX ring must never be full: igb and ixgbe then free a chunk that they still use.
+        quota.rx = quota.rx.min(self.layout.ring_entries());
+        let zero_copy = self.layout.zero_copy;
+        let shared = Shared {
+            tap: port.tap.clone(),
+            health: port.health.clone(),
+            partial_checksums: port.sees_partial_checksums(),
+            zero_copy,
+            nic_ring: demand(port, self.umems.len(), zero_copy).nic_ring,
+        };
+        (0..port.queues).try_for_each(|number| {
+            let socket = self.bind_socket(&port.name, number)?;
+            self.last_holder = self.last_holder.checked_add(1).unwrap_or(1);
+            adopt(number, Queue::new(port.id, socket, self.last_holder, quota, shared.clone()))
+        })
+    }
+
+    fn bind_socket(&self, port: &str, queue: u32) -> Result<Socket, Error> {
         let deadline = Instant::now() + REBIND_TIMEOUT;
-        let bind = |queue: u32| loop {
-            let (name, umem) = (port.name.clone(), &self.umems[queue as usize % self.umems.len()]);
-            match umem.bind(&name, queue) {
+        loop {
+            match self.umems[queue as usize % self.umems.len()].bind(port, queue) {
                 Err(cause) if cause.kind() != io::ErrorKind::ResourceBusy => {
                     let remedy = match self.anchors.is_empty() {
                         true => "restart cutthru, so that it can choose the mode again",
                         false => "see `dmesg` for the driver's reason",
                     };
-                    return Err(Error::Bind { port: name, queue, cause, remedy });
+                    return Err(Error::Bind { port: port.to_owned(), queue, cause, remedy });
                 }
                 Err(_) if Instant::now() > deadline => {
-                    return Err(Error::QueueBusy { port: name, queue });
+                    return Err(Error::QueueBusy { port: port.to_owned(), queue });
                 }
                 Err(_) => std::thread::sleep(RETRY),
                 Ok(socket) => return Ok(socket),
             }
-        };
-        (0..port.queues).map(bind).collect()
+        }
     }
 
     /// Halves the rings until the UMEMs fit 32-bit offsets and the limit on locked memory.
@@ -128,14 +170,13 @@ impl Buffers {
         ports: &[Attachment],
         workers: usize,
     ) -> Result<Opened, Error> {
+        let demands = demands(ports, workers, layout.zero_copy);
         let allowed = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX);
         let deadline = Instant::now() + UNLOCK_TIMEOUT;
-        let (umems, areas): (Vec<_>, Vec<_>) = loop {
+        let (umems, mut pools) = loop {
             let bytes = u64::from(layout.chunks) * u64::from(layout.chunk_size);
             let needed = bytes * workers as u64;
-            let made = (bytes <= u32::MAX.into())
-                .then(|| (0..workers).map(|_| Umem::register(layout)).collect());
-            match made {
+            match (bytes <= u32::MAX.into()).then(|| register(layout, workers)) {
                 Some(Ok(made)) => break made,
                 Some(Err(cause)) if cause.raw_os_error() != Some(libc::ENOBUFS) => {
                     let remedy = "it needs AF_XDP in the kernel, CAP_NET_RAW and free memory";
@@ -144,7 +185,9 @@ impl Buffers {
                 Some(Err(_)) if needed <= allowed && Instant::now() < deadline => {
                     std::thread::sleep(10 * RETRY);
                 }
-                _ if layout.ring_size > MIN_RING_SIZE => {
+                _ if layout.ring_size > MIN_RING_SIZE
+                    && layout.chunks / 2 >= quota::fewest_chunks(&demands) =>
+                {
                     (layout.ring_size, layout.chunks) = (layout.ring_size / 2, layout.chunks / 2);
                 }
                 _ => {
@@ -165,8 +208,33 @@ impl Buffers {
         };
         let anchors =
             umems.iter().filter(|_| !layout.zero_copy).map(anchor).collect::<Result<_, _>>()?;
-        let buffers = Self { layout, umems, anchors };
-        let sockets = ports.iter().map(|port| buffers.bind(port)).collect::<Result<_, _>>()?;
-        Ok((buffers, areas, sockets))
+        let budget = Budget::new(layout.chunks, layout.ring_size, &demands);
+        let mut buffers = Self { layout, umems, anchors, budget, last_holder: 0 };
+        let mut bind = |(port, demand)| {
+            let (quota, mut queues) = (buffers.budget.claim_share(demand), Vec::new());
+            buffers.bind_queues(port, quota, |number, mut queue| {
+                // The workers have not started, and a zero-copy queue needs chunks now.
+                queue.refill(&mut pools[number as usize % workers]);
+                queues.push(queue);
+                Ok(())
+            })?;
+            Ok(queues)
+        };
+        let queues = ports.iter().zip(demands).map(&mut bind).collect::<Result<_, _>>()?;
+        Ok((buffers, pools, queues))
     }
+}
+
+fn register(layout: Layout, workers: usize) -> io::Result<(Vec<Umem>, Vec<Pool>)> {
+    let one = |_| Umem::register(layout).map(|(umem, area)| (umem, Pool::new(area, &layout)));
+    (0..workers).map(one).collect()
+}
+
+fn demands(ports: &[Attachment], workers: usize, zero_copy: bool) -> Vec<Demand> {
+    ports.iter().map(|port| demand(port, workers, zero_copy)).collect()
+}
+
+fn demand(port: &Attachment, workers: usize, zero_copy: bool) -> Demand {
+    let nic_ring = if zero_copy { port.settings.rx_ring } else { 0 };
+    Demand { port: port.id, queues: port.queues.div_ceil(workers as u32), nic_ring }
 }

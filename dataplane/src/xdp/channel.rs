@@ -10,8 +10,8 @@ use std::time::Duration;
 use crossbeam::queue::ArrayQueue;
 use rustix::event::{EventfdFlags, eventfd};
 
-use super::pool::Holder;
-use super::queues::Queue;
+use super::pool::{Holder, Pool};
+use super::queue::Queue;
 use super::trace::Tracer;
 use crate::{Command, Counters, MAX_PORTS, PortId, Reading, Report, Usage};
 
@@ -34,6 +34,8 @@ pub(super) enum Request {
     /// Answered with the port's queues: closing a socket is slow, so the control thread does it.
     Detach(PortId),
     Recover(Holder),
+    /// For a worker that has no queues. Answered with the old one, which is slow to free.
+    ReplacePool(Box<Pool>),
     /// Comes back filled in.
     Snapshot(Box<WorkerSnapshot>),
     Trace(Option<Box<Tracer>>),
@@ -46,6 +48,7 @@ pub(super) enum Reply {
     Reading(Reading),
     Drained { port: PortId, ticket: u64 },
     Detached(Vec<Queue>),
+    Replaced(Box<Pool>),
     Snapshot(Box<WorkerSnapshot>),
 }
 

@@ -26,7 +26,7 @@ pub enum Error {
     #[error("zero-copy is required, but {port} has none: {reason}; set zero-copy = \"auto\"")]
     NoZeroCopy { port: String, reason: String },
     #[error(
-        "{port} has {queues} queue(s) for {workers} workers; list fewer `cpus`, or `ethtool -L {port}` for more"
+        "{port} has {queues} queue(s) for {workers} workers, which each need one for RX and TX; list fewer `cpus`, or `ethtool -L {port}` for more"
     )]
     TooFewQueues { port: String, queues: u32, workers: usize },
     #[error("{port} has {queues} queues, more than {max}; use fewer, with `ethtool -L {port}`")]

@@ -14,12 +14,16 @@ mod partial_checksum;
 mod pool;
 mod port;
 mod program;
+mod queue;
 mod queues;
+mod quota;
 mod redirects;
 pub mod ring;
 mod snapshot;
+mod stall;
 mod trace;
 pub mod umem;
+mod vlan;
 mod worker;
 mod workers;
 
@@ -37,14 +41,16 @@ pub use object::Mode;
 pub use port::{Attachment, PortSpec};
 pub use program::Destination;
 pub use snapshot::Snapshot;
+pub use stall::Stall;
 pub use trace::{Stage, TraceFilter, TraceRecord};
 
 use self::buffers::Buffers;
 use self::channel::Request;
 use self::offload::Offload;
-use self::pool::{Holder, Pool};
-use self::queues::{Queue, Queues};
-use self::umem::{Area, Layout, Socket};
+use self::pool::Pool;
+use self::queue::Queue;
+use self::queues::Queues;
+use self::umem::Layout;
 use self::worker::Worker;
 use self::workers::{Merged, Workers};
 use crate::{Command, Engine, PortId, Reading, Report, RoutingChange};
@@ -85,9 +91,8 @@ pub struct Dataplane {
     workers: Workers,
     buffers: Buffers,
     /// Each worker's memory, until it starts.
-    areas: Vec<Area>,
+    pools: Vec<Pool>,
     settings: Settings,
-    last_holder: Holder,
     offload: Option<Offload>,
     /// Drains that wait for the frames in the XDP programs' hands.
     held_drains: VecDeque<(Instant, Command)>,
@@ -112,7 +117,7 @@ impl Dataplane {
             return Err(Error::NoZeroCopy { port: port.name.clone(), reason });
         }
         let try_zero_copy = settings.try_zero_copy && offload.is_none() && generic.is_none();
-        let (buffers, areas, sockets) = Buffers::open(&ports, workers, try_zero_copy, required)?;
+        let (buffers, pools, queues) = Buffers::open(&ports, workers, try_zero_copy, required)?;
         let no_descriptor = || Error::system("create a descriptor", "raise `ulimit -n`");
         let workers = Workers::new(workers).map_err(no_descriptor())?;
         let wakers = offload.iter().flat_map(Offload::wakers).chain([workers.bell.as_fd()]);
@@ -121,27 +126,27 @@ impl Dataplane {
             ports: Vec::new(),
             workers,
             buffers,
-            areas,
+            pools,
             settings,
-            last_holder: 0,
             offload,
             held_drains: VecDeque::new(),
         };
-        ports
-            .into_iter()
-            .zip(sockets)
-            .try_for_each(|(port, sockets)| dataplane.adopt(port, sockets))?;
+        for (port, queues) in ports.into_iter().zip(queues) {
+            let Self { workers, settings, .. } = &mut dataplane;
+            (0..).zip(queues).try_for_each(|(number, queue)| {
+                hand_over(workers, settings, &port, number, queue)
+            })?;
+            dataplane.adopt(port)?;
+        }
         Ok(dataplane)
     }
 
     /// Starts the workers. They inherit the calling thread's capabilities.
     pub fn start(&mut self) -> Result<(), Error> {
-        let (Settings { max_flows, origin, spin, .. }, layout) =
-            (self.settings.clone(), self.buffers.layout);
-        for (index, area) in self.areas.drain(..).enumerate() {
+        let Settings { max_flows, origin, spin, .. } = self.settings;
+        for (index, pool) in self.pools.drain(..).enumerate() {
             let channel = self.workers.channel(index);
-            let queues =
-                Queues::new(Pool::new(area, &layout), layout.ring_size, channel.reports.clone());
+            let queues = Queues::new(pool, channel.reports.clone());
             let worker = Worker::new(
                 Engine::new(max_flows, RandomState::new()),
                 queues,
@@ -163,21 +168,30 @@ impl Dataplane {
         self.workers.stop();
     }
 
+    /// Attaches to a further port. A failure leaves nothing behind.
     pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
         let port =
             Attachment::new(spec, self.offload.as_ref().map(Offload::maps), self.workers.len())?;
-        let share = |port: &Attachment| port.queues.div_ceil(self.workers.len() as u32);
-        if !self.buffers.has_room(self.ports.iter().chain([&port]).map(share).sum()) {
-            return Err(Error::NoRoom { port: port.name });
+        if self.buffers.layout.zero_copy && self.ports.is_empty() {
+            for (index, pool) in self.buffers.renew()?.into_iter().enumerate() {
+                match self.pools.get_mut(index) {
+                    Some(unused) => *unused = pool,
+                    None => self.workers.send(index, Request::ReplacePool(Box::new(pool))),
+                }
+            }
         }
-        let sockets = self.buffers.bind(&port)?;
-        self.adopt(port, sockets)
+        let (id, Self { buffers, workers, settings, .. }) = (port.id, &mut *self);
+        let bound = buffers.bind(&port, |number, queue| {
+            hand_over(workers, settings, &port, number, queue).map(|()| workers.flush())
+        });
+        bound.and_then(|()| self.adopt(port)).inspect_err(|_| self.detach(id))
     }
 
-    /// The port's queues are free again once the workers have answered a later request.
+    /// The port's sockets begin to close once the workers have answered a later request.
     pub fn detach(&mut self, id: PortId) {
         self.ports.retain(|port| port.id != id);
         self.offload.iter_mut().for_each(|offload| offload.detach(id));
+        self.buffers.release(id);
         self.workers.send_all(|| Request::Detach(id));
     }
 
@@ -201,7 +215,7 @@ impl Dataplane {
     pub fn send(&mut self, command: Command) {
         if let Command::Routing(RoutingChange::Port(id, state)) = &command {
             self.follow_peer(*id, state.peer.is_some());
-            self.port(*id).iter().for_each(|port| port.program.port().set_state(state));
+            self.port(*id).iter().for_each(|port| port.set_state(state));
         }
         match (&mut self.offload, &command) {
             (Some(_), Command::Drain { .. }) => {
@@ -286,34 +300,32 @@ impl Dataplane {
         })
     }
 
-    fn adopt(&mut self, mut port: Attachment, mut sockets: Vec<Socket>) -> Result<(), Error> {
-        for (queue, socket) in (0..).zip(&sockets) {
-            let added =
-                port.program.add_socket(queue, socket.as_fd()).and_then(|()| socket.is_zero_copy());
-            port.zero_copy =
-                added.map_err(Error::system("register an AF_XDP socket", "it needs CAP_BPF"))?;
-        }
-        for socket in sockets.iter_mut().filter(|_| self.settings.busy_poll) {
-            let remedy = "set `busy-poll = false`";
-            socket.prefer_busy_poll().map_err(Error::system("turn on busy polling", remedy))?;
-        }
+    fn adopt(&mut self, mut port: Attachment) -> Result<(), Error> {
+        port.zero_copy = self.buffers.layout.zero_copy;
         if let Some(offload) = &mut self.offload {
             offload.attach(port.id, port.program.labels().map_err(Error::Load)?);
-        }
-        for (queue, socket) in sockets.into_iter().enumerate() {
-            self.last_holder = self.last_holder.checked_add(1).unwrap_or(1);
-            let made = Queue::new(
-                port.id,
-                socket,
-                self.last_holder,
-                port.tap.clone(),
-                port.sees_partial_checksums(),
-            );
-            self.workers.send(queue % self.workers.len(), Request::Attach(Box::new(made)));
         }
         self.ports.push(port);
         Ok(())
     }
+}
+
+/// Points the port's program at a queue's socket, and gives the queue to its worker.
+fn hand_over(
+    workers: &mut Workers,
+    settings: &Settings,
+    port: &Attachment,
+    number: u32,
+    mut queue: Queue,
+) -> Result<(), Error> {
+    let added = port.program.add_socket(number, queue.socket.as_fd());
+    added.map_err(Error::system("register an AF_XDP socket", "it needs CAP_BPF"))?;
+    if settings.busy_poll {
+        let remedy = "set `busy-poll = false`";
+        queue.socket.prefer_busy_poll().map_err(Error::system("turn on busy polling", remedy))?;
+    }
+    workers.send(number as usize % workers.len(), Request::Attach(Box::new(queue)));
+    Ok(())
 }
 
 /// Becomes readable, edge-triggered, when there is something for a sleeping control thread.
@@ -331,3 +343,6 @@ fn watch<'a>(wakers: impl Iterator<Item = BorrowedFd<'a>>) -> std::io::Result<Ow
     }
     Ok(epoll)
 }
+
+/// A caller may do the slow steps, such as attaching, on another thread.
+const _: fn(Dataplane) -> Box<dyn Send> = |dataplane| Box::new(dataplane);

@@ -15,6 +15,8 @@ use super::map::{Map, Shared, check};
 const ATTACH_XDP: u32 = 37;
 const GENERIC_MODE: u32 = 1 << 1;
 const NATIVE_MODE: u32 = 1 << 2;
+/// `BPF_F_XDP_DEV_BOUND_ONLY`.
+const BOUND_TO_DEVICE: u32 = 1 << 6;
 /// Before Linux 6.4 a log that does not fit loses its end. Untouched pages are free.
 const LOG_BYTES: usize = 16 << 20;
 /// Of the verifier's log, in an error.
@@ -62,6 +64,8 @@ pub(crate) struct Setup<'a> {
     pub(crate) constant: Option<u32>,
     /// Create the maps, and leave the program out.
     pub(crate) maps_only: bool,
+    /// Bind the program to the interface with this index, so that it can ask the driver about frames.
+    pub(crate) device: Option<u32>,
 }
 
 impl Object {
@@ -90,6 +94,10 @@ impl Object {
         // SAFETY: the object is live, and so are its image and the log, which only loading uses.
         let loaded = unsafe {
             check(sys::bpf_program__set_autoload(object.program(), !setup.maps_only))?;
+            if let Some(ifindex) = setup.device {
+                sys::bpf_program__set_ifindex(object.program(), ifindex);
+                check(sys::bpf_program__set_flags(object.program(), BOUND_TO_DEVICE))?;
+            }
             check(sys::bpf_program__set_log_buf(
                 object.program(),
                 log.as_mut_ptr().cast(),

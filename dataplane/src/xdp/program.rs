@@ -16,6 +16,9 @@ use crate::PortId;
 pub(super) const STEER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
 /// Forwards them itself.
 pub(super) const OFFLOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/offload.bpf.o"));
+/// The same two, which also see the VLAN tags that a veth keeps beside its frames.
+const STEER_VETH: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer_veth.bpf.o"));
+const OFFLOAD_VETH: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/offload_veth.bpf.o"));
 /// The offload programs of a node share all their maps but these.
 const OWN_MAPS: &[&CStr] = &[c"addresses", c"sockets", c"labels"];
 
@@ -39,13 +42,25 @@ pub(super) struct Program {
 
 impl Program {
     /// With the maps of an [`Offload`](super::offload::Offload), it is the offload program.
-    pub(super) fn load(id: PortId, offload_maps: Option<&Object>) -> io::Result<Self> {
+    /// With the index of a veth, it reads VLAN tags, and runs only there and in native mode.
+    pub(super) fn load(
+        id: PortId,
+        offload_maps: Option<&Object>,
+        veth: Option<u32>,
+    ) -> io::Result<Self> {
+        let elf = match (offload_maps, veth) {
+            (None, None) => STEER,
+            (None, Some(_)) => STEER_VETH,
+            (Some(_), None) => OFFLOAD,
+            (Some(_), Some(_)) => OFFLOAD_VETH,
+        };
         let setup = Setup {
             maps_of: offload_maps.map(|maps| (maps, OWN_MAPS)),
             constant: Some(id.index() as u32),
+            device: veth,
             ..Setup::default()
         };
-        let object = Object::load_with(offload_maps.map_or(STEER, |_| OFFLOAD), &setup)?;
+        let object = Object::load_with(elf, &setup)?;
         let node = object.map(c"node_map")?.share()?;
         Ok(Self { id, link: None, node, destinations: BTreeMap::new(), object })
     }

@@ -14,6 +14,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, PoisonError};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, RxQueue, TxQueue};
@@ -34,9 +36,17 @@ pub struct Layout {
     /// 2048 or 4096.
     pub chunk_size: u32,
     pub chunks: u32,
+    /// The most frames that wait in one ring.
     pub ring_size: u32,
     pub zero_copy: bool,
     pub multi_buffer: bool,
+}
+
+impl Layout {
+    /// In zero-copy the fill and RX rings must also have room for all that the NIC's ring holds.
+    pub(super) fn ring_entries(&self) -> u32 {
+        if self.zero_copy { 4 * self.ring_size } else { self.ring_size }
+    }
 }
 
 /// Packet buffers that are registered with the kernel.
@@ -81,6 +91,7 @@ unsafe impl Send for Area {}
 pub struct Socket {
     rings: Rings,
     handles: Handles,
+    zero_copy: bool,
     busy_poll: bool,
     // Dropped last, when libxdp is done with the socket's descriptor.
     _share: Share,
@@ -91,7 +102,7 @@ type Handles = (TxQueue, RxQueue, Option<(FillQueue, CompQueue)>);
 
 impl Umem {
     pub(crate) fn register(layout: Layout) -> io::Result<(Self, Area)> {
-        let ring = QueueSize::new(layout.ring_size).map_err(io::Error::other)?;
+        let ring = QueueSize::new(layout.ring_entries()).map_err(io::Error::other)?;
         let config = UmemConfig::builder()
             .frame_size(FrameSize::new(layout.chunk_size).map_err(io::Error::other)?)
             .fill_queue_size(ring)
@@ -116,7 +127,8 @@ impl Umem {
 
     /// The first socket sets the mode, and later ones can be bound only while another one lasts.
     pub fn bind(&self, interface: &str, queue: u32) -> io::Result<Socket> {
-        let Layout { ring_size, zero_copy, multi_buffer, .. } = self.layout;
+        let Layout { zero_copy, multi_buffer, .. } = self.layout;
+        let ring_size = self.layout.ring_entries();
         let ring = QueueSize::new(ring_size).map_err(io::Error::other)?;
         let mut flags = BindFlags::XDP_USE_NEED_WAKEUP;
         flags |= if zero_copy { BindFlags::XDP_ZEROCOPY } else { BindFlags::XDP_COPY };
@@ -139,7 +151,7 @@ impl Umem {
         // Older kernels lack the option, and take more calls.
         let _ = set_option(descriptor(&handles), libc::SOL_XDP, MAX_TX_BUDGET, &ring_size);
         let _share = self.share(descriptor(&handles))?;
-        Ok(Socket { rings, handles, busy_poll: false, _share })
+        Ok(Socket { rings, handles, zero_copy, busy_poll: false, _share })
     }
 
     fn share(&self, socket: BorrowedFd<'_>) -> io::Result<Share> {
@@ -218,13 +230,38 @@ impl Socket {
     /// Has the kernel send what is in the TX ring. What it cannot take now stays there.
     #[inline]
     pub fn kick_tx(&mut self) {
+        self.send();
+    }
+
+    /// As [`Self::kick_tx`]. Returns how many frames the driver took and dropped.
+    #[inline]
+    pub(super) fn send(&mut self) -> u64 {
+        let (mut pending, mut dropped) = (self.rings.tx.pending(), 0);
+        if self.zero_copy {
+            if pending > 0 && self.rings.tx.needs_wakeup() {
+                self.wake_driver();
+            }
+            return 0;
+        }
         // In copy mode only a system call sends, and each may stop short of the whole ring.
-        let mut pending = self.rings.tx.pending();
         while pending > 0 && self.rings.tx.needs_wakeup() {
-            let _ = rustix::net::send(self.as_fd(), &[], SendFlags::DONTWAIT);
+            let result = rustix::net::send(self.as_fd(), &[], SendFlags::DONTWAIT);
+            dropped += u64::from(result == Err(Errno::BUSY));
             if std::mem::replace(&mut pending, self.rings.tx.pending()) == pending {
                 break;
             }
+        }
+        dropped
+    }
+
+    #[inline]
+    fn wake_driver(&mut self) {
+        let pending = self.rings.tx.pending();
+        let _ = rustix::net::send(self.as_fd(), &[], SendFlags::DONTWAIT);
+        // With busy polling that runs the receive queue's NAPI and wakes nothing. virtio-net and
+        // igb may send from another, which `poll` does wake.
+        if self.busy_poll && self.rings.tx.pending() == pending {
+            let _ = poll(&mut [PollFd::new(self, PollFlags::OUT)], Some(&Timespec::default()));
         }
     }
 

@@ -8,15 +8,14 @@ use shim_atm::ethernet;
 
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
 use super::offload::take_relay_mark;
-use super::queues::{Queue, Queues, RX_BATCH};
+use super::queue::Queue;
+use super::queues::{Queues, RX_BATCH};
 use super::trace::Tracer;
 use crate::sys::PollSet;
 use crate::{Backend, Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
 
 /// Requests applied between two batches.
 const REQUEST_BATCH: usize = 256;
-/// Enough batches to empty a full RX ring.
-const CATCH_UP_BATCHES: u32 = super::RING_SIZE / RX_BATCH;
 /// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
 const SPINS: u32 = 64;
 /// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
@@ -177,7 +176,8 @@ impl Worker {
     #[cold]
     fn catch_up(&mut self, now: Duration) {
         self.caught_up = self.channel.requests.len();
-        for _ in 0..CATCH_UP_BATCHES {
+        let longest_ring = self.queues.all.iter().map(|queue| queue.quota.rx).max().unwrap_or(0);
+        for _ in 0..longest_ring.div_ceil(RX_BATCH) {
             if !self.forward(now) {
                 break;
             }
@@ -194,14 +194,22 @@ impl Worker {
             Request::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
             Request::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
             Request::Detach(port) => {
-                let gone = self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
+                let gone: Vec<_> =
+                    self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
+                let unsent = gone.iter().map(|queue| u64::from(queue.sending())).sum();
+                self.engine.count(Counter::DropTxAbandoned, unsent);
                 if let Some((_, needed)) = &mut self.drains[port.index()].current {
                     *needed = 0;
                 }
                 return Some(Reply::Detached(gone));
             }
             Request::Recover(holder) => self.queues.pool.recover(holder),
+            Request::ReplacePool(mut pool) => {
+                std::mem::swap(&mut self.queues.pool, &mut pool);
+                return Some(Reply::Replaced(pool));
+            }
             Request::Snapshot(mut snapshot) => {
+                self.queues.check_for_stalls(now);
                 self.fill_in(&mut snapshot);
                 return Some(Reply::Snapshot(snapshot));
             }
@@ -250,6 +258,7 @@ impl Worker {
 
     fn fill_in(&self, snapshot: &mut WorkerSnapshot) {
         snapshot.counters.clone_from(self.engine.counters());
+        snapshot.counters += &self.queues.counters;
         (snapshot.busy, snapshot.batches) = (self.busy, self.batches);
         (snapshot.frames_total, snapshot.frames_free) =
             (self.queues.pool.total(), self.queues.pool.free());

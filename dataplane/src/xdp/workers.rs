@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -11,6 +11,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 
 use super::channel::{Channel, Doorbell, Reply, Request, WorkerSnapshot};
 use super::pool::Holder;
+use super::queue::Queue;
 use super::trace::{self, TraceFilter, TraceRecord, Tracer};
 use super::worker::Worker;
 use crate::{MAX_PORTS, PortId, Reading, Report};
@@ -36,8 +37,15 @@ pub(super) struct Workers {
     /// The latest drain that every worker has answered.
     drained: [u64; MAX_PORTS],
     merged: VecDeque<Merged>,
-    /// Closed zero-copy sockets: when their chunks are safe to use again, and whose they are.
-    unbinding: VecDeque<(Instant, usize, Holder)>,
+    closing: Vec<Closing>,
+}
+
+/// Sockets whose chunks their worker has yet to take back.
+struct Closing {
+    worker: usize,
+    holders: Vec<Holder>,
+    /// When it may. Set once the sockets are closed.
+    safe_at: Arc<OnceLock<Instant>>,
 }
 
 struct WorkerHandle {
@@ -72,7 +80,7 @@ impl Workers {
             bell,
             drained: [0; MAX_PORTS],
             merged: VecDeque::new(),
-            unbinding: VecDeque::new(),
+            closing: Vec::new(),
         })
     }
 
@@ -120,10 +128,12 @@ impl Workers {
 
     /// Retries the requests that found a queue full, and wakes the workers that have any.
     pub(super) fn flush(&mut self) {
-        while let Some((_, index, holder)) =
-            self.unbinding.pop_front_if(|(until, ..)| *until <= Instant::now())
+        let is_safe =
+            |closing: &mut Closing| closing.safe_at.get().is_some_and(|at| *at <= Instant::now());
+        for Closing { worker, holders, .. } in
+            self.closing.extract_if(.., is_safe).collect::<Vec<_>>()
         {
-            self.send(index, Request::Recover(holder));
+            holders.into_iter().for_each(|holder| self.send(worker, Request::Recover(holder)));
         }
         for WorkerHandle { channel, backlog, .. } in &mut self.handles {
             while !channel.requests.is_full()
@@ -222,17 +232,27 @@ impl Workers {
                     self.merged.push_back(Merged::Drained { port, ticket });
                 }
             }
-            Reply::Detached(queues) => {
-                for queue in queues {
-                    let (holder, zero_copy) = (queue.holder, queue.socket.is_zero_copy());
-                    drop(queue);
-                    if zero_copy.unwrap_or(true) {
-                        self.unbinding.push_back((Instant::now() + UNBIND_TIME, index, holder));
-                    } else {
-                        self.send(index, Request::Recover(holder));
-                    }
-                }
-            }
+            Reply::Detached(queues) => self.close(index, queues),
+            Reply::Replaced(pool) => drop(pool),
         }
+    }
+
+    /// Each socket takes an RCU grace period to close, and a port may have many. So another thread
+    /// does it, or this one if none can be started.
+    fn close(&mut self, worker: usize, queues: Vec<Queue>) {
+        let Some(first) = queues.first() else { return };
+        let delay = if first.shared.zero_copy { UNBIND_TIME } else { Duration::ZERO };
+        let holders = queues.iter().map(|queue| queue.holder).collect();
+        let (bell, safe_at) = (self.bell.clone(), Arc::new(OnceLock::new()));
+        let result = safe_at.clone();
+        let closer = thread::Builder::new().name("close sockets".into()).spawn(move || {
+            drop(queues);
+            let _ = result.set(Instant::now() + delay);
+            bell.ring();
+        });
+        if closer.is_err() {
+            let _ = safe_at.set(Instant::now() + delay);
+        }
+        self.closing.push(Closing { worker, holders, safe_at });
     }
 }

@@ -2,6 +2,7 @@
 #pragma once
 #include "headers.h"
 #include "layout.h"
+#include "vlan.h"
 
 /* Each port has a program of its own, with its number filled in. */
 const volatile u32 own_port;
@@ -49,6 +50,8 @@ INLINE int is_control_on_default_channel(struct xdp_md *frame)
 
 INLINE int is_transit(struct xdp_md *frame, u32 length, const struct port *port)
 {
+	if (UNLIKELY(has_hidden_tag(frame)))
+		return 0;
 	const struct ethernet *ethernet = head(frame, ETHERNET + LABEL);
 	/* In generic mode a frame may be many segments long, and only Linux can cut it up. */
 	if (!ethernet || !(port->flags & PORT_ACTIVE) || length > port->max_length)

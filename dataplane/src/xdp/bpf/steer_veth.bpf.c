@@ -1,0 +1,3 @@
+/* steer.bpf.c for a veth: see vlan.h. */
+#define FOR_VETH
+#include "steer.bpf.c"

@@ -1,0 +1,24 @@
+/*
+ * Finds a VLAN tag that is beside the frame, where a veth's peer leaves it with `txvlan on`.
+ *
+ * Only a program that is bound to its device may ask, and only since Linux 6.8. So each program has
+ * a second build, for veth. A NIC is told to leave its tags in the frame instead.
+ */
+#pragma once
+#include "kernel.h"
+
+#ifdef FOR_VETH
+/* The kernel offers its functions only to programs whose licence is compatible with the GPL. */
+char licence[] SEC("license") = "Dual MIT/GPL";
+
+extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *frame, u16 *protocol, u16 *control)
+	__attribute__((section(".ksyms")));
+
+INLINE int has_hidden_tag(struct xdp_md *frame)
+{
+	u16 protocol = 0, control = 0;
+	return bpf_xdp_metadata_rx_vlan_tag(frame, &protocol, &control) == 0;
+}
+#else
+#define has_hidden_tag(frame) 0
+#endif
