@@ -5,13 +5,14 @@
 pub(crate) mod inspect;
 pub(crate) mod load;
 mod peer;
+mod sustained;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use api::FlowRow;
 use control::ifmp::message::{Adjacency, AdjacencyOp, Body, Element, Message, Redirection};
-use lab::Member;
+use lab::{Member, MemberPort};
 use rustix::process::Signal;
 use shim_atm::{FlowId, Label, ethernet, ipv4};
 
@@ -24,25 +25,9 @@ use crate::support::*;
 const SLACK_KIB: u64 = 2048;
 
 with_and_without_offload!(
-    adjacencies_survive_a_flood,
     a_blocked_port_does_not_starve_the_others,
     a_label_is_valid_only_on_its_own_port_and_from_its_own_peer,
 );
-
-fn adjacencies_survive_a_flood(base: &str) -> Result<()> {
-    let lab = TestLab::running(Topology::chain(3), base)?;
-    let at_rest = lab["core"].counter("buffers_in_rings")?;
-    let _sink = Sink::open(&lab, &lab["host2"])?;
-    let source = Source::new(&lab, "host1", "edge1")?;
-    source.flood(&source.small(&lab["host2"]), outlast_the_dead_time)?;
-
-    assert!(lab["core"].counter("swapped")? > 0);
-    for node in lab.nodes() {
-        assert_eq!(node.counter("ifmp_resets")?, 0, "at {}", node.name());
-        assert_buffers_return(node, at_rest)?;
-    }
-    Ok(())
-}
 
 #[test]
 fn an_adjacency_survives_a_flood_of_false_ifmp_messages() -> Result<()> {
@@ -168,18 +153,11 @@ fn protocol_replies_are_rate_limited() -> Result<()> {
 fn a_blocked_port_does_not_starve_the_others(base: &str) -> Result<()> {
     let lab = TestLab::new(with_a_rogue())?;
     let core = &lab["core"];
-    // AF_XDP bypasses a port's own qdisc, so make the port a macvlan, and block the link below it.
-    let (own, peer) = (core.port_to("rogue").address, lab["rogue"].port_to("core"));
-    core.namespace().ip(&format!(
-        "address flush eth3
-         link set eth3 down
-         link set eth3 name lower up
-         link add eth3 link lower up type macvlan
-         address add {own}/24 dev eth3
-         neigh replace {} lladdr {} dev eth3",
-        peer.address, peer.mac
-    ))?;
-    lab.start(base)?;
+    make_blockable(&lab, "core", "rogue")?;
+    lab["edge1"].start(base)?;
+    lab["edge2"].start(base)?;
+    // Without SFL, offload would leave what goes to this port to Linux, and not to a worker.
+    core.start(&format!("{base}[[port]]\nname = 'eth3'\nsfl = true"))?;
     let at_rest = core.counter("buffers_in_rings")?;
     let (mut stream, before) = switched_stream(&lab)?;
     let _sink = Sink::open(&lab, &lab["rogue"])?;
@@ -251,7 +229,7 @@ fn no_drop_leaks_a_buffer_whether_the_frame_fills_one_or_several() -> Result<()>
             ("drop_not_ipv4", labelled(15)),
             ("drop_unknown_label", labelled(999)),
             ("drop_wrong_peer", altered(labelled(999), 11)),
-            ("drop_unknown_sfl", source.frame(ethernet::MPLS, &[&[0, 9, 1, 64], datagram])),
+            ("to_kernel_mpls", source.frame(ethernet::MPLS, &[&[0, 9, 1, 64], datagram])),
             ("to_kernel_ttl", source.udp(to, 0, 1, len)),
             ("to_kernel_no_route", source.udp([198, 19, 0, 1].into(), 0, 64, len)),
             ("to_kernel_too_big", good.clone()),
@@ -285,6 +263,23 @@ fn reception_resumes_after_the_fill_ring_has_run_dry() -> Result<()> {
     let tally = UdpStream::open(&lab["host1"], &lab["host2"])?.send(at_rest)?;
     assert!(tally.is_perfect(), "{tally:?}");
     Ok(())
+}
+
+/// AF_XDP bypasses a port's own qdisc. So this makes the port a macvlan on a link called `lower`,
+/// where a qdisc can hold its frames back.
+pub(crate) fn make_blockable(lab: &TestLab, node: &str, peer: &str) -> Result<()> {
+    let (MemberPort { name, address, .. }, peer) =
+        (lab[node].port_to(peer), lab[peer].port_to(node));
+    let commands = format!(
+        "address flush {name}
+         link set {name} down
+         link set {name} name lower up
+         link add {name} link lower up type macvlan
+         address add {address}/24 dev {name}
+         neigh replace {} lladdr {} dev {name}",
+        peer.address, peer.mac
+    );
+    lab[node].namespace().ip(&commands).map(drop)
 }
 
 /// Stops the whole process, until SIGCONT.

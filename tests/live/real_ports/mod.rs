@@ -1,6 +1,7 @@
 //! What real interfaces and real hosts bring: queues, jumbo frames, slow modes, links that go.
 
 mod privileges;
+mod queues;
 
 use std::fs;
 
@@ -19,6 +20,7 @@ use crate::support::*;
 with_and_without_offload!(
     several_workers_share_several_queues_and_their_counts_add_up,
     jumbo_frames_are_switched_whole,
+    a_tagged_frame_is_left_to_linux_though_a_veth_has_its_tag_beside_it,
 );
 
 fn several_workers_share_several_queues_and_their_counts_add_up(base: &str) -> Result<()> {
@@ -43,34 +45,14 @@ fn several_workers_share_several_queues_and_their_counts_add_up(base: &str) -> R
     wait_until("4000 swaps", || Ok(core.counter("swapped")? == before + 4000))?;
     let socket = api::Socket::default();
     let status: Status = edge.namespace().enter(|| socket.ask_one(&Request::Status))?;
-    assert!(status.workers.len() == 2 && status.workers.iter().all(|worker| worker.packets > 0));
+    let busy_workers = status.workers.iter().filter(|worker| worker.packets > 0).count();
+    assert_eq!(status.workers.len(), 2);
+    if base.contains("offload = true") {
+        assert!(core.counter("offloaded")? >= 4000);
+    } else {
+        assert_eq!(busy_workers, 2);
+    }
     assert_buffers_return(core, at_rest)
-}
-
-#[test]
-fn more_workers_than_queues_are_refused_with_the_remedy() -> Result<()> {
-    let lab = TestLab::new(Topology::chain(1))?;
-    let config = format!("cpus = {:?}", two_cpus()?);
-    assert_refused(&lab["core"], &config, &["1 queue(s) for 2 workers", "ethtool -L"])
-}
-
-#[test]
-fn queues_that_are_added_later_are_bound_too() -> Result<()> {
-    let mut topology = Topology::chain(1);
-    topology.links[0].queues = 4;
-    let lab = TestLab::new(topology)?;
-    let (host, core) = (&lab["host1"], &lab["core"]);
-    host.namespace().run("ethtool -L eth1 tx 1")?;
-    core.namespace().run("ethtool -L eth1 rx 1")?;
-    core.start("")?;
-    core.namespace().run("ethtool -L eth1 rx 4")?;
-    host.namespace().run("ethtool -L eth1 tx 4")?;
-    wait_until("four queues", || Ok(core.port_statuses()?[0].queues == 4))?;
-    wait_until("the workers to route forty flows of forty", || {
-        let before = core.counter("routed")?;
-        (0..40).try_for_each(|_| UdpStream::open(host, &lab["host2"])?.send(1).map(drop))?;
-        Ok(core.counter("routed")? >= before + 40)
-    })
 }
 
 fn jumbo_frames_are_switched_whole(base: &str) -> Result<()> {
@@ -157,7 +139,7 @@ fn offload_spares_a_port_that_would_drop_redirected_frames() -> Result<()> {
     let core = &lab["core"];
     let bridge = lab.bridge(core.port_to("edge2").link).expect("the link is bridged");
     bridge.run("ethtool -K port1 gro off")?;
-    lab.start("offload = true")?;
+    lab.start_without_gro("offload = true")?;
     let (mut stream, _) = switched_stream(&lab)?;
     assert!(stream.send(500)?.is_perfect(), "{:?}", stream.tally());
     assert_eq!(core.counter("offloaded")?, 0);
@@ -176,6 +158,22 @@ fn a_tagged_frame_is_left_to_linux() -> Result<()> {
     let datagram = source.small(&lab["host2"]).split_off(ethernet::HEADER_LEN);
     source.wire.send(&source.frame(0x8100, &[&[0, 5, 0x08, 0x00], &datagram]))?;
     linux.expect("the tagged frame", |frame| frame.ends_with(&datagram)).map(drop)
+}
+
+fn a_tagged_frame_is_left_to_linux_though_a_veth_has_its_tag_beside_it(base: &str) -> Result<()> {
+    // A bridge takes the tag out of the frame, and a veth with `txvlan on` does not put it back.
+    let mut topology = Topology::chain(1);
+    topology.links[0].bridged = true;
+    let lab = TestLab::running(topology, base)?;
+    let sink = Sink::open(&lab, &lab["host2"])?;
+    let (source, linux) = (Source::new(&lab, "host1", "core")?, lab.wire("core", "host1")?);
+    let untagged = source.small(&lab["host2"]);
+    let datagram = &untagged[ethernet::HEADER_LEN..];
+    source.wire.send(&source.frame(0x8100, &[&[0, 5, 0x08, 0x00], datagram]))?;
+    linux.expect("the tagged frame, as since Linux 6.8", |frame| frame.ends_with(datagram))?;
+    source.deliver(&[untagged], &sink)?;
+    assert!(!sink.has_news()?);
+    Ok(())
 }
 
 #[test]
@@ -318,7 +316,7 @@ fn assert_refused(node: &Member, config: &str, words: &[&str]) -> Result<()> {
     Ok(())
 }
 
-fn two_cpus() -> Result<[usize; 2]> {
+pub(crate) fn two_cpus() -> Result<[usize; 2]> {
     let allowed = rustix::thread::sched_getaffinity(None)?;
     let cpus = (0..rustix::thread::CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu));
     cpus.take(2).collect::<Vec<_>>().try_into().map_err(|_| anyhow::anyhow!("this needs two CPUs"))
