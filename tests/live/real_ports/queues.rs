@@ -62,7 +62,7 @@ fn thirty_two_queues_share_as_many_buffers_as_eight() -> Result<()> {
 }
 
 /// `host1 - core - host2`.
-fn with_queues(queues: u32) -> Topology {
+fn with_queues(queues: u16) -> Topology {
     let mut topology = Topology::chain(1);
     topology.links.iter_mut().for_each(|link| link.queues = queues);
     topology
