@@ -74,7 +74,7 @@ impl Backend for Memory {
         Some(copy)
     }
 
-    #[inline]
+    #[inline(always)]
     fn transmit(&mut self, port: PortId, frame: Frame) -> Result<(), Counter> {
         self.sent.push((Exit::Port(port), frame));
         Ok(())

@@ -93,13 +93,12 @@ pub const fn min_total_len(kind: FlowType) -> usize {
 pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
     let header = Header::new(buffer).ok_or(Error::Truncated)?;
     let header_len = checked_header_len(kind, header.0[ipv4::field::VERSION_IHL], buffer)?;
-    let word = |field| u32::from_be_bytes(read(header.0, field));
-    let length_word = word(ipv4::field::LENGTH_WORD);
-    let fragment_word = word(ipv4::field::FRAGMENT_WORD);
-    let checksum_word = word(ipv4::field::CHECKSUM_WORD);
+    // A checksum is the same in either byte order, and little-endian words need no swapping.
+    let first_eight = u64::from_le_bytes(read(header.0, 0..ipv4::field::TTL));
+    let checksum = u16::from_le_bytes(read(header.0, ipv4::field::CHECKSUM));
     // The checksum that the header would have with a TTL of 0.
-    let checksum =
-        u32::from(checksum::update(checksum_word as u16, u16::from(header.ttl()) << 8, 0));
+    let (checksum, protocol) =
+        (checksum::update(checksum, header.ttl().into(), 0), header.protocol());
     match kind {
         FlowType::Type0 => {}
         FlowType::Type1 => {
@@ -107,18 +106,15 @@ pub fn compress(kind: FlowType, buffer: &mut [u8]) -> Result<(), Error> {
                 // Options are kept, and move up into the place of the ports.
                 buffer.copy_within(HEADER_LEN..header_len, type1::HEADER.end);
             }
-            let short =
-                u64::from(length_word) << 48 | u64::from(fragment_word) << 16 | u64::from(checksum);
-            buffer[type1::HEADER].copy_from_slice(&short.to_be_bytes());
+            let short = first_eight >> 16 | u64::from(checksum) << 48;
+            buffer[type1::HEADER].copy_from_slice(&short.to_le_bytes());
         }
-        FlowType::Type2 => put_words(
-            &mut buffer[type2::HEADER],
-            [
-                length_word & WITHOUT_FIRST_BYTE,
-                fragment_word,
-                checksum_word & PROTOCOL_BITS | checksum,
-            ],
-        ),
+        FlowType::Type2 => {
+            let last_four = u32::from(protocol) << 8 | u32::from(checksum) << 16;
+            let (front, back) = buffer[type2::HEADER].split_at_mut(size_of_val(&first_eight));
+            front.copy_from_slice(&(first_eight & !0xFF).to_le_bytes());
+            back.copy_from_slice(&last_four.to_le_bytes());
+        }
     }
     Ok(())
 }

@@ -23,7 +23,6 @@ pub mod field {
     /// Version, IHL, TOS and Total Length.
     pub(crate) const LENGTH_WORD: Field = 0..4;
     /// Identification, Flags and Fragment Offset.
-    pub(crate) const FRAGMENT_WORD: Field = 4..8;
     /// TTL, Protocol and Header Checksum.
     pub(crate) const CHECKSUM_WORD: Field = 8..12;
 }
@@ -103,6 +102,14 @@ impl<'a> Header<'a> {
         matches!(self.protocol(), TCP | UDP)
             && !self.is_fragment()
             && self.total_len() >= self.header_len() + PORTS_LEN
+    }
+
+    /// For a header without options, whose first byte is not zero.
+    #[inline(always)]
+    pub fn is_checksum_right(self) -> bool {
+        // One's complement addition is addition modulo 0xFFFF, which a compiler tests in one step.
+        let words = self.0.as_chunks().0.iter().map(|&word| u64::from(u32::from_ne_bytes(word)));
+        words.sum::<u64>() % 0xFFFF == 0
     }
 }
 

@@ -1,7 +1,7 @@
 //! Puts a label on a datagram.
 
 use shim_atm::ipv4::{self, Header};
-use shim_atm::{FlowId, FlowType, Label, checksum, encapsulation, ethernet};
+use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
 use super::{BODY, Pipeline, field, field_mut};
 use crate::counter::Counter;
@@ -13,18 +13,20 @@ impl<B: Backend> Pipeline<'_, B> {
     /// Takes over a datagram if it is sound, and of a Type 1 flow whose decision still holds.
     #[inline(always)]
     pub(super) fn push_decided(&mut self, frame: &Frame, lookup: &Lookup) -> bool {
-        let Some(entry) = self.engine.flows.finish(lookup, self.port) else { return false };
         let window = self.backend.window(frame);
+        let Some(entry) = self.engine.flows.finish(lookup, self.port) else { return false };
         let header = Header(field(window, BODY));
         let (total_len, destination) = (header.total_len(), header.destination());
         let Some(to) = self.engine.fib.follow(&entry.decision, total_len) else { return false };
-        // The key has vouched for the version, the header's length, the TTL and the protocol.
-        if !to.is_peer
+        // The key has vouched for the TTL and the protocol. Testing the header's length again
+        // spares `compress` the case of options.
+        if header.0[0] != ipv4::NO_OPTIONS
+            || !to.is_peer
             || to.watched
             || header.is_fragment()
             || total_len < encapsulation::min_total_len(FlowType::Type1)
             || ethernet::HEADER_LEN + total_len > frame.size()
-            || checksum::sum(header.0) != 0xFFFF
+            || !header.is_checksum_right()
         {
             return false;
         }
@@ -47,8 +49,6 @@ pub(super) fn push(
     label: Label,
 ) {
     let saved = encapsulation::bytes_saved(kind);
-    // Spares `compress` the case of options.
-    window[BODY] = ipv4::NO_OPTIONS;
     match kind {
         FlowType::Type0 => decrement_ttl(window),
         // The TTL is not sent: it is in the next link's flow identifier. Only a short buffer is

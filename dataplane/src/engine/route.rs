@@ -1,7 +1,7 @@
 //! Datagrams that no decision covers: validate, route, and classify.
 
 use shim_atm::ipv4::{self, Header};
-use shim_atm::{FlowId, FlowType, Label, checksum, ethernet};
+use shim_atm::{FlowId, FlowType, Label, ethernet};
 
 use super::push::{decrement_ttl, push};
 use super::{BODY, Pipeline, field, ingress};
@@ -128,7 +128,7 @@ impl<B: Backend> Pipeline<'_, B> {
         if narrowest.kind() == FlowType::Type1
             && let Some(entry) = flows.get(to.port, &narrowest)
         {
-            (entry.decision, entry.from) = (decision.unwrap_or_default(), self.port);
+            entry.decide(self.port, decision);
             entry.usage.count(total_len);
             return Some((FlowType::Type1, entry.label));
         }
@@ -158,7 +158,7 @@ fn validate(header: Header<'_>, available: usize) -> Result<(), Refusal> {
             true => Refusal::HandToKernel(Counter::ToKernelOptions),
             false => Refusal::Drop(Counter::DropBadHeader),
         })
-    } else if checksum::sum(header.0) != 0xFFFF {
+    } else if !header.is_checksum_right() {
         Err(Refusal::Drop(Counter::DropBadChecksum))
     } else if header.total_len() < ipv4::HEADER_LEN {
         Err(Refusal::Drop(Counter::DropBadHeader))
