@@ -83,6 +83,12 @@ INLINE void *head(struct xdp_md *frame, u32 size)
 	return data + size <= (u8 *)(long)ONCE(frame->data_end) ? data : 0;
 }
 
+/*
+ * Whether a signed size is from 1 to `most`, in two plain comparisons. The compiler's own form of
+ * that test tells the verifier of Linux 6.1 nothing.
+ */
+#define IS_SIZE(size, most) (({ OPAQUE(size); size > 0; }) && ({ OPAQUE(size); size <= (s64)(most); }))
+
 /* Copies `size` bytes at any offset. What lies beyond the frame's end reads as zero. */
 INLINE void peek(struct xdp_md *frame, u32 offset, void *to, u32 size)
 {
@@ -90,7 +96,6 @@ INLINE void peek(struct xdp_md *frame, u32 offset, void *to, u32 size)
 	__builtin_memset(to, 0, size);
 	if (available > size)
 		available = size;
-	OPAQUE(available);
-	if (available > 0 && available <= size)
+	if (IS_SIZE(available, size))
 		load_bytes(frame, offset, to, available);
 }

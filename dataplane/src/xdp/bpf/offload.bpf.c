@@ -2,7 +2,7 @@
  * A port's XDP program with offload: it does the engine's work in the driver.
  *
  * The engine is the reference. This file is its ingress.rs, and each header named like one of its
- * files does what that file does. tests/differential sends the same frames through both.
+ * files does what that file does. tests/live/offload sends the same frames through both.
  */
 #include "route.h"
 #include "trace.h"

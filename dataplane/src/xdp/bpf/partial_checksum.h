@@ -42,15 +42,13 @@ FUNCTION u32 sum_bytes(struct xdp_md *frame, u32 start, u32 end)
 	struct piece *piece = element(&pieces, 0);
 	/* The kernel sums whole words, so the odd bytes at the end are padded with zeros. */
 	u32 last = 0;
-	u64 odd = (end - start) % 4;
-	OPAQUE(odd);
-	if (odd)
+	s64 odd = (end - start) % 4;
+	if (IS_SIZE(odd, sizeof last))
 		load_bytes(frame, end -= odd, &last, odd);
 	u32 sum = last;
 	for (u32 round = 0; piece && round < PIECES; round++, start += PIECE) {
 		s64 size = (s64)end - start < PIECE ? (s64)end - start : PIECE;
-		OPAQUE(size);
-		if (size <= 0 || size > PIECE)
+		if (!IS_SIZE(size, PIECE))
 			break;
 		load_bytes(frame, start, piece, size);
 		sum = checksum_diff(0, 0, piece, size, sum);

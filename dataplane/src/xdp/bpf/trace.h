@@ -13,9 +13,8 @@ RING(traces, TRACE_RING_BYTES);
 /* Copies the start of the frame, and returns its whole length. */
 INLINE u32 snap(struct xdp_md *frame, u8 *to)
 {
-	u64 length = frame_length(frame), kept = length < SNAP_LENGTH ? length : SNAP_LENGTH;
-	OPAQUE(kept);
-	if (kept > 0 && kept <= SNAP_LENGTH)
+	s64 length = frame_length(frame), kept = length < SNAP_LENGTH ? length : SNAP_LENGTH;
+	if (IS_SIZE(kept, SNAP_LENGTH))
 		load_bytes(frame, 0, to, kept);
 	return length;
 }
