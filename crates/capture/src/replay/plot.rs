@@ -15,6 +15,8 @@ const SIZE: (u32, u32) = (800, 720);
 const HEADING_HEIGHT: u32 = 84;
 const LEFT: i32 = 24;
 const FONT: &str = "sans-serif";
+/// An axis leaves out a tick that is at its very end.
+const PAST_LAST_TICK: f64 = 0.001;
 const MAX_NAME_LEN: usize = 48;
 const BYTES: RGBColor = RGBColor(0x00, 0x72, 0xB2);
 const PACKETS: RGBColor = RGBColor(0xD5, 0x5E, 0x00);
@@ -57,7 +59,7 @@ fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
             height: |totals| percent(totals.switched_packets, totals.forwarded),
         },
     ];
-    let axis = (0.0..100.0).step(20.0).use_round();
+    let axis = (0.0..100.0 + PAST_LAST_TICK).step(20.0).use_round();
     draw_panel(&upper, report, &shares, axis, |share| format!("{share:.0}%"))?;
 
     // A logarithmic axis has no zero, so it stands one step below 1.
@@ -67,7 +69,7 @@ fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
         height: |totals| (totals.peak_labels as f64).log10().max(-1.0),
     };
     let heights = report.sweep.iter().map(|point| (labels.height)(&point.totals));
-    let axis = (-1.0..heights.fold(1.0, f64::max).ceil()).step(1.0).use_round();
+    let axis = (-1.0..heights.fold(1.0, f64::max).ceil() + PAST_LAST_TICK).step(1.0).use_round();
     draw_panel(&lower, report, &[labels], axis, |&power| count(10f64.powf(power).round() as u64))?;
     Ok(area.present()?)
 }
