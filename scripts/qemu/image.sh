@@ -40,6 +40,7 @@ build_image() {
     mkdir "$units/cutthru.service.d"
     printf '[Service]\nStandardOutput=file:/dev/ttyS0\nDeviceAllow=/dev/ttyS0 w\n' \
         >"$units/cutthru.service.d/no-journal.conf"
+    printf '[Unit]\nStartLimitIntervalSec=0\n' >"$units/cutthru.service.d/any-number-of-starts.conf"
 
     (cd "$root" && find . | busybox cpio -o -H newc)
 }

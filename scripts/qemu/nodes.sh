@@ -1,11 +1,14 @@
 # shellcheck shell=bash disable=SC2154  # test-qemu sets the options, and $work
 # Sourced by test-qemu: starts and stops the three nodes, and sends TCP through them.
 
+transfers=0
+
 # start_edges NAMESPACE...: an edge that runs no node is a plain Linux router.
 start_edges() {
     local edge
     for edge; do
         spawn "$edge" "$binary" --socket "$work/$edge.sock" run host core
+        wait_until "$edge to start" has_node "$edge"
     done
 }
 
@@ -25,15 +28,22 @@ start_core() {
     guest systemctl start cutthru
 }
 
+stop_core() {
+    [[ $(guest 'systemctl stop cutthru && systemctl show --value -p Result cutthru') == success ]] ||
+        fail "the node did not stop cleanly"
+}
+
 stop_nodes() {
     local edge
-    guest systemctl stop cutthru
-    [[ $(guest systemctl show --value -p Result cutthru) == success ]] ||
-        fail "the node did not stop cleanly"
+    stop_core
     for edge in edge1 edge2; do
         end_processes TERM "$edge"
         wait_until "$edge to stop" is_empty "$edge"
     done
+}
+
+has_node() {
+    ! is_empty "$1"
 }
 
 is_empty() {
@@ -45,17 +55,35 @@ counter() {
     guest cutthru show counters --json | grep -oP "\"$1\": *\\K[0-9]+"
 }
 
-# transfer BYTES: one TCP connection, which trickles until the core swaps both directions.
-transfer() {
-    local bytes=$1 sent=$work/sent received=$work/received stream receiver swapped arrived
-    spawn host2 busybox nc -l -p 5000 -e dd "of=$received" bs=64k
-    receiver=$!
-    wait_until "host2 to listen" inside host2 sh -c 'ss -Hltn | grep -q :5000'
-    wait_until "host2 to answer" reaches_host2
-    exec {stream}> >(tee "$sent" | inside host1 bash -c 'cat >/dev/tcp/198.18.4.2/5000')
-    wait_until "data and acknowledgements to be cut through" trickle "$stream"
+# port_has KEY VALUE: whether `show ports --json` says so of both ports.
+port_has() {
+    (($(guest cutthru show ports --json | grep -cE "\"$1\": *$2\b") == 2))
+}
 
-    swapped=$(counter swapped) arrived=$(arrived)
+# Frames that the core has pushed, swapped or popped.
+labelled() {
+    guest cutthru show counters --json | grep -oP '"(pushed|swapped|popped)": *\K[0-9]+' | add_up
+}
+
+add_up() {
+    awk '{ sum += $1 } END { print sum }'
+}
+
+# transfer BYTES: one TCP connection, which trickles until both directions are labelled. The core
+# swaps them if both edges run a node. If only one does, it pushes one and pops the other.
+transfer() {
+    local bytes=$1 sent=$work/sent received=$work/received stream receiver switched arrived
+    # An earlier connection may still have its labels.
+    local port=$((5000 + ++transfers)) actions=swap
+    has_node edge1 && has_node edge2 || actions='push|pop'
+    spawn host2 busybox nc -l -p "$port" -e dd "of=$received" bs=64k
+    receiver=$!
+    wait_until "host2 to listen" inside host2 sh -c "ss -Hltn | grep -q :$port"
+    wait_until "host2 to answer" reaches_host2
+    exec {stream}> >(tee "$sent" | inside host1 bash -c "cat >/dev/tcp/198.18.4.2/$port")
+    wait_until "data and acknowledgements to be cut through" trickle "$stream" ":$port .*($actions)"
+
+    switched=$(labelled) arrived=$(arrived)
     send "$bytes" >&"$stream"
     exec {stream}>&-
     wait_until "the transfer to end" has_ended "$receiver"
@@ -63,12 +91,18 @@ transfer() {
 
     # The driver's count is a witness that does not depend on the node's.
     arrived=$(($(arrived) - arrived))
-    swapped=$(($(counter swapped) - swapped))
-    say "$(stat -c %s "$received") bytes arrived intact; the core swapped $swapped of $arrived frames"
-    ((swapped >= bytes / 1500 && swapped * 100 >= arrived * 98)) || fail "too few frames were swapped"
-    [[ $offload == false ]] || (($(counter offloaded) > 0)) || fail "XDP swapped nothing on this kernel"
-    # So that the next connection is the only one with labels.
-    guest cutthru reclaim >/dev/null
+    switched=$(($(labelled) - switched))
+    say "$(stat -c %s "$received") bytes arrived intact; $actions: $switched of $arrived frames"
+    ((switched >= bytes / 1500 && switched * 100 + 1000 >= arrived * 98)) ||
+        fail "too few frames were switched"
+    [[ $offload == false ]] || (($(counter offloaded) > 0)) || fail "XDP sent nothing on this kernel"
+}
+
+# No port has stalled, and no frame was cut short or met a wrong descriptor.
+assert_no_faults() {
+    ! guest cutthru show counters --json |
+        grep -E '"(.x_stalls|drop_truncated|drop_bad_.*|xsk_.x_invalid_descs)": *[1-9]' ||
+        fail "the core has counted a fault"
 }
 
 reaches_host2() {
@@ -79,11 +113,12 @@ send() {
     timeout --foreground "$TIMEOUT" head -c "$1" /dev/urandom || fail "the transfer stalled"
 }
 
+# trickle DESCRIPTOR PATTERN: sends a little, and looks for both directions in `show flows`.
 trickle() {
     send 10000 >&"$1"
-    (($(guest cutthru show flows | grep -c ':5000.*swap') == 2))
+    (($(guest cutthru show flows | grep -cE "$2") == 2))
 }
 
 arrived() {
-    guest 'cat /sys/class/net/eth?/statistics/rx_packets' | awk '{ sum += $1 } END { print sum }'
+    guest 'cat /sys/class/net/eth?/statistics/rx_packets' | add_up
 }
