@@ -157,6 +157,10 @@ fn bad_syntax_is_quoted() {
     assert_refused("\npoll = spin", "`poll = spin` is not TOML");
     assert_refused("offload = true\noffload = false", "duplicate key");
     assert_refused("\ncpus = [1,\n", "`cpus = [1,` is not TOML");
+    assert_refused("cpus = [2-3]", "`cpus = [2-3]` is not TOML; give a list");
+    assert_refused("offload = true // faster", "begin a comment with #");
+    assert_refused("poll = 'spin';", "end the line after the value");
+    assert_refused("```toml", "Markdown");
     assert_refused("poll = “spin”", "U+201C");
     assert_refused("poll\u{A0}= 'spin'", "U+00A0");
 }
@@ -164,8 +168,40 @@ fn bad_syntax_is_quoted() {
 #[test]
 fn an_unknown_key_is_told_the_known_ones() {
     assert_refused("\nmax_flows = 5", "unknown key `max_flows`; this section takes one of `cpus`");
-    assert_refused(&port("packets = 0"), "unknown key `packets`");
     assert_refused("\n[[ports]]", "unknown key `ports`");
+}
+
+#[test]
+fn a_key_in_the_wrong_section_is_told_the_right_one() {
+    assert_refused(&port("packets = 0"), "`packets` is in the wrong place; move it under [policy]");
+    assert_refused("[policy]\noffload = true", "move it to the top of the file");
+    assert_refused("\nsfl = true", "move it into a [[port]] section");
+    assert_refused(&port("group = '239.1.1.1'"), "move it into a [[multicast]] section");
+}
+
+#[test]
+fn a_remedy_is_the_same_with_and_without_quotes() {
+    for (setting, value, remedy) in [
+        ("[policy]\nwindow = V", "60s", "seconds from 1 to 65535, without quotes or a unit"),
+        ("offload = V", "yes", "write true or false, without quotes"),
+        ("offload = V # faster", "True", "write true or false, without quotes"),
+        ("cpus = [V]", "2-3", "names each CPU, as in [2, 3]"),
+        ("[policy]\nnever-ports = [V]", "1-1023", "names each port number"),
+        ("max-flows = V", "1M", "in digits alone"),
+        ("metrics = V", "off", "leave the key out to serve none"),
+        (&port("peer = V"), "any", "leave the key out to accept any neighbour"),
+    ] {
+        assert_refused(&setting.replace('V', value), remedy);
+        assert_refused(&setting.replace('V', &format!("'{value}'")), remedy);
+    }
+}
+
+#[test]
+fn offload_is_added_to_a_file_or_overrides_it() {
+    for text in ["", "offload = false # no", "[policy]\npackets = 3", EVERY_KEY] {
+        let expected = Config { offload: true, ..loaded(text) };
+        assert_eq!(loaded(&config::with_offload(text).unwrap()), expected);
+    }
 }
 
 #[test]
@@ -296,6 +332,16 @@ fn check_gives_its_verdict_in_one_line() {
     let fault = "`packets` cannot be 0; give a whole number from 1 to 65534";
     let invalid = format!("cutthru: {path}:2: {fault}\n");
     assert_eq!(check(file.path(), &[]), (2, String::new(), invalid));
+}
+
+#[test]
+fn check_warns_of_a_range_with_no_label_to_hand_out() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (last, warns) in [("0/20", true), ("0/32", true), ("0/33", false)] {
+        fs::write(&file, port(&format!("labels = ['0/1', '{last}']"))).unwrap();
+        let (status, _, warning) = check(file.path(), &[]);
+        assert_eq!((status, warning.contains("nothing to hand out")), (0, warns), "{warning}");
+    }
 }
 
 #[test]

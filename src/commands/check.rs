@@ -17,6 +17,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> anyhow::Result<()> {
     let config = config::load(Some(&args.config), &args.ports)?;
+    for warning in config::warnings(&config) {
+        eprintln!("cutthru: warning: {}", printable(&warning));
+    }
     let names: Vec<_> = config.ports.iter().map(|port| port.name.as_str()).collect();
     let ports = if names.is_empty() { "none".to_owned() } else { names.join(", ") };
     let verdict = format!("{} is valid; ports: {ports}", args.config.display());

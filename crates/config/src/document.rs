@@ -1,125 +1,80 @@
-//! A parsed file, which remembers where each value stood.
+//! A parsed TOML file, which remembers where each value stood.
 
-use control::config::Config;
-use serde::Deserialize;
+use serde::de::DeserializeOwned;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue, Deserializer, Error};
 
 use crate::Fault;
-use crate::rules::{self, Step};
 use crate::text::excerpt;
 
 /// How serde begins its complaint about one.
 const UNKNOWN_KEY: &str = "unknown field ";
 
-type Value<'a> = Spanned<DeValue<'a>>;
+pub(crate) type Value<'a> = Spanned<DeValue<'a>>;
 
+/// What to tell the author of one kind of file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Advice {
+    /// Given a key and its faulty value as written: what to write. `None` for an unknown key.
+    pub(crate) remedy: fn(&str, &str) -> Option<String>,
+    /// Given a key that its section does not take: where it belongs, if anywhere.
+    pub(crate) home: fn(&str) -> Option<&'static str>,
+}
+
+/// A file that is valid TOML.
+#[derive(Debug)]
 pub(crate) struct Document<'a> {
-    text: &'a str,
-    root: Spanned<DeTable<'a>>,
+    pub(crate) text: &'a str,
+    pub(crate) root: Spanned<DeTable<'a>>,
+    advice: Advice,
 }
 
 impl<'a> Document<'a> {
-    pub(crate) fn parse(text: &'a str) -> Result<Self, Fault> {
-        let root = DeTable::parse(text).map_err(|error| syntax_fault(text, &error))?;
-        Ok(Self { text, root })
+    pub(crate) fn parse(text: &'a str, advice: Advice) -> Result<Self, Fault> {
+        let root = DeTable::parse(text).map_err(|error| syntax_fault(text, &error, advice))?;
+        Ok(Self { text, root, advice })
     }
 
-    pub(crate) fn settings(&self) -> Result<Config, Fault> {
-        self.check_sections()?;
-        let settings = Config::deserialize(Deserializer::from(self.root.clone()));
-        // A key in the wrong section is told so, whatever its value.
-        if !settings.as_ref().is_err_and(|error| error.message().starts_with(UNKNOWN_KEY)) {
-            self.check_numbers()?;
-        }
-        settings.map_err(|error| self.value_fault(&error))
+    /// The file as a `T`, which should deny unknown fields.
+    pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Fault> {
+        T::deserialize(Deserializer::from(self.root.clone())).map_err(|error| self.explain(&error))
     }
 
-    /// A fault at the deepest part of `path` that the file spells out. It has no line if the path
-    /// leads to a port that the command line added.
-    pub(crate) fn fault(&self, path: &[Step], message: String) -> Fault {
-        let mut value: Option<&Value> = None;
-        for (depth, step) in path.iter().enumerate() {
-            let next = match (value, *step) {
-                (None, Step::Key(key)) => self.root.get_ref().get(key),
-                (Some(value), Step::Key(key)) => value.get_ref().get(key),
-                (value, Step::Index(index)) => value.and_then(|value| value.get_ref().get(index)),
-            };
-            match next {
-                Some(_) => value = next,
-                None if depth < 2 => return Fault { line: None, message },
-                None => break,
-            }
-        }
-        Fault::at(self.text, value.map_or(0, |value| value.span().start), message)
-    }
-
-    /// Single brackets where double ones belong are the commonest slip in TOML.
-    fn check_sections(&self) -> Result<(), Fault> {
-        for (key, value) in self.root.get_ref() {
-            let is_list = value.get_ref().is_array()
-                && items(value).iter().all(|item| item.get_ref().is_table());
-            let message = match key.get_ref().as_ref() {
-                "policy" if !value.get_ref().is_table() => {
-                    "`policy` is one section; begin it with the line [policy]".to_owned()
-                }
-                key @ ("port" | "multicast") if !is_list => {
-                    format!("`{key}` is a list of sections; begin each with the line [[{key}]]")
-                }
-                _ => continue,
-            };
-            return Err(Fault::at(self.text, value.span().start, message));
-        }
-        Ok(())
-    }
-
-    /// Speaks before serde, which would name the range of a Rust type instead of the key's own.
-    fn check_numbers(&self) -> Result<(), Fault> {
-        for (key, value) in self.entries() {
-            let Some(range) = rules::range_of(key) else { continue };
-            let numbers = match value.get_ref().as_array() {
-                Some(list) if rules::is_list(key) => &list[..],
-                None if rules::is_list(key) => continue,
-                _ => std::slice::from_ref(value),
-            };
-            for item in numbers {
-                let number = item.get_ref().as_integer();
-                let number = number.and_then(|n| u32::from_str_radix(n.as_str(), n.radix()).ok());
-                if !number.is_some_and(|number| range.contains(&number)) {
-                    let (written, min, max) = (self.written(item), range.start(), range.end());
-                    let message = format!(
-                        "`{key}` cannot be {written}; give a whole number from {min} to {max}"
-                    );
-                    return Err(Fault::at(self.text, item.span().start, message));
-                }
-            }
-        }
-        Ok(())
-    }
-
-    fn written(&self, value: &Value) -> String {
-        excerpt(self.text.get(value.span()).unwrap_or_default())
+    /// Whether the file has a key that `T` does not take in that place.
+    pub(crate) fn has_unknown_key<T: DeserializeOwned>(&self) -> bool {
+        T::deserialize(Deserializer::from(self.root.clone())).is_err_and(|e| is_unknown_key(&e))
     }
 
     /// Every key and its value, at the top and in the sections.
-    fn entries(&self) -> impl Iterator<Item = (&str, &Value<'a>)> {
+    pub(crate) fn entries(&self) -> impl Iterator<Item = (&str, &Value<'a>)> {
         let root = self.root.get_ref();
         let sections = root.values().flat_map(items).filter_map(|item| item.get_ref().as_table());
         root.iter().chain(sections.flatten()).map(|(key, value)| (key.get_ref().as_ref(), value))
     }
 
+    /// A fault at `offset`, in the value of `key`.
+    pub(crate) fn bad_value(&self, key: &str, value: &Value, offset: usize) -> Fault {
+        let written = excerpt(self.text.get(value.span()).unwrap_or_default());
+        let remedy = (self.advice.remedy)(key, &written);
+        let remedy = remedy.as_deref().unwrap_or("leave the key out to get its default");
+        Fault::at(self.text, offset, format!("`{key}` cannot be {written}; {remedy}"))
+    }
+
     /// Puts serde's complaint in the words of someone who writes TOML.
-    fn value_fault(&self, error: &Error) -> Fault {
+    fn explain(&self, error: &Error) -> Fault {
         let offset = error.span().map_or(0, |span| span.start);
         let complaint = error.message();
         let (found, expected) = complaint.rsplit_once(", expected ").unwrap_or((complaint, ""));
         let entry = self.entries().filter(|(_, value)| value.span().contains(&offset)).last();
         let message = if let Some(key) = found.strip_prefix(UNKNOWN_KEY) {
-            format!("unknown key {}; this section takes {expected}", excerpt(key))
+            match (self.advice.home)(key.trim_matches('`')) {
+                Some(home) => format!("{key} is in the wrong place; move it {home}"),
+                None => format!("unknown key {}; this section takes {expected}", excerpt(key)),
+            }
         } else if let Some(key) = found.strip_prefix("missing field ") {
             format!("this section lacks {key}; add it")
         } else if let Some((key, value)) = entry {
-            format!("`{key}` cannot be {}; {}", self.written(value), remedy(key, expected))
+            return self.bad_value(key, value, offset);
         } else {
             format!("{complaint}; correct this line")
         };
@@ -127,37 +82,46 @@ impl<'a> Document<'a> {
     }
 }
 
-fn remedy(key: &str, expected: &str) -> &'static str {
-    match (key, expected) {
-        ("labels", _) => r#"give the first and last VPI/VCI, within ["0/0", "4095/65535"]"#,
-        ("metrics", _) => r#"give an IP address and a port, as in "127.0.0.1:9753""#,
-        ("peer" | "group", _) => "give one IPv4 address, in quotes",
-        ("poll", _) => r#"give "adaptive" or "spin""#,
-        ("default-channel", _) => r#"give "ethernet" or "atm""#,
-        ("zero-copy", _) => r#"give "auto", "require" or "off""#,
-        ("fanp", _) => r#"give "off", "point-to-point" or "multi-access""#,
-        ("fanp-role", _) => r#"give "core" or "edge""#,
-        (_, "a boolean") => "write true or false, without quotes",
-        (_, "a sequence") => "give a list in [brackets]",
-        (_, "a string") => "put a name in quotes",
-        _ => "leave the key out to get its default",
-    }
-}
-
-fn syntax_fault(text: &str, error: &Error) -> Fault {
-    let offset = error.span().map_or(0, |span| span.start).min(text.trim_end().len());
-    let mut fault = Fault::at(text, offset, String::new());
-    let line = fault.line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
-    // Curly quotes and no-break spaces come with pasted text, and look right on the screen.
-    let remedy = match line.chars().take_while(|&c| c != '#').find(|c| !c.is_ascii()) {
-        Some(c) => format!("retype the character U+{:04X} in plain ASCII", u32::from(c)),
-        None => "write each key once, as key = value, with text in quotes".to_owned(),
-    };
-    fault.message = format!("`{}` is not TOML ({}); {remedy}", excerpt(line), error.message());
-    fault
+/// Whether `key` is one of the fields of `T`.
+pub(crate) fn takes<T: DeserializeOwned>(key: &str) -> bool {
+    let is_bare = !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    is_bare && !toml::from_str::<T>(&format!("{key} = 0")).is_err_and(|e| is_unknown_key(&e))
 }
 
 /// A list's items, or a single value as a list of one.
-fn items<'v, 'a>(value: &'v Value<'a>) -> &'v [Value<'a>] {
+pub(crate) fn items<'v, 'a>(value: &'v Value<'a>) -> &'v [Value<'a>] {
     value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array)
+}
+
+fn is_unknown_key(error: &Error) -> bool {
+    error.message().starts_with(UNKNOWN_KEY)
+}
+
+fn syntax_fault(text: &str, error: &Error, advice: Advice) -> Fault {
+    let offset = error.span().map_or(0, |span| span.start).min(text.trim_end().len());
+    let mut fault = Fault::at(text, offset, String::new());
+    let line = fault.line.and_then(|line| text.lines().nth(line - 1)).unwrap_or_default();
+    let setting = line.split('#').next().unwrap_or_default();
+    let for_its_key = || {
+        let (key, value) = setting.split_once('=')?;
+        (advice.remedy)(key.trim(), value.trim())
+    };
+    // Curly quotes and no-break spaces come with pasted text, and look right on the screen.
+    let remedy = match setting.chars().find(|c| !c.is_ascii()) {
+        Some(char::REPLACEMENT_CHARACTER) => "save the file as UTF-8".to_owned(),
+        Some(c) => format!("retype the character U+{:04X} in plain ASCII", u32::from(c)),
+        None if setting.starts_with("```") => "remove this line, which is Markdown".to_owned(),
+        None if error.message().starts_with("duplicate") => "write it once".to_owned(),
+        None if error.message().contains("comma") => "put a comma between items".to_owned(),
+        None if error.message().contains("unclosed") => "close each bracket and quote".to_owned(),
+        None if setting.contains(';') || setting.contains("//") => {
+            "end the line after the value, and begin a comment with #".to_owned()
+        }
+        None => for_its_key().unwrap_or("write key = value, with text in quotes".to_owned()),
+    };
+    // The parser takes a range such as 2-3 for a date.
+    let cause = Some(error.message()).filter(|cause| !cause.starts_with("invalid date"));
+    let cause = cause.map(|cause| format!(" ({cause})")).unwrap_or_default();
+    fault.message = format!("`{}` is not TOML{cause}; {remedy}", excerpt(line));
+    fault
 }

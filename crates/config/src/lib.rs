@@ -1,7 +1,8 @@
-//! Reads a node's configuration file.
+//! Reads a node's configuration file, and lab files.
 //!
-//! Bytes become text (`text`), text becomes settings (`document`), and the settings are held
-//! against each other (`rules`). Each step reports a fault with its line.
+//! Bytes become text (`text`), text becomes a `document` and then `settings`, and the settings
+//! are held against each other (`rules`). Each step reports a fault with its line, and `advice`
+//! adds the remedy. A lab file takes the same first two steps, and then those in `lab`.
 //!
 //! ```
 //! let config = config::parse(b"[policy]\npackets = 5")?;
@@ -14,8 +15,11 @@
 
 #![forbid(unsafe_code)]
 
+mod advice;
 mod document;
+mod lab;
 mod rules;
+mod settings;
 mod text;
 
 use std::fs::File;
@@ -26,26 +30,49 @@ use control::config::{Config, PortConfig};
 use diagnostics::UsageError;
 
 use document::Document;
+pub use lab::{LabFile, Routing, check_name};
+pub use rules::warnings;
 
 const MAX_FILE_LEN: usize = 1 << 20;
 
 /// The settings in `file`, with default settings for those of `ports` that it does not name.
 pub fn load(file: Option<&Path>, ports: &[String]) -> Result<Config, UsageError> {
-    let bytes = file.map(read).transpose()?.unwrap_or_default();
-    parse_with_ports(&bytes, ports).map_err(|fault| {
-        UsageError(match (file, fault.line) {
-            (Some(file), Some(line)) => format!("{}:{line}: {fault}", file.display()),
-            _ => fault.message,
-        })
-    })
+    match file {
+        Some(file) => read_file(file, |text| parse_with_ports(text, ports)),
+        None => parse_with_ports("", ports).map_err(|fault| UsageError(fault.message)),
+    }
 }
 
 /// The settings in a file's contents.
 pub fn parse(bytes: &[u8]) -> Result<Config, Fault> {
-    parse_with_ports(bytes, &[])
+    parse_with_ports(&text::decode(bytes)?, &[])
 }
 
-/// What is wrong with a configuration, and what to do about it.
+/// The text of a valid configuration file, as UTF-8 with LF line ends.
+pub fn load_text(file: &Path) -> Result<String, UsageError> {
+    read_file(file, |text| parse_with_ports(text, &[]).map(|_| text.to_owned()))
+}
+
+/// The lab that `file` describes.
+pub fn load_lab(file: &Path) -> Result<LabFile, UsageError> {
+    read_file(file, LabFile::parse)
+}
+
+/// The lab that a file's contents describe.
+pub fn parse_lab(bytes: &[u8]) -> Result<LabFile, Fault> {
+    LabFile::parse(&text::decode(bytes)?)
+}
+
+/// The text of a configuration with `offload = true`, and otherwise as it was.
+pub fn with_offload(text: &str) -> Result<String, Fault> {
+    let document = Document::parse(text, advice::CONFIGURATION)?;
+    Ok(match document.root.get_ref().get("offload").map(|value| value.span()) {
+        Some(value) => format!("{}true{}", &text[..value.start], &text[value.end..]),
+        None => format!("offload = true\n{text}"),
+    })
+}
+
+/// What is wrong with a file, and what to do about it.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Fault {
@@ -55,15 +82,15 @@ pub struct Fault {
 }
 
 impl Fault {
+    /// A fault on the line that holds the byte at `offset`.
     fn at(text: &str, offset: usize, message: String) -> Self {
         let breaks = text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         Self { line: Some(breaks + 1), message }
     }
 }
 
-fn parse_with_ports(bytes: &[u8], ports: &[String]) -> Result<Config, Fault> {
-    let text = text::decode(bytes)?;
-    let document = Document::parse(&text)?;
+fn parse_with_ports(text: &str, ports: &[String]) -> Result<Config, Fault> {
+    let document = Document::parse(text, advice::CONFIGURATION)?;
     let mut config = document.settings()?;
     for name in ports {
         if !config.ports.iter().any(|port| port.name == *name) {
@@ -75,12 +102,25 @@ fn parse_with_ports(bytes: &[u8], ports: &[String]) -> Result<Config, Fault> {
     Ok(config)
 }
 
+/// Gives `parse` the text of a file, however it was saved, and adds the path to any fault.
+fn read_file<T>(
+    path: &Path,
+    parse: impl FnOnce(&str) -> Result<T, Fault>,
+) -> Result<T, UsageError> {
+    text::decode(&read(path)?).and_then(|text| parse(&text)).map_err(|fault| {
+        UsageError(match fault.line {
+            Some(line) => format!("{}:{line}: {fault}", path.display()),
+            None => fault.message,
+        })
+    })
+}
+
 fn read(path: &Path) -> Result<Vec<u8>, UsageError> {
     let mut bytes = Vec::new();
     let limit = MAX_FILE_LEN as u64 + 1;
     let problem = match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
         Ok(0..=MAX_FILE_LEN) => return Ok(bytes),
-        Ok(_) => "larger than the 1 MiB that a configuration may be; check the path".to_owned(),
+        Ok(_) => "larger than the 1 MiB that such a file may be; check the path".to_owned(),
         Err(error) => match error.kind() {
             ErrorKind::NotFound => "no such file; check the path".to_owned(),
             ErrorKind::IsADirectory => "this is a directory; name a file in it".to_owned(),

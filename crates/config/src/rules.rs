@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 
 use control::config::{Config, Multicast, Policy, PortConfig, ZeroCopy};
-use shim_atm::LabelRange;
+use shim_atm::{Label, LabelRange};
 
 use crate::text::excerpt;
 use Step::{Index, Key};
@@ -61,6 +61,21 @@ pub(crate) fn check(config: &Config) -> Result<(), Violation> {
     check_multicast(&config.multicast, &config.ports)
 }
 
+/// What is valid, but unlikely to be meant.
+pub fn warnings(config: &Config) -> Vec<String> {
+    let first = Label::FIRST_DYNAMIC;
+    let warning = |port: &PortConfig| {
+        let LabelRange { min, max } = port.labels;
+        format!(
+            "{}: `labels` from {min} to {max} leaves nothing to hand out, so no flow will arrive \
+             labelled; extend the range to {first} or beyond",
+            port.name
+        )
+    };
+    let ports = config.ports.iter().filter(|port| port.speaks_ifmp() && port.labels.max < first);
+    ports.map(warning).collect()
+}
+
 fn check_policy(policy: &Policy) -> Result<(), Violation> {
     let never: HashSet<_> = policy.never_ports.iter().collect();
     let Some((index, port)) =
@@ -106,6 +121,7 @@ fn check_ports(ports: &[PortConfig]) -> Result<(), Violation> {
 /// Fails with the key at fault, and a message.
 fn check_port(port: &PortConfig) -> Result<(), (&'static str, String)> {
     let LabelRange { min, max } = port.labels;
+    let any = "or leave the key out to accept any";
     Err(if port.name.is_empty() {
         ("name", r#"a port has no name; give its interface's, as in name = "eth1""#.to_owned())
     } else if port.name.contains(char::REPLACEMENT_CHARACTER) {
@@ -119,7 +135,12 @@ fn check_port(port: &PortConfig) -> Result<(), (&'static str, String)> {
     } else if min == max && min.is_reserved() {
         ("labels", format!("`labels` holds only {min}, which is reserved; widen the range"))
     } else if let Some(peer) = port.peer.filter(|&peer| !is_host_address(peer)) {
-        ("peer", format!("`peer` cannot be {peer}; give the neighbour's own address on this link"))
+        (
+            "peer",
+            format!(
+                "`peer` cannot be {peer}; give the neighbour's own address on this link, {any}"
+            ),
+        )
     } else if MEASUREMENT_CHANNEL_TYPES.contains(&port.sfl_channel_type) {
         let message = format!(
             "`sfl-channel-type` {:#06X} is taken by loss and delay measurement; \
