@@ -27,7 +27,8 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(3);
 #[derive(Debug)]
 pub(crate) struct Inventory {
     name: String,
-    list: File,
+    /// Held for its lock.
+    _list: File,
     keep: bool,
 }
 
@@ -43,7 +44,7 @@ impl Inventory {
             list => list?,
         };
         list.lock()?;
-        Ok(Self { name: name.to_owned(), list, keep: false })
+        Ok(Self { name: name.to_owned(), _list: list, keep: false })
     }
 
     /// Takes hold of an existing lab, if there is one.
@@ -54,21 +55,15 @@ impl Inventory {
         };
         ensure!(list.try_lock().is_ok(), "the lab {name} is busy; try again in a moment");
         let exists = list.metadata()?.nlink() > 0;
-        Ok(exists.then(|| Self { name: name.to_owned(), list, keep: true }))
+        Ok(exists.then(|| Self { name: name.to_owned(), _list: list, keep: true }))
     }
 
     pub(crate) fn directory(&self) -> PathBuf {
         directory(&self.name)
     }
 
-    pub(crate) fn add_namespace(&mut self, member: &str) -> Result<Namespace> {
-        let namespace = Namespace::named(format!("{}-{member}", self.name));
-        let name = namespace.name();
-        let taken = namespace.path().exists();
-        ensure!(!taken, "a namespace called {name} exists already; give the lab another --name");
-        namespace::ip(&[], &format!("netns add {name}"))?;
-        writeln!(self.list, "{member} {}", identity(&namespace)?)?;
-        Ok(namespace)
+    pub(crate) fn add_namespace(&self, member: &str) -> Result<Namespace> {
+        add_namespace(&self.name, member)
     }
 
     pub(crate) fn leave_standing(&mut self) -> Result<()> {
@@ -80,6 +75,7 @@ impl Inventory {
     /// Ends whatever runs in the lab's namespaces, and deletes them and the directory.
     pub(crate) fn remove(&mut self) -> Result<()> {
         self.keep = true;
+        let _lock = lock_for_change(&self.name)?;
         let namespaces: Vec<_> = namespaces(&self.name)?.into_iter().map(|entry| entry.1).collect();
         end_processes(&namespaces);
         namespaces.iter().for_each(remove_node_files);
@@ -101,11 +97,28 @@ impl Drop for Inventory {
     }
 }
 
+/// Makes a namespace that will be removed with the lab.
+pub(crate) fn add_namespace(lab: &str, member: &str) -> Result<Namespace> {
+    let namespace = Namespace::named(format!("{lab}-{member}"));
+    let name = namespace.name();
+    let taken = namespace.path().exists();
+    ensure!(!taken, "a namespace called {name} exists already; give the lab another --name");
+    let mut list = File::options().append(true).open(directory(lab).join(LIST))?;
+    namespace::ip(&[], &format!("netns add {name}"))?;
+    list.write_all(format!("{member} {}\n", identity(&namespace)?).as_bytes())?;
+    Ok(namespace)
+}
+
+/// Until the file is closed, no other process changes the lab's links or removes it.
+pub(crate) fn lock_for_change(lab: &str) -> Result<File> {
+    let directory = File::open(directory(lab)).ok().with_context(|| not_up(lab))?;
+    directory.lock()?;
+    Ok(directory)
+}
+
 /// A lab's namespaces by member, without any that have since been deleted or replaced.
 pub(crate) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
-    let list = fs::read_to_string(directory(lab).join(LIST))
-        .ok()
-        .with_context(|| format!("the lab {lab} is not up; start it with `cutthru lab up`"))?;
+    let list = fs::read_to_string(directory(lab).join(LIST)).ok().with_context(|| not_up(lab))?;
     let still_ours = |line: &str| {
         let (member, recorded) = line.split_once(' ')?;
         let namespace = Namespace::named(format!("{lab}-{member}"));
@@ -114,7 +127,11 @@ pub(crate) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
     Ok(list.lines().filter_map(still_ours).collect())
 }
 
-fn directory(lab: &str) -> PathBuf {
+fn not_up(lab: &str) -> String {
+    format!("the lab {lab} is not up; start it with `cutthru lab up`")
+}
+
+pub(crate) fn directory(lab: &str) -> PathBuf {
     Path::new(ROOT).join(lab)
 }
 

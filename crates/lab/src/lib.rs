@@ -1,7 +1,8 @@
 //! Networks of namespaces on one machine, for `cutthru lab`, the demo, the tests and benchmarks.
 //!
 //! A [`Topology`] is a plan. [`Lab::build`] makes it real, with Linux routing; [`Lab::start`] puts
-//! cutthru on its nodes; dropping the lab removes it.
+//! cutthru on its nodes; dropping the lab removes it. Another process reaches it as a
+//! [`StandingLab`], to break its links, tap them, or see all its flows.
 //!
 //! ```
 //! let topology = lab::Topology::chain(3);
@@ -22,25 +23,39 @@
 
 #![forbid(unsafe_code)]
 
+mod bridge;
 mod compat;
+mod faults;
 mod file;
 mod inventory;
 mod member;
 mod namespace;
 mod network;
+mod ospf;
+mod overview;
+mod paths;
+mod plan;
 mod show;
+mod splice;
 mod standing;
+mod tap;
+mod tool;
 mod topology;
 mod traffic;
 mod wait;
 
 pub use compat::*;
-pub use file::{check_name, read_config, read_topology};
+pub use config::{Routing, check_name};
+pub use faults::Faults;
+pub use file::{read_config, read_lab};
 pub use member::Member;
 pub use namespace::Namespace;
 pub use network::Lab;
+pub use overview::{Adjacency, LinkEnd, LinkView, MemberView, Overview};
+pub use paths::{FlowPath, Hop};
 pub use show::Counters;
-pub use standing::{exec, take_down};
+pub use standing::{StandingLab, exec, take_down};
+pub use tap::{Binding, Tap, TappedFrame};
 pub use topology::{Link, MemberPort, Role, Route, Topology};
 pub use traffic::{Tally, TcpTransfer, UdpStream};
 pub use wait::{check_interrupt, wait_for, wait_until, wait_within};

@@ -132,6 +132,10 @@ impl Member {
 
     pub(crate) fn spawn(&self, config: &str) -> Result<()> {
         fs::write(self.config_path(), config)?;
+        self.spawn_as_configured()
+    }
+
+    pub(crate) fn spawn_as_configured(&self) -> Result<()> {
         let mut command = self.cutthru();
         command.arg("run").args(self.ports.iter().map(|port| &port.name));
         self.spawn_command(command.arg("-c").arg(self.config_path()))

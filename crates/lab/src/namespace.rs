@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -10,6 +10,7 @@ use std::process::{Command, Stdio};
 use std::{panic, thread};
 
 use anyhow::{Context, Result, bail, ensure};
+use dataplane::sys::Ethtool;
 use rustix::thread::{CapabilitySet, LinkNameSpaceType, capabilities, move_into_link_name_space};
 
 /// A handle on a namespace. The lab that made it removes it.
@@ -68,8 +69,23 @@ impl Namespace {
         self.enter(|| fs::write(&path, value).with_context(|| format!("cannot set {key}")))
     }
 
+    /// Passes over an interface that has been replaced by something other than a veth.
     pub(crate) fn enable_gro(&self, interface: &str) -> Result<()> {
-        self.run(&format!("ethtool -K {interface} gro on")).map(drop)
+        self.enter(|| {
+            let ethtool = Ethtool::open()?;
+            if ethtool.driver(interface).is_ok_and(|driver| driver == "veth") {
+                ethtool.enable_gro(interface)?;
+            }
+            io::Result::Ok(())
+        })
+        .with_context(|| format!("cannot turn GRO on for {interface}"))
+    }
+
+    /// The name of each interface that is up and has a carrier.
+    pub(crate) fn running_interfaces(&self) -> Result<Vec<String>> {
+        let links = ip(&["-netns", &self.name, "-brief"], "link show")?;
+        let running = links.lines().filter(|line| line.contains("LOWER_UP"));
+        Ok(running.filter_map(|line| line.split(['@', ' ']).next()).map(str::to_owned).collect())
     }
 
     pub(crate) fn path(&self) -> PathBuf {
@@ -88,7 +104,7 @@ pub(crate) fn ip(options: &[&str], batch: &str) -> Result<String> {
     output(Command::new("ip").args(options).args(["-batch", "-"]), &format!("{batch}\n"))
 }
 
-/// Runs an `ip` command to its end. A failure's message is what it printed, on one line.
+/// Runs a command to its end. A failure's message is what it printed, on one line.
 pub(crate) fn output(command: &mut Command, input: &str) -> Result<String> {
     // In a group of its own, so that Ctrl-C cannot leave a step half done.
     command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
@@ -107,7 +123,7 @@ pub(crate) fn output(command: &mut Command, input: &str) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-pub(crate) fn explain_missing_ip(error: std::io::Error) -> anyhow::Error {
+pub(crate) fn explain_missing_ip(error: io::Error) -> anyhow::Error {
     match error.kind() {
         ErrorKind::NotFound => anyhow::anyhow!("the `ip` command is missing; install iproute2"),
         _ => error.into(),

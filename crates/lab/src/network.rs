@@ -10,7 +10,8 @@ use anyhow::Result;
 
 use crate::inventory::Inventory;
 use crate::namespace::{self, Namespace};
-use crate::{Link, Member, MemberPort, Role, Topology, wait};
+use crate::plan::Plan;
+use crate::{Link, Member, MemberPort, Role, Routing, Topology, bridge, ospf, tool, wait};
 
 /// Up to this many nodes, Linux's TTL of 64 crosses any lab.
 const NODES_WITHIN_DEFAULT_TTL: usize = 63;
@@ -37,9 +38,20 @@ impl Lab {
 
     /// Builds a lab whose namespaces are called `name-member`.
     pub fn build_named(name: &str, topology: Topology, program: &Path) -> Result<Self> {
+        Self::build_routed(name, topology, Routing::Static, program)
+    }
+
+    /// As [`Self::build_named`]. With OSPF it returns once every node has its shortest paths.
+    pub fn build_routed(
+        name: &str,
+        topology: Topology,
+        routing: Routing,
+        program: &Path,
+    ) -> Result<Self> {
         namespace::require_root()?;
+        let bird = (routing == Routing::Ospf).then(|| tool::BIRD.find()).transpose()?;
         wait::catch_interrupts();
-        let mut inventory = Inventory::create(name)?;
+        let inventory = Inventory::create(name)?;
         let mut members = Vec::new();
         for (name, role) in &topology.members {
             wait::check_interrupt()?;
@@ -50,12 +62,15 @@ impl Lab {
         }
         let mut bridges = BTreeMap::new();
         for (index, _) in topology.links.iter().enumerate().filter(|(_, link)| link.bridged) {
-            // No member's name has a dot.
-            bridges.insert(index, inventory.add_namespace(&format!("lan.{}", index + 1))?);
+            bridges.insert(index, inventory.add_namespace(&bridge::name(index))?);
         }
         let lab = Self { inventory, topology, members, bridges };
         lab.lay_cables()?;
-        lab.members.iter().try_for_each(|member| lab.configure(member))?;
+        lab.members.iter().try_for_each(|member| lab.configure(member, routing))?;
+        if let Some(bird) = bird {
+            ospf::start(&bird, &lab, &lab.topology)?;
+        }
+        Plan::new(lab.topology.clone()).save(&lab.directory())?;
         Ok(lab)
     }
 
@@ -67,6 +82,11 @@ impl Lab {
             self.enable_gro()?;
         }
         self.start_without_gro(config)
+    }
+
+    /// As [`Self::start`], with `offload` on whatever the configuration says.
+    pub fn start_offloaded(&self, config: &str) -> Result<()> {
+        self.start(&config::with_offload(config)?)
     }
 
     /// As [`Self::start`], but leaves every veth as it is, as a container's would be.
@@ -83,7 +103,7 @@ impl Lab {
         }
         for (&index, bridge) in &self.bridges {
             let mut ports = 1..=self.topology.links[index].members.len();
-            ports.try_for_each(|n| bridge.enable_gro(&format!("port{n}")))?;
+            ports.try_for_each(|n| bridge::accept_redirects(bridge, &format!("port{n}")))?;
         }
         Ok(())
     }
@@ -161,23 +181,25 @@ impl Lab {
         }
         namespace::ip(&[], &batch)?;
         self.bridges.iter().try_for_each(|(&index, bridge)| {
-            let mut batch = String::from("link add name lan up type bridge mcast_snooping 0\n");
-            for n in 1..=self.topology.links[index].members.len() {
-                writeln!(batch, "link set port{n} master lan up")?;
-            }
+            bridge::create(bridge)?;
+            let ports = 1..=self.topology.links[index].members.len();
+            let batch: String =
+                ports.map(|n| format!("link set port{n} master lan up\n")).collect();
             bridge.ip(&batch).map(drop)
         })
     }
 
-    fn configure(&self, member: &Member) -> Result<()> {
+    fn configure(&self, member: &Member, routing: Routing) -> Result<()> {
         wait::check_interrupt()?;
         let mut batch = String::from("link set lo up\n");
         for MemberPort { name, address, subnet, .. } in member.ports() {
             writeln!(batch, "address add {address}/{} dev {name}", subnet.prefix_len())?;
             writeln!(batch, "link set {name} up")?;
         }
-        for route in self.topology.routes(member.name()) {
-            writeln!(batch, "route add {} via {}", route.to, route.via)?;
+        if routing == Routing::Static || member.role() == Role::Host {
+            for route in self.topology.routes(member.name()) {
+                writeln!(batch, "route add {} via {}", route.to, route.via)?;
+            }
         }
         member.namespace().ip(&batch).map(drop)
     }

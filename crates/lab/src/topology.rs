@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
 
+use config::LabFile;
 use ipnet::Ipv4Net;
+use serde::{Deserialize, Serialize};
 use shim_atm::Mac;
 
 /// Set aside for benchmarks by RFC 2544. Link `k`, counted from 1, is its `k`th /24.
@@ -11,7 +13,7 @@ const ADDRESSES: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 0);
 const PREFIX_LEN: u8 = 24;
 
 /// Hosts and nodes, and the links between them.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Topology {
     /// The hosts and nodes, by name.
     pub members: Vec<(String, Role)>,
@@ -20,7 +22,8 @@ pub struct Topology {
 }
 
 /// What a member of a lab is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Role {
     /// Plain Linux that does not forward.
     Host,
@@ -29,7 +32,7 @@ pub enum Role {
 }
 
 /// A veth pair or a bridge, and the members that it joins.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Link {
     /// The names of those on the link.
     pub members: Vec<String>,
@@ -63,9 +66,9 @@ pub struct Route {
 }
 
 impl Topology {
-    /// Of each role. Any path is then shorter than the largest TTL, and any LAN fits its /24.
-    pub const MAX_MEMBERS: usize = 100;
-    pub const MAX_LINKS: usize = 500;
+    /// Of each role.
+    pub const MAX_MEMBERS: usize = LabFile::MAX_MEMBERS;
+    pub const MAX_LINKS: usize = LabFile::MAX_LINKS;
 
     /// A link of more than two members is a LAN.
     pub fn new(hosts: &[&str], nodes: &[&str], links: &[&[&str]]) -> Self {
@@ -91,6 +94,16 @@ impl Topology {
 
     pub fn named(&self, role: Role) -> impl Iterator<Item = &str> {
         self.members.iter().filter(move |member| member.1 == role).map(|member| member.0.as_str())
+    }
+
+    pub(crate) fn is_node(&self, member: &str) -> bool {
+        self.named(Role::Node).any(|node| node == member)
+    }
+
+    /// The port that one of a link's members has on it.
+    pub(crate) fn port_on(&self, link: usize, member: &str) -> MemberPort {
+        let port = self.ports(member).into_iter().find(|port| port.link == link);
+        port.unwrap_or_else(|| panic!("{member} is not on link {link}"))
     }
 
     pub fn ports(&self, member: &str) -> Vec<MemberPort> {
@@ -143,13 +156,13 @@ impl Topology {
         routes.map(|(to, via)| Route { to, via }).collect()
     }
 
-    fn links_of(&self, member: &str) -> impl Iterator<Item = usize> {
+    pub(crate) fn links_of(&self, member: &str) -> impl Iterator<Item = usize> {
         let joins = move |link: &usize| self.links[*link].members.iter().any(|name| name == member);
         (0..self.links.len()).filter(joins)
     }
 
     /// A link's members are numbered from 1, in the order given.
-    fn address(&self, link: usize, member: &str) -> Ipv4Addr {
+    pub(crate) fn address(&self, link: usize, member: &str) -> Ipv4Addr {
         let before = self.links[link].members.iter().take_while(|name| *name != member).count();
         Ipv4Addr::from_bits(subnet(link).addr().to_bits() + before as u32 + 1)
     }
@@ -162,7 +175,7 @@ impl Link {
     }
 }
 
-fn subnet(link: usize) -> Ipv4Net {
+pub(crate) fn subnet(link: usize) -> Ipv4Net {
     let offset = (link as u32 + 1) << (32 - PREFIX_LEN);
     Ipv4Net::new_assert(Ipv4Addr::from_bits(ADDRESSES.to_bits() + offset), PREFIX_LEN)
 }

@@ -1,11 +1,15 @@
 //! Labs of every shape, and the `lab` command.
 
+mod manual;
+mod testbed;
+
 use std::fs::File;
 use std::io::Write;
 use std::process::Command;
 
 use api::Socket;
 use lab::Member;
+use serde_json::Value;
 use tempfile::NamedTempFile;
 
 use crate::support::*;
@@ -163,6 +167,38 @@ fn a_node_that_cannot_start_says_why_and_leaves_nothing() -> Result<()> {
     outcome.assert_refusal(1, &["edge1 did not start", "eth9"]);
     assert_eq!(leftovers(&lab.0)?, [""; 0]);
     Ok(())
+}
+
+#[test]
+fn offload_turns_gro_on_for_veths_alone() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let has_gro = |host: &str| {
+        let features = lab[host].namespace().run("ethtool -k eth1")?;
+        anyhow::Ok(features.contains("generic-receive-offload: on"))
+    };
+    let host2 = lab["host2"].namespace();
+    host2.ip("link set eth1 down\nlink set eth1 name cable\nlink add eth1 type bridge")?;
+    host2.run("ethtool -K eth1 gro off")?;
+    assert!(!has_gro("host1")?);
+    lab.start_offloaded("")?;
+    assert_eq!((has_gro("host1")?, has_gro("host2")?), (true, false));
+    Ok(())
+}
+
+#[test]
+fn the_offload_option_overrides_the_configuration_and_keeps_the_rest() -> Result<()> {
+    let lab = Standing::new("offload");
+    let mut config = NamedTempFile::new()?;
+    write!(config, "offload = false\n[policy]\npackets = 1")?;
+    lab.run(&["up", "--offload", "-c", &config.path().to_string_lossy()])?.success();
+    let used = std::fs::read_to_string(format!("/run/cutthru-lab/{}/core.toml", lab.0))?;
+    assert_eq!(used, "offload = true\n[policy]\npackets = 1");
+    wait_until("XDP to swap the ping", || {
+        lab.run(&["exec", "host1", "ping", "-c", "3", "-i", "0.01", "198.18.4.2"])?.success();
+        let overview: Value = serde_json::from_str(&lab.run(&["show", "--json"])?.success())?;
+        let hop = &overview["flows"][0]["path"][1];
+        Ok(hop["action"] == "swap" && hop["offloaded"] == true)
+    })
 }
 
 /// The name of a lab that is driven from the command line, and taken down in any case.

@@ -1,42 +1,16 @@
-//! `cutthru lab up`, `down` and `exec`.
+//! `cutthru lab up`: builds a lab, and says what is in it.
 
 use std::env;
-use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::Result;
-use lab::{Lab, Member, Role, Topology};
+use lab::{Lab, Member, Role, Routing, Topology};
 
-const DEFAULT_NAME: &str = "lab";
-
-#[derive(Debug, clap::Args)]
-pub struct Args {
-    /// The lab's name, with which its namespaces' names begin
-    #[arg(long, global = true, default_value = DEFAULT_NAME, value_parser = lab::check_name)]
-    name: String,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(Debug, clap::Subcommand)]
-enum Command {
-    /// Build a lab, start its nodes, and leave it standing
-    Up(Up),
-    /// End everything that runs in the lab, and remove it
-    Down,
-    /// Run a command on one of the lab's nodes or hosts
-    Exec {
-        /// The node or host
-        node: String,
-        /// The command and its arguments; `cutthru` is this program
-        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
-        command: Vec<OsString>,
-    },
-}
+use super::DEFAULT_NAME;
 
 #[derive(Debug, clap::Args)]
-struct Up {
+pub(super) struct Args {
     /// The lab's hosts, nodes and links, in TOML [default: a chain between two hosts]
     file: Option<PathBuf>,
     /// The length of the chain
@@ -46,24 +20,19 @@ struct Up {
     /// The configuration that every node starts with
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Forward in XDP, as with `offload = true`
+    #[arg(long)]
+    offload: bool,
 }
 
-pub fn run(args: Args) -> Result<()> {
-    match args.command {
-        Command::Up(options) => up(&args.name, &options),
-        Command::Down => down(&args.name),
-        Command::Exec { node, command } => exec(&args.name, &node, &command),
-    }
-}
-
-fn up(name: &str, options: &Up) -> Result<()> {
-    let topology = match &options.file {
-        Some(path) => lab::read_topology(path)?,
-        None => Topology::chain(options.nodes.into()),
+pub(super) fn run(name: &str, options: &Args) -> Result<()> {
+    let (topology, routing) = match &options.file {
+        Some(path) => lab::read_lab(path)?,
+        None => (Topology::chain(options.nodes.into()), Routing::Static),
     };
     let config = lab::read_config(options.config.as_deref())?;
-    let mut lab = Lab::build_named(name, topology, &env::current_exe()?)?;
-    lab.start(&config)?;
+    let mut lab = Lab::build_routed(name, topology, routing, &env::current_exe()?)?;
+    if options.offload { lab.start_offloaded(&config) } else { lab.start(&config) }?;
     lab.leave_standing()?;
     let mut out = io::stdout().lock();
     writeln!(out, "The lab is up.\n")?;
@@ -71,20 +40,6 @@ fn up(name: &str, options: &Up) -> Result<()> {
     let directory = lab.directory();
     writeln!(out, "\nEach node's configuration and log are in {}. Try:\n", directory.display())?;
     Ok(suggest(&mut out, &lab, name)?)
-}
-
-fn down(name: &str) -> Result<()> {
-    let outcome = if lab::take_down(name)? { "The lab is down." } else { "No such lab is up." };
-    Ok(writeln!(io::stdout(), "{outcome}")?)
-}
-
-fn exec(name: &str, node: &str, command: &[OsString]) -> Result<()> {
-    // In a checkout, cutthru is not on the PATH.
-    let program = match &command[0] {
-        program if program == "cutthru" => env::current_exe()?.into(),
-        program => program.clone(),
-    };
-    match lab::exec(name, node, &program, &command[1..])? {}
 }
 
 fn list_ports(out: &mut impl Write, lab: &Lab) -> io::Result<()> {
@@ -116,5 +71,6 @@ fn suggest(out: &mut impl Write, lab: &Lab, name: &str) -> io::Result<()> {
     if let Some(node) = nodes.get(nodes.len().saturating_sub(1) / 2) {
         writeln!(out, "{prefix} exec {} cutthru show flows", node.name())?;
     }
+    writeln!(out, "{prefix} show")?;
     writeln!(out, "{prefix} down")
 }
