@@ -1,6 +1,6 @@
 //! A mirror of Linux's routes and neighbours, kept as changes to the engines' routers.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 
 use ahash::RandomState;
@@ -11,6 +11,10 @@ use dataplane::{
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
+
+/// The tables know a neighbour by an IPv4 address. An IPv6 gateway is given one of these, which no
+/// real neighbour has.
+pub const STAND_INS: Ipv4Net = Ipv4Net::new_assert(Ipv4Addr::new(127, 0, 0, 0), 8);
 
 /// One route of Linux's main or local table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,6 +40,15 @@ pub struct NextHop {
     pub port: PortId,
     pub gateway: Option<Ipv4Addr>,
     pub weight: u16,
+}
+
+/// A route's use of one of Linux's nexthop objects. All routes with the same share one record, so
+/// a change to the object costs the same however many they are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct NextHopObject {
+    pub id: u32,
+    /// The route's own MTU.
+    pub mtu: Option<u16>,
 }
 
 /// Where a new route goes among those of the same prefix and rank.
@@ -83,8 +96,16 @@ struct Candidate {
 #[derive(Debug)]
 struct Interned {
     ids: HashMap<Route, RouteId, RandomState>,
-    slots: Vec<(Route, usize)>,
+    objects: BTreeMap<NextHopObject, RouteId>,
+    slots: Vec<Slot>,
     free: Vec<RouteId>,
+}
+
+#[derive(Debug, Default)]
+struct Slot {
+    route: Route,
+    users: usize,
+    object: Option<NextHopObject>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,7 +121,12 @@ impl Routing {
         Self {
             router: Router::new(hasher.clone()),
             prefixes: HashMap::with_hasher(hasher),
-            routes: Interned { ids, slots: vec![(Route::Reject, 1)], free: Vec::new() },
+            routes: Interned {
+                ids,
+                objects: BTreeMap::new(),
+                slots: vec![Slot { users: 1, ..Slot::default() }],
+                free: Vec::new(),
+            },
             neighbours: Vec::new(),
             free_neighbours: Vec::new(),
             edition: 0,
@@ -120,12 +146,55 @@ impl Routing {
 
     /// The route in use for exactly this prefix.
     pub fn route(&self, prefix: Ipv4Net) -> Option<&Route> {
-        Some(&self.routes.slots[self.best(prefix)? as usize].0)
+        Some(&self.routes.slots[self.best(prefix)? as usize].route)
     }
 
     pub fn add_route(&mut self, new: &KernelRoute, placement: Placement) {
+        let route = self.route_for(&new.target);
+        let id = self.routes.ids.get(&route).copied().unwrap_or_else(|| self.intern(route, None));
+        self.add_candidate(new, id, placement);
+    }
+
+    /// Adds a route whose target is the object's, and follows it from now on.
+    pub fn add_route_through(
+        &mut self,
+        object: NextHopObject,
+        new: &KernelRoute,
+        placement: Placement,
+    ) {
+        let id = self.routes.objects.get(&object).copied().unwrap_or_else(|| {
+            let route = self.route_for(&new.target);
+            self.intern(route, Some(object))
+        });
+        self.add_candidate(new, id, placement);
+    }
+
+    /// The nexthop objects that routes use.
+    pub fn next_hop_objects(&self) -> impl Iterator<Item = NextHopObject> {
+        self.routes.objects.keys().copied()
+    }
+
+    /// Whether any route is through the nexthop object with this id.
+    pub fn uses_next_hop_object(&self, id: u32) -> bool {
+        let mut later = self.routes.objects.range(NextHopObject { id, mtu: None }..);
+        later.next().is_some_and(|(object, _)| object.id == id)
+    }
+
+    /// Moves all routes through the object.
+    pub fn set_next_hop_object(&mut self, object: NextHopObject, target: &Target) {
+        let Some(&id) = self.routes.objects.get(&object) else { return };
+        let route = self.route_for(target);
+        if route != self.routes.slots[id as usize].route {
+            let old = self.replace_route(id, route);
+            self.release_gateways(&old);
+            self.rerouted.push(Ipv4Net::default());
+        }
+    }
+
+    fn add_candidate(&mut self, new: &KernelRoute, route: RouteId, placement: Placement) {
         let (prefix, rank, edition) = (new.prefix.trunc(), new.rank, self.edition);
-        let (route, identity) = (self.acquire(&new.target), new.identity);
+        let identity = new.identity;
+        self.routes.slots[route as usize].users += 1;
         self.edit(prefix, |candidates| {
             let same = candidates.iter().position(|c| (c.rank, c.identity) == (rank, identity));
             let first = candidates.iter().position(|c| c.rank == rank);
@@ -225,7 +294,8 @@ impl Routing {
                 let reached = if is_gateway { Ipv4Net::default() } else { new.address.into() };
                 (was_peer != (new.mac == Some(peer))).then_some(reached)
             }
-            // A neighbour loses its MAC address before it goes, and a route has no prefix yet.
+            // A neighbour loses its MAC address before it goes, and a route has no prefix yet unless
+            // it is a nexthop object's.
             RoutingChange::Neighbour(_, None) | RoutingChange::Route(..) => None,
             // A peer's bindings come and go with it, and each makes or breaks its own join. They
             // stay only if it changes its MAC address.
@@ -260,8 +330,8 @@ impl Routing {
         Some(self.prefixes.get(&prefix)?.first()?.route)
     }
 
-    fn acquire(&mut self, target: &Target) -> RouteId {
-        let route = match target {
+    fn route_for(&mut self, target: &Target) -> Route {
+        match target {
             Target::Reject => Route::Reject,
             Target::Local => Route::Local,
             Target::Other => Route::Other,
@@ -277,35 +347,47 @@ impl Routing {
                     several => Route::Multipath(several.iter().map(path).collect()),
                 }
             }
+        }
+    }
+
+    fn intern(&mut self, route: Route, object: Option<NextHopObject>) -> RouteId {
+        let id = self.routes.free.pop().unwrap_or_else(|| {
+            self.routes.slots.push(Slot::default());
+            self.routes.slots.len() as RouteId - 1
+        });
+        match object {
+            Some(object) => self.routes.objects.insert(object, id),
+            None => self.routes.ids.insert(route.clone(), id),
         };
-        let id = self.routes.ids.get(&route).copied().unwrap_or_else(|| self.intern(route));
-        self.routes.slots[id as usize].1 += 1;
+        self.routes.slots[id as usize].object = object;
+        self.replace_route(id, route);
         id
     }
 
-    fn intern(&mut self, route: Route) -> RouteId {
-        let id = self.routes.free.pop().unwrap_or_else(|| {
-            self.routes.slots.push((Route::Reject, 0));
-            self.routes.slots.len() as RouteId - 1
-        });
+    fn replace_route(&mut self, id: RouteId, route: Route) -> Route {
         gateways(&route).for_each(|gateway| self.neighbours[gateway as usize].routes += 1);
-        self.routes.ids.insert(route.clone(), id);
-        self.routes.slots[id as usize].0 = route.clone();
-        self.change(RoutingChange::Route(id, route));
-        id
+        self.change(RoutingChange::Route(id, route.clone()));
+        std::mem::replace(&mut self.routes.slots[id as usize].route, route)
     }
 
     fn release(&mut self, id: RouteId) {
-        let (route, users) = &mut self.routes.slots[id as usize];
-        *users -= 1;
-        if *users == 0 {
-            let route = std::mem::take(route);
-            self.routes.ids.remove(&route);
+        let slot = &mut self.routes.slots[id as usize];
+        slot.users -= 1;
+        if slot.users == 0 {
+            let Slot { route, object, .. } = std::mem::take(slot);
+            match object {
+                Some(object) => self.routes.objects.remove(&object),
+                None => self.routes.ids.remove(&route),
+            };
             self.routes.free.push(id);
-            for gateway in gateways(&route) {
-                self.neighbours[gateway as usize].routes -= 1;
-                self.drop_if_unused(gateway);
-            }
+            self.release_gateways(&route);
+        }
+    }
+
+    fn release_gateways(&mut self, route: &Route) {
+        for gateway in gateways(route) {
+            self.neighbours[gateway as usize].routes -= 1;
+            self.drop_if_unused(gateway);
         }
     }
 

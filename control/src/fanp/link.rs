@@ -194,6 +194,12 @@ impl Link {
             Some(peer) if peer == source => Ok(()),
             Some(_) => Err(DropReason::NotPeer),
             None if self.subnets.iter().any(|subnet| has_host(subnet, source)) => Ok(()),
+            // An unnumbered port has no subnet to tell a neighbour by.
+            None if self.subnets.iter().all(|subnet| subnet.prefix_len() == 32)
+                && !matches!(source.octets(), [0 | 127 | 224.., ..]) =>
+            {
+                Ok(())
+            }
             None => Err(DropReason::BadSource),
         }
     }

@@ -15,7 +15,8 @@ pub enum State {
 /// The RFC's conditions B and C, for one incoming message.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Conditions {
-    /// Its Sender Instance and source address are the peer verifier's.
+    /// Its Sender Instance is the peer verifier's, and so is its source address, unless that is
+    /// another in the peer's Address List.
     pub(super) b: bool,
     /// Its Peer Instance and Peer Identity are ours.
     pub(super) c: bool,
@@ -42,7 +43,7 @@ pub enum ResetCause {
     Silence,
     /// The peer expects a sequence number beyond any that was sent.
     SequenceNumber,
-    /// The port went down, or its address or settings changed.
+    /// The port went down, lost its last address, or its settings changed.
     PortChanged,
     /// FANP reset the same neighbour.
     Fanp,

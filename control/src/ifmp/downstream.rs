@@ -25,6 +25,8 @@ use crate::{Time, WORK_LIMIT};
 
 /// Section 4.1's one second between Redirects for a flow, with a margin for scheduling.
 const MIN_REDIRECT_INTERVAL: Duration = Duration::from_millis(1020);
+/// In seconds. A Redirect for less would run out before that interval allowed its refresh.
+const MIN_LIFETIME: u16 = 2;
 const RECLAIM_INTERVAL: Duration = Duration::from_secs(1);
 const RECLAIM_TRIES: u8 = 3;
 /// How long a label stays bound after its Reclaim Ack, which bypasses the receive rings and so can
@@ -79,7 +81,7 @@ impl Downstream {
             bindings: Bindings::new(hasher),
             labels: Allocator::new(rest, after_crash),
             waitlist: Waitlist::default(),
-            lifetime: 1,
+            lifetime: MIN_LIFETIME,
             rest,
             reclaiming: 0,
             returning: 0,
@@ -124,7 +126,7 @@ impl Downstream {
     }
 
     pub(crate) fn set_lifetime(&mut self, seconds: u16) {
-        self.lifetime = seconds;
+        self.lifetime = seconds.max(MIN_LIFETIME);
     }
 
     pub(crate) fn set_cut(
@@ -149,7 +151,14 @@ impl Downstream {
     }
 
     /// Section 4.4: the peer has refused the labels outside `range`, so their flows get others.
-    pub(crate) fn handle_label_range(&mut self, range: Option<LabelRange>, cx: &mut Context<'_>) {
+    /// The refused ones stay bound for a while, so each new one needs `room`.
+    pub(crate) fn handle_label_range(
+        &mut self,
+        range: Option<LabelRange>,
+        room: usize,
+        cx: &mut Context<'_>,
+    ) {
+        let limit = self.len() + room;
         for index in self.narrow_to(range) {
             let Some(binding) = self.bindings.get(index) else { continue };
             let (flow, Lease { phase, redirected_at, expires, .. }) =
@@ -158,7 +167,10 @@ impl Downstream {
             if matches!(phase, Phase::Installing | Phase::Redirected | Phase::Expired) {
                 self.bindings.unlink_flow(index);
                 self.release(index, expires + self.rest, cx);
-                self.bind_or_wait(flow, redirected_at, cx);
+                match self.len() < limit {
+                    true => self.bind_or_wait(flow, redirected_at, cx),
+                    false => cx.out.counters[Counter::FlowsOverLimit] += 1,
+                }
             }
         }
     }

@@ -58,6 +58,10 @@ pub(crate) struct Link {
     state: State,
     instance: u32,
     peer: Option<Peer>,
+    /// The peer's latest Address List. While established, it may speak from any of these.
+    peer_addresses: Vec<Ipv4Addr>,
+    /// Addresses that we have stopped speaking from, and by which the peer may still know us.
+    former_addresses: Vec<Ipv4Addr>,
     next_sequence: u32,
     peer_next_sequence: u32,
     timer: Time,
@@ -66,6 +70,8 @@ pub(crate) struct Link {
     suspended: bool,
     adjacency_replies: RateLimit,
     error_replies: RateLimit,
+    /// The RSTACKs that end the last adjacency. They leave even while the link is suspended.
+    resets: VecDeque<Adjacency>,
     adjacency_queue: VecDeque<Adjacency>,
     /// Bodies with their length so far. Only the last still takes elements, so order is kept.
     redirection_queue: VecDeque<(Body, usize)>,
@@ -79,6 +85,8 @@ impl Link {
             state: State::SynSent,
             instance: 0,
             peer: None,
+            peer_addresses: Vec::new(),
+            former_addresses: Vec::new(),
             next_sequence: 0,
             peer_next_sequence: 0,
             timer: now,
@@ -87,6 +95,7 @@ impl Link {
             suspended: false,
             adjacency_replies: RateLimit::new(10, 20),
             error_replies: RateLimit::new(10, 50),
+            resets: VecDeque::new(),
             adjacency_queue: VecDeque::new(),
             redirection_queue: VecDeque::new(),
             rng: fastrand::Rng::with_seed(seed),
@@ -111,24 +120,45 @@ impl Link {
         self.peer.filter(|_| self.state == State::Estab)
     }
 
+    /// An established adjacency outlasts any change of our addresses.
     pub(crate) fn set_interface(&mut self, new: Interface, now: Time) -> Option<LinkEvent> {
-        let old = std::mem::replace(&mut self.interface, new);
-        let new = &self.interface;
-        if (old.address, old.only_peer) != (new.address, new.only_peer) {
+        let old = std::mem::replace(&mut self.interface, new.clone());
+        let (has_moved, is_established) = (old.address != new.address, self.state == State::Estab);
+        if has_moved {
+            self.former_addresses.insert(0, old.address);
+            self.former_addresses.truncate(MAX_ADDRESSES);
+        }
+        if old.only_peer != new.only_peer || has_moved && !is_established {
             return self.reset(ResetCause::PortChanged, now);
         }
-        if old.mac != new.mac {
-            // The peer takes labelled frames only from the address that it last heard.
+        if has_moved {
+            // The address that the peer knows introduces the new one.
+            let addresses = vec![old.address, new.address];
+            self.queue_adjacency(Adjacency { addresses, ..self.adjacency(AdjacencyOp::Ack) });
+        }
+        // The peer takes labelled frames only from the MAC address that it last heard.
+        if old.mac != new.mac || has_moved {
             self.send_adjacency(self.state.periodic());
         }
         None
     }
 
     /// "Reset the link", section 3.2.
+    ///
+    /// The RFC leaves the peer to find out from the exchange that our SYN starts. Until then it
+    /// would send labels that we have forgotten, so an RSTACK tells it first.
     pub(crate) fn reset(&mut self, cause: ResetCause, now: Time) -> Option<LinkEvent> {
         let was_established = self.state == State::Estab;
+        let mut known_as = std::mem::take(&mut self.former_addresses);
+        // A peer that sent RSTACK has reset already, unless it did not recognise a new address.
+        known_as.extend((cause != ResetCause::RstAck).then_some(self.interface.address));
+        if was_established {
+            let rstack = self.adjacency(AdjacencyOp::RstAck);
+            let from = |address| Adjacency { addresses: vec![address], ..rstack.clone() };
+            self.resets = known_as.into_iter().map(from).collect();
+        }
         self.instance = self.rng.u32(1..);
-        self.peer = None;
+        (self.peer, self.peer_addresses) = (None, Vec::new());
         (self.next_sequence, self.peer_next_sequence) = (0, 0);
         self.adjacency_queue.clear();
         self.redirection_queue.clear();
@@ -179,15 +209,11 @@ impl Link {
 
     /// The next frame to send.
     pub(crate) fn poll_transmit(&mut self) -> Option<Vec<u8>> {
-        if self.suspended {
-            return None;
+        if self.suspended || !self.resets.is_empty() {
+            return self.poll_reset();
         }
         if let Some(message) = self.adjacency_queue.pop_front() {
-            return Some(self.frame(
-                &Message::Adjacency(message),
-                Mac::BROADCAST,
-                Ipv4Addr::BROADCAST,
-            ));
+            return Some(self.broadcast(message));
         }
         let peer = self.established_peer()?;
         let message = Redirection {
@@ -197,7 +223,13 @@ impl Link {
             sequence: self.next_sequence,
         };
         self.next_sequence = self.next_sequence.wrapping_add(1);
-        Some(self.frame(&Message::Redirection(message), peer.mac, peer.address))
+        let source = self.interface.address;
+        Some(self.frame(&Message::Redirection(message), source, peer.mac, peer.address))
+    }
+
+    /// The next frame that tells the peer of a reset: all that a link still sends when it ends.
+    pub(crate) fn poll_reset(&mut self) -> Option<Vec<u8>> {
+        self.resets.pop_front().map(|message| self.broadcast(message))
     }
 
     /// Adds an element to the last message if that is of the same kind and has room.
@@ -246,7 +278,7 @@ impl Link {
         if datagram.ttl != 1
             || source.is_unspecified()
             || datagram.source_mac.is_multicast()
-            || self.interface.only_peer.is_some_and(|only| only != source)
+            || self.interface.only_peer.is_some_and(|only| only != source) && !self.is_peers(source)
         {
             return Err(Counter::DropNotPeer);
         }
@@ -278,8 +310,9 @@ impl Link {
         };
         let conditions = Conditions {
             b: self.is_peer(sender.address, sender.instance),
-            c: (message.peer_instance, message.peer_identity)
-                == (self.instance, self.interface.address),
+            c: message.peer_instance == self.instance
+                && (message.peer_identity == self.interface.address
+                    || self.former_addresses.contains(&message.peer_identity)),
         };
         let (action, next) = self.state.next(message.op, conditions);
         let established = next == State::Estab && self.state != State::Estab;
@@ -312,6 +345,7 @@ impl Link {
         }
         if established {
             (self.peer, self.last_heard) = (Some(sender), now);
+            self.peer_addresses.clone_from(&message.addresses);
         }
         Ok(established.then_some(LinkEvent::Established(sender)))
     }
@@ -322,6 +356,10 @@ impl Link {
             return self.reset(ResetCause::SequenceNumber, now);
         }
         self.last_heard = now;
+        self.peer_addresses.clone_from(&message.addresses);
+        if message.peer_identity == self.interface.address {
+            self.former_addresses.clear();
+        }
         let before = self.peer.replace(sender)?;
         (before.mac != sender.mac).then_some(LinkEvent::PeerMacChanged)
     }
@@ -369,7 +407,12 @@ impl Link {
     }
 
     fn is_peer(&self, address: Ipv4Addr, instance: u32) -> bool {
-        self.peer.is_some_and(|peer| (peer.address, peer.instance) == (address, instance))
+        self.peer.is_some_and(|peer| peer.instance == instance) && self.is_peers(address)
+    }
+
+    fn is_peers(&self, address: Ipv4Addr) -> bool {
+        self.peer.is_some_and(|peer| peer.address == address)
+            || self.peer_addresses.contains(&address)
     }
 
     fn dead_deadline(&self) -> Option<Time> {
@@ -406,8 +449,20 @@ impl Link {
         }
     }
 
-    fn frame(&self, message: &Message, destination_mac: Mac, destination: Ipv4Addr) -> Vec<u8> {
-        let Interface { mac: source_mac, address: source, channel, .. } = self.interface;
+    /// A message leaves from the first address in its list.
+    fn broadcast(&self, message: Adjacency) -> Vec<u8> {
+        let source = message.addresses.first().copied().unwrap_or(self.interface.address);
+        self.frame(&Message::Adjacency(message), source, Mac::BROADCAST, Ipv4Addr::BROADCAST)
+    }
+
+    fn frame(
+        &self,
+        message: &Message,
+        source: Ipv4Addr,
+        destination_mac: Mac,
+        destination: Ipv4Addr,
+    ) -> Vec<u8> {
+        let Interface { mac: source_mac, channel, .. } = self.interface;
         let payload = &message.emit(source, destination);
         let (protocol, ttl) = (ipv4::IFMP, 1);
         Datagram { source_mac, destination_mac, source, destination, protocol, ttl, payload }

@@ -99,6 +99,10 @@ impl Upstream {
 
     pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
         self.acks.clear();
+        self.unbind_all(port, out);
+    }
+
+    pub(crate) fn unbind_all(&mut self, port: PortId, out: &mut Outbox) {
         self.bindings.take_all().for_each(|binding| announce_unbound(binding.flow, port, out));
     }
 

@@ -224,12 +224,24 @@ impl Node {
         self.ports.iter().any(|port| port.downstream.awaits_acks())
     }
 
-    /// Reclaims every label, ends every measurement and hands out no more.
+    /// Gives up a port's labels in both directions, so that removing it later loses no frame.
+    pub fn withdraw_port(&mut self, id: PortId, now: Time) {
+        self.on_port(id, now, PortProtocols::withdraw);
+    }
+
+    /// Reclaims every label, stops using the peers' and ends every measurement.
     pub fn begin_stop(&mut self, now: Time) {
         self.stopping = true;
         for id in (0..self.ports.len() as u8).map(PortId) {
-            self.on_port(id, now, PortProtocols::update_range);
+            self.on_port(id, now, PortProtocols::withdraw);
             self.on_port(id, now, PortProtocols::stop_sfl);
+        }
+    }
+
+    /// The last step of a stop: tells each peer that the adjacency is over.
+    pub fn finish_stop(&mut self, now: Time) {
+        for id in (0..self.ports.len() as u8).map(PortId) {
+            self.on_port(id, now, PortProtocols::stop_ifmp);
         }
     }
 

@@ -63,6 +63,11 @@ impl Node {
         })
     }
 
+    /// On all ports, including those that are on their way back.
+    pub fn labels_handed_out(&self) -> usize {
+        self.ports.iter().map(|port| port.downstream.len()).sum()
+    }
+
     pub fn fanp_neighbors(&self, port: PortId) -> impl Iterator<Item = fanp::NeighborInfo> {
         let link = self.ports.get(port.index()).and_then(|port| port.fanp.as_ref());
         link.into_iter().flat_map(fanp::Link::neighbors)

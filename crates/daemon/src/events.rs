@@ -4,7 +4,6 @@ use control::Event;
 use control::ifmp::message::ErrorElement;
 use dataplane::Reading;
 use diagnostics::printable;
-use linux::mirror;
 use tracing::{info, warn};
 
 use crate::{Daemon, PendingRead};
@@ -23,14 +22,8 @@ impl Daemon {
                 Event::Measurement { id, outcome } => self.handle_outcome(id, outcome),
                 Event::Solicit { port, address } => {
                     if let Some(ifindex) = self.ports.get(port).and_then(|port| port.ifindex()) {
-                        // It fails only if the link has just gone, and the neighbour with it.
-                        let _ = mirror::solicit(ifindex, address);
+                        self.solicitor.solicit(ifindex, self.mirror.address_of(address));
                     }
-                }
-                Event::AdjacencyUp { .. } => {
-                    // A peer that has just started may have made its veth able to take redirects.
-                    self.mirror.interfaces_changed |= self.config.offload;
-                    self.log(&event);
                 }
                 _ => self.log(&event),
             }
@@ -42,10 +35,7 @@ impl Daemon {
         match self.pending_reads.pop_front() {
             Some(PendingRead::Flow(client, entry)) => self.send_flow(client, &entry, reading.usage),
             Some(PendingRead::Activate(port)) => self.ports.handle_activated(port, &self.dataplane),
-            Some(PendingRead::Detached(port)) => {
-                self.ports.handle_detached(port);
-                self.mirror.interfaces_changed = true;
-            }
+            Some(PendingRead::Detached(port)) => self.handle_detached(port),
             None => {}
         }
     }

@@ -81,7 +81,7 @@ impl Daemon {
             _ if let Some(label) = received => format!(
                 "the peer on {name} has been asked for label {label}, and did not use it yet"
             ),
-            _ if self.labels_handed_out() >= self.config.max_flows => {
+            _ if self.node.labels_handed_out() >= self.config.max_flows => {
                 "the node has reached max-flows".to_owned()
             }
             _ => format!(

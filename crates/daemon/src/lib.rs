@@ -2,7 +2,8 @@
 //!
 //! It owns the [`Node`], and carries what the node reads and writes: netlink, each port's packet
 //! socket, the workers' queues, and the control socket. Every source is read a bounded amount in
-//! each turn of one loop, so none can starve the others.
+//! each turn of one loop, so none can starve the others. It never waits for the kernel's RTNL lock:
+//! helper threads do.
 //!
 //! ```
 //! // With ports to switch between, this would return only when the node stops.
@@ -12,6 +13,7 @@
 
 #![forbid(unsafe_code)]
 
+mod blocking;
 mod clients;
 mod connection;
 mod events;
@@ -26,6 +28,7 @@ mod ports;
 mod protocol_socket;
 mod reload;
 mod requests;
+mod slow_path;
 mod startup;
 mod status;
 mod tracing_job;
@@ -44,7 +47,8 @@ use control::config::Config;
 use control::{FlowEntry, Node, Time};
 use dataplane::xdp::{Answer, Dataplane, Snapshot};
 use dataplane::{PortId, UsageKey};
-use linux::mirror::Mirror;
+use linux::mirror::{Mirror, Solicitor};
+use linux::xdp_features::XdpFeatureMonitor;
 use sd_notify::NotifyState;
 use tracing::{info, warn};
 
@@ -53,6 +57,7 @@ use self::interface_poller::InterfacePoller;
 use self::metrics::Metrics;
 use self::policy_monitor::PolicyMonitor;
 use self::ports::Ports;
+use self::slow_path::SlowPaths;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// Heartbeats that a worker may leave unanswered. Counting them, and not the time, forgives a
@@ -60,8 +65,11 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const MISSED_HEARTBEATS: u32 = 3;
 /// Replies, and reports, taken from each worker in one turn.
 const ANSWER_LIMIT: usize = 4096;
-/// After the last Reclaim Ack, frames that it overtook are still on their way.
+/// After a message to a peer or from it, frames that it overtook are still on their way.
 const DRAIN_TIME: Duration = Duration::from_millis(50);
+/// How long a client waits for us to catch up with a change that Linux has reported, so that `show`
+/// after `ip` has it.
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(250);
 
 /// What a node is started with.
 #[derive(Debug, Default)]
@@ -86,6 +94,11 @@ struct Daemon {
     mirror: Mirror,
     ports: Ports,
     interface_poller: InterfacePoller,
+    solicitor: Solicitor,
+    xdp_feature_monitor: Option<XdpFeatureMonitor>,
+    /// Set while a change that Linux has reported is still being read.
+    catching_up_until: Option<Time>,
+    slow_paths: SlowPaths,
     clients: Clients,
     metrics: Option<Metrics>,
     policy_monitor: PolicyMonitor,
@@ -106,6 +119,9 @@ enum Phase {
     Activating,
     Forwarding,
     Reclaiming,
+    /// No frame is being labelled any more. At this time the peers hear that we are going.
+    DrainingUntil(Time),
+    /// They have until then to stop redirecting frames to our XDP programs.
     StoppingAt(Time),
 }
 
@@ -138,7 +154,7 @@ struct Signals {
 pub fn run(parameters: Parameters, socket: &Socket) -> Result<()> {
     let mut daemon = startup::start(parameters, socket)?;
     daemon.serve()?;
-    let labels_are_resting = daemon.labels_handed_out() > 0;
+    let labels_are_resting = daemon.node.labels_handed_out() > 0;
     let Daemon { dataplane, clients, .. } = daemon;
     dataplane.stop();
     clients.close(labels_are_resting);
@@ -156,12 +172,16 @@ impl Daemon {
                 return Ok(());
             }
             let retirement = self.ports.next_retirement(now);
-            let stop = if let Phase::StoppingAt(end) = self.phase { Some(end) } else { None };
+            let stop = match self.phase {
+                Phase::DrainingUntil(end) | Phase::StoppingAt(end) => Some(end),
+                _ => None,
+            };
             let deadlines = [
                 Some(self.next_heartbeat),
                 self.node.poll_timeout(),
                 stop,
                 retirement,
+                self.catching_up_until.filter(|&until| until > now),
                 busy.then_some(now),
             ];
             let timeout = deadlines.into_iter().flatten().map(|at| at.saturating_sub(now));
@@ -195,10 +215,9 @@ impl Daemon {
         {
             self.dataplane.send(command);
         }
-        while let Some((port, frame)) = self.node.poll_transmit() {
-            self.ports.send(port, &frame);
-        }
-        Ok(busy)
+        self.ports.transmit(&mut self.node);
+        self.interface_poller.flush(|| self.ports.queries());
+        Ok(busy || self.mirror.has_work())
     }
 
     fn poll_workers(&mut self) {
@@ -221,11 +240,24 @@ impl Daemon {
     fn follow_linux(&mut self) -> Result<bool> {
         let more =
             self.mirror.read(self.node.routing_mut(), |ifindex| self.ports.with_ifindex(ifindex));
-        if std::mem::take(&mut self.mirror.interfaces_changed) | self.interface_poller.has_changes()
-        {
-            self.update_ports();
+        let more = more.context("cannot follow Linux's routes")? | self.follow_xdp_features();
+        for port in std::mem::take(&mut self.mirror.deleted_ports) {
+            self.handle_deleted(port);
         }
-        Ok(more.context("cannot follow Linux's routes")? || self.mirror.is_refreshing())
+        let has_changed = std::mem::take(&mut self.mirror.interfaces_changed);
+        if has_changed {
+            self.interface_poller.request();
+        }
+        if let Some(host) = self.interface_poller.poll() {
+            self.update_ports(host);
+        }
+        if has_changed || self.mirror.is_refreshing() {
+            self.catching_up_until.get_or_insert(self.origin.elapsed() + CATCH_UP_TIMEOUT);
+        } else if !self.interface_poller.is_behind() {
+            self.catching_up_until = None;
+        }
+        self.log_slow_routes();
+        Ok(more)
     }
 
     fn heartbeat(&mut self) -> Result<()> {
@@ -239,10 +271,8 @@ impl Daemon {
         } else {
             bail!("a worker has stalled; exiting, so that Linux forwards again");
         }
-        match self.ports.known_states() {
-            Some(known_states) => self.interface_poller.check(known_states),
-            None => self.update_ports(),
-        }
+        self.interface_poller.request();
+        self.slow_paths.log_traffic(&self.snapshots.latest.counters);
         notify(NotifyState::Watchdog);
         Ok(())
     }
@@ -254,7 +284,10 @@ impl Daemon {
         if self.signals.stop.swap(false, Ordering::Relaxed) {
             notify(NotifyState::Stopping);
             self.phase = match self.phase {
-                Phase::Reclaiming | Phase::StoppingAt(_) => Phase::StoppingAt(Time::ZERO),
+                Phase::Reclaiming | Phase::DrainingUntil(_) | Phase::StoppingAt(_) => {
+                    self.node.finish_stop(self.now());
+                    Phase::StoppingAt(Time::ZERO)
+                }
                 _ => {
                     info!("stopping: reclaiming every label");
                     self.node.begin_stop(self.now());
@@ -285,7 +318,11 @@ impl Daemon {
                 notify(NotifyState::Ready);
                 Phase::Forwarding
             }
-            Phase::Reclaiming if !self.node.is_reclaiming() => {
+            Phase::Reclaiming if !self.node.is_reclaiming() && !self.dataplane.is_backed_up() => {
+                Phase::DrainingUntil(self.now() + DRAIN_TIME)
+            }
+            Phase::DrainingUntil(end) if end <= self.now() => {
+                self.node.finish_stop(self.now());
                 Phase::StoppingAt(self.now() + DRAIN_TIME)
             }
             _ => return false,
@@ -304,11 +341,6 @@ impl Daemon {
         self.dataplane.request_snapshot();
         self.snapshots.requested += 1;
         self.snapshots.requested
-    }
-
-    fn labels_handed_out(&self) -> usize {
-        let links = self.ports.all.iter().filter_map(|port| self.node.ifmp_status(port.id));
-        links.map(|link| link.labels_in).sum()
     }
 
     fn now(&self) -> Time {

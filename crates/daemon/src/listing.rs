@@ -1,7 +1,7 @@
 //! Streams the two tables that can have a million rows.
 
 use api::{Action, FlowRow, RouteRow};
-use control::routing::Routing;
+use control::routing::{Routing, STAND_INS};
 use control::{FlowCursor, FlowEntry};
 use dataplane::xdp::TraceFilter;
 use dataplane::{Path, Route, Usage};
@@ -139,7 +139,7 @@ impl Daemon {
             prefix,
             action: action.to_owned(),
             port: path.map(|path| self.ports.name(path.port).to_owned()),
-            gateway: gateway.map(|gateway| gateway.address),
+            gateway: gateway.map(|gateway| gateway.address).filter(|own| !STAND_INS.contains(own)),
             gateway_mac: gateway.and_then(|gateway| gateway.mac).map(|mac| mac.to_string()),
             mtu: path.map(|path| path.mtu).filter(|&mtu| mtu != u16::MAX),
             weight: path.map(|path| path.weight).filter(|_| route.paths().len() > 1),

@@ -15,7 +15,6 @@ const MAX_NAMED: usize = 6;
 pub(crate) struct PolicyMonitor {
     ports: Arc<Mutex<Vec<String>>>,
     known: Vec<Finding>,
-    bypass: bool,
 }
 
 impl PolicyMonitor {
@@ -24,19 +23,21 @@ impl PolicyMonitor {
         if !known.is_empty() && !bypass {
             return refuse(&known);
         }
-        Ok(Self { ports: Arc::new(Mutex::new(port_names(config))), known, bypass })
+        Ok(Self { ports: Arc::new(Mutex::new(port_names(config))), known })
     }
 
-    /// Refuses new ports that have policy of their own.
-    pub(crate) fn check_ports(&self, old: &Config, new: &Config) -> Result<()> {
-        let before: BTreeSet<_> = kernel_policy::find(&port_names(old))?.into_iter().collect();
-        let mut added = kernel_policy::find(&port_names(new))?;
-        added.retain(|finding| !before.contains(finding));
-        if added.is_empty() || self.bypass { Ok(()) } else { refuse(&added) }
+    /// Refuses new ports that have policy of their own. It waits for the RTNL lock.
+    pub(crate) fn check_ports(old: &[String], added: &[String]) -> Result<()> {
+        let before: BTreeSet<_> = kernel_policy::find(old)?.into_iter().collect();
+        let mut found = kernel_policy::find(&[old, added].concat())?;
+        found.retain(|finding| !before.contains(finding));
+        if found.is_empty() { Ok(()) } else { refuse(&found) }
     }
 
-    pub(crate) fn set_ports(&self, config: &Config) {
-        self.ports.lock().into_iter().for_each(|mut ports| *ports = port_names(config));
+    pub(crate) fn set_ports(&self, names: Vec<String>) {
+        if let Ok(mut ports) = self.ports.lock() {
+            *ports = names;
+        }
     }
 
     /// Warns of rules that are added later. A large rule set is slow to read, so a thread does it.

@@ -5,6 +5,7 @@
 //! ACK that names our instance, a number that is known only on the link.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 
 use control::ifmp::message::{AdjacencyOp, VERSION};
 use dataplane::sys::{Instruction, PacketSocket};
@@ -40,7 +41,7 @@ const FILTER: [Instruction; 13] = [
 ];
 
 pub(crate) struct ProtocolSocket {
-    pub(crate) main: PacketSocket,
+    pub(crate) main: Arc<PacketSocket>,
     acks: PacketSocket,
     /// The instance that `acks` listens for.
     instance: u32,
@@ -48,7 +49,7 @@ pub(crate) struct ProtocolSocket {
 
 impl ProtocolSocket {
     pub(crate) fn open(ifindex: u32) -> io::Result<Self> {
-        let main = PacketSocket::open(ifindex, &FILTER)?;
+        let main = Arc::new(PacketSocket::open(ifindex, &FILTER)?);
         Ok(Self { main, acks: PacketSocket::open(ifindex, &acks_for(0))?, instance: 0 })
     }
 

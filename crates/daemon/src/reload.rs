@@ -5,7 +5,8 @@ use control::config::{Config, ZeroCopy};
 use diagnostics::{UsageError, printable};
 use tracing::{info, warn};
 
-use crate::{Daemon, Phase, ports, startup};
+use crate::policy_monitor::PolicyMonitor;
+use crate::{DRAIN_TIME, Daemon, Phase, interface_poller, startup};
 
 impl Daemon {
     /// Returns a warning for each key that was left as it was.
@@ -20,23 +21,22 @@ impl Daemon {
         }
         let mut new = startup::load_config(&self.parameters)?;
         let warnings = keep_fixed_keys(&self.config, &mut new);
-        // Reading a large firewall is slow, and only a new port can bring more of it into play.
-        if new.ports.iter().any(|port| self.ports.named(&port.name).is_err()) {
-            self.policy_monitor.check_ports(&self.config, &new)?;
-            self.add_ports(&new)?;
-        }
+        self.add_ports(&new)?;
 
         let now = self.now();
         for port in &mut self.ports.all {
-            match new.ports.iter().find(|kept| kept.name == port.config.name) {
-                Some(kept) => port.config.clone_from(kept),
-                None => port.leaving = Some(now),
+            let is_named = |name| new.ports.iter().find(|kept| kept.name == name);
+            match is_named(port.config.name.as_str()).or(is_named(port.interface_name())).cloned() {
+                Some(kept) => port.config = kept,
+                None => {
+                    port.leaving = Some(now + DRAIN_TIME);
+                    self.node.withdraw_port(port.id, now);
+                }
             }
         }
         self.node.configure(&new);
-        self.policy_monitor.set_ports(&new);
         self.config = new;
-        self.update_ports();
+        self.interface_poller.invalidate();
         info!("reloaded the configuration");
         warnings.iter().for_each(|warning| warn!("{}", printable(warning)));
         Ok(warnings)
@@ -44,10 +44,21 @@ impl Daemon {
 
     fn add_ports(&mut self, config: &Config) -> Result<()> {
         let added = config.ports.iter().filter(|port| self.ports.named(&port.name).is_err());
-        let added =
-            added.map(|port| Ok((port, ports::find(&port.name)?))).collect::<Result<Vec<_>>>()?;
+        let added: Vec<_> = added.collect();
+        // Reading a large firewall is slow, and only a new port can bring more of it into play.
+        if added.is_empty() {
+            return Ok(());
+        }
+        let names: Vec<_> = added.iter().map(|port| port.name.clone()).collect();
+        let (old, bypass) = (self.ports.interface_names(), self.parameters.bypass_kernel_policy);
+        let interfaces: Vec<_> = self.run_blocking(|_| {
+            if !bypass {
+                PolicyMonitor::check_ports(&old, &names)?;
+            }
+            names.iter().map(|name| interface_poller::find(name, None)).collect()
+        })?;
         let first = self.ports.all.len();
-        let attached = added.into_iter().try_for_each(|(port, interface)| {
+        let attached = added.into_iter().zip(interfaces).try_for_each(|(port, interface)| {
             let name = &port.name;
             match (port.zero_copy, self.dataplane.layout().zero_copy) {
                 (ZeroCopy::Require, false) => {

@@ -46,6 +46,7 @@ impl Daemon {
         let (has_room, ended) = (client.has_room(), client.connection.ended);
         let mut job = std::mem::replace(&mut client.job, Job::Finished);
         let done = match &mut job {
+            Job::Request if self.catching_up_until.is_some_and(|until| self.now() < until) => false,
             Job::Request => {
                 let Some(request) = parse(client)? else {
                     client.job = job;
@@ -68,7 +69,7 @@ impl Daemon {
             Job::Routes(listing) => has_room && self.list_routes(listing, client),
             Job::Trace(trace) => self.follow_trace(trace, client),
             Job::Reclaim => !self.node.is_reclaiming(),
-            Job::Reload => self.ports.are_settled(),
+            Job::Reload => self.ports.are_settled() && self.interface_poller.is_valid(),
             Job::Measure { port, stopping } if ended && !*stopping => {
                 *stopping = true;
                 self.node.stop_measurement(id, *port, self.now());

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -12,23 +13,26 @@ use control::{Node, Options, Time};
 use dataplane::PortId;
 use dataplane::xdp::{Dataplane, Settings};
 use diagnostics::UsageError;
-use linux::mirror::Mirror;
+use linux::interface::Interface;
+use linux::mirror::{Mirror, Solicitor};
 use linux::privileges;
+use linux::xdp_features::XdpFeatureMonitor;
 use mio::Interest;
 use shim_atm::ipv4;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use tracing::{info, warn};
 
 use crate::clients::Clients;
-use crate::interface_poller::InterfacePoller;
+use crate::interface_poller::{self, InterfacePoller};
 use crate::metrics::Metrics;
 use crate::policy_monitor::PolicyMonitor;
-use crate::ports::{self, Ports};
+use crate::ports::{self, Attached, Ports};
+use crate::slow_path::SlowPaths;
 use crate::{Daemon, Parameters, Phase, Signals, Snapshots, wake_on};
 
 pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     let config = load_config(&parameters)?;
-    let interfaces = config.ports.iter().map(|port| ports::find(&port.name));
+    let interfaces = config.ports.iter().map(|port| interface_poller::find(&port.name, None));
     let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
     check_cpus(&config)?;
     privileges::require()?;
@@ -41,8 +45,6 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     let mut clients = Clients::listen(socket, poll.registry())?;
     let metrics =
         config.metrics.map(|address| Metrics::listen(address, poll.registry())).transpose()?;
-    let mirror = Mirror::open().context("cannot listen to netlink")?;
-    wake_on(poll.registry(), &mirror, Interest::READABLE)?;
 
     let origin = Instant::now();
     let specs = (0..).zip(&interfaces).map(|(id, interface)| ports::spec(PortId(id), interface));
@@ -52,26 +54,24 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     let claims =
         claims.into_iter().collect::<Result<_, _>>().context("cannot open a raw socket")?;
     let mut ports = Ports::new(claims);
-    for ((id, port), interface) in (0..).map(PortId).zip(&config.ports).zip(interfaces) {
-        ports.insert(id, port.clone()).connect(interface, &dataplane, poll.registry())?;
-    }
-    let layout = dataplane.layout();
-    if layout.ring_size < dataplane::xdp::RING_SIZE {
-        warn!(
-            "locked memory is short, so rings hold {} frames and bursts may be dropped; raise `ulimit -l`, or grant CAP_IPC_LOCK",
-            layout.ring_size
-        );
-    }
-
-    if !layout.zero_copy && !config.offload {
-        info!(
-            "every port copies its frames, so offload would be faster; run with --offload, or set `offload = true`"
-        );
+    for ((id, port), interface) in (0..).map(PortId).zip(&config.ports).zip(&interfaces) {
+        let attached = Attached::connect(id, interface, &dataplane)?;
+        ports.insert(id, port.clone()).adopt(interface.clone(), attached, poll.registry())?;
     }
 
     privileges::drop_the_rest(parameters.config.as_deref()).context("cannot drop capabilities")?;
     dataplane.start()?;
+    let waker = Arc::new(mio::Waker::new(poll.registry(), mio::Token(0))?);
+    let wake = move || drop(waker.wake());
+    let mirror = Mirror::open(wake.clone()).context("cannot listen to netlink")?;
+    wake_on(poll.registry(), &mirror, Interest::READABLE)?;
+    let xdp_feature_monitor = config.offload.then(XdpFeatureMonitor::open).transpose();
+    let xdp_feature_monitor = xdp_feature_monitor.context("cannot listen to netlink")?.flatten();
+    if let Some(monitor) = &xdp_feature_monitor {
+        wake_on(poll.registry(), monitor, Interest::READABLE)?;
+    }
     policy_monitor.watch().context("cannot start a thread")?;
+    log_modes(&dataplane, &interfaces, &config);
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
     Ok(Daemon {
         node: Node::new(&config, options),
@@ -82,8 +82,11 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         dataplane,
         mirror,
         ports,
-        interface_poller: InterfacePoller::start(poll.registry())
-            .context("cannot start a thread")?,
+        interface_poller: InterfacePoller::start(wake).context("cannot start a thread")?,
+        solicitor: Solicitor::start().context("cannot start a thread")?,
+        xdp_feature_monitor,
+        catching_up_until: None,
+        slow_paths: SlowPaths::default(),
         clients,
         metrics,
         policy_monitor,
@@ -105,6 +108,24 @@ pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError>
         ));
     }
     Ok(config)
+}
+
+fn log_modes(dataplane: &Dataplane, interfaces: &[Interface], config: &Config) {
+    for (id, interface) in (0..).map(PortId).zip(interfaces) {
+        dataplane.port(id).into_iter().for_each(|port| ports::log_modes(port, interface));
+    }
+    let layout = dataplane.layout();
+    if layout.ring_size < dataplane::xdp::RING_SIZE {
+        warn!(
+            "locked memory is short, so rings hold {} frames and bursts may be dropped; raise `ulimit -l`, or grant CAP_IPC_LOCK",
+            layout.ring_size
+        );
+    }
+    if !layout.zero_copy && !config.offload {
+        info!(
+            "every port copies its frames, so offload would be faster; run with --offload, or set `offload = true`"
+        );
+    }
 }
 
 fn check_cpus(config: &Config) -> Result<()> {

@@ -96,7 +96,7 @@ impl Daemon {
             |count: fn(&WorkerSnapshot) -> usize| snapshot.workers.iter().map(count).sum::<usize>();
         let links = self.ports.all.iter().filter_map(|port| self.node.ifmp_status(port.id));
         let levels = [
-            ("labels_in", "labels handed out now", self.labels_handed_out()),
+            ("labels_in", "labels handed out now", self.node.labels_handed_out()),
             (
                 "labels_out",
                 "labels accepted from neighbours now",

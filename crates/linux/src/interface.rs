@@ -1,16 +1,18 @@
-//! Questions about one interface.
+//! Questions about interfaces. Most of them wait for the kernel's RTNL lock.
 
 use std::{fs, io};
 
-use dataplane::RpFilter;
+use dataplane::{MultipathHash, RpFilter};
 use ipnet::Ipv4Net;
-use netlink_sys::protocols::{NETLINK_GENERIC, NETLINK_ROUTE};
+use netlink_sys::protocols::NETLINK_ROUTE;
 use shim_atm::Mac;
 
 use crate::netlink::{Bytes, Request, none_if};
 
 pub(crate) const IFINFOMSG_LEN: usize = 16;
 const IFADDRMSG_LEN: usize = 8;
+/// The index of `lo`, in every namespace.
+pub(crate) const LOOPBACK: u32 = 1;
 
 /// A network interface, as Linux describes it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +29,7 @@ pub struct Interface {
     pub enslaved: bool,
     /// The type that `ip link add` made it with; empty for hardware.
     pub kind: String,
+    pub has_xdp_program: bool,
     /// The interface that it is stacked on.
     parent: Option<u32>,
 }
@@ -39,7 +42,23 @@ pub struct Sysctls {
     pub send_redirects: bool,
 }
 
+/// One of this host's IPv4 addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Address {
+    pub ifindex: u32,
+    pub net: Ipv4Net,
+    /// One of `RT_SCOPE_*`; the lower, the wider.
+    scope: u8,
+}
+
 impl Interface {
+    pub fn with_index(index: u32) -> io::Result<Option<Self>> {
+        let mut header = [0; IFINFOMSG_LEN];
+        header[4..8].copy_from_slice(&index.to_ne_bytes());
+        let request = Request::new(NETLINK_ROUTE, libc::RTM_GETLINK, &header);
+        none_if(&[libc::ENODEV], request.get(Self::parse))
+    }
+
     pub fn named(name: &str) -> io::Result<Option<Self>> {
         none_if(&[libc::ENODEV], links().with_text(libc::IFLA_IFNAME, name).get(Self::parse))
     }
@@ -56,10 +75,7 @@ impl Interface {
 
     /// What cannot be read counts as whatever leaves most to Linux.
     pub fn sysctls(&self) -> Sysctls {
-        let read = |interface: &str, key: &str| {
-            let text = fs::read_to_string(format!("/proc/sys/net/ipv4/conf/{interface}/{key}"));
-            text.ok()?.trim().parse::<i32>().ok()
-        };
+        let read = |interface: &str, key: &str| sysctl(&format!("conf/{interface}/{key}"));
         let highest =
             |key| read(&self.name, key).zip(read("all", key)).map(|(own, all)| own.max(all));
         Sysctls {
@@ -73,34 +89,19 @@ impl Interface {
         }
     }
 
-    /// Whether the driver would now send a frame that XDP redirects to it. For veth that depends on
-    /// the other end. Kernels before 6.3 cannot say, which counts as no.
-    pub fn takes_xdp_redirects(&self) -> bool {
-        const NDO_XMIT: u32 = 1 << 2;
-        const NDO_XMIT_SG: u32 = 1 << 6;
-        /// Above this, a driver may hold a frame in several buffers.
-        const SINGLE_BUFFER_MTU: u32 = 3000;
-        let needed = if self.mtu > SINGLE_BUFFER_MTU { NDO_XMIT | NDO_XMIT_SG } else { NDO_XMIT };
-        self.xdp_features().is_some_and(|features| features & needed == needed)
-    }
-
-    fn xdp_features(&self) -> Option<u32> {
-        const GET_FAMILY: [u8; 4] = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
-        const GET_DEVICE: [u8; 4] = [1, 1, 0, 0];
-        const IFINDEX: u16 = 1;
-        const XDP_FEATURES: u16 = 3;
-        let family = Request::new(NETLINK_GENERIC, libc::GENL_ID_CTRL as u16, &GET_FAMILY)
-            .with_text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev")
-            .get(|reply| reply.after(4).attribute(libc::CTRL_ATTR_FAMILY_ID as u16)?.u16_at(0));
-        Request::new(NETLINK_GENERIC, family.ok()??, &GET_DEVICE)
-            .with_value(IFINDEX, &self.index.to_ne_bytes())
-            .get(|reply| reply.after(4).u32_attribute(XDP_FEATURES))
-            .ok()?
+    /// Its own addresses among the host's, the best to speak from first.
+    pub fn own_addresses(&self, all: &[Address]) -> Vec<Ipv4Net> {
+        let mut own: Vec<_> = all.iter().filter(|address| address.ifindex == self.index).collect();
+        own.sort_by_key(|address| address.scope);
+        own.into_iter().map(|address| address.net).collect()
     }
 
     fn parse(message: Bytes) -> Option<Self> {
         const RUNNING: u32 = (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
+        const IFLA_XDP_ATTACHED: u16 = 2;
         let attributes = message.after(IFINFOMSG_LEN);
+        let xdp = attributes.attribute(libc::IFLA_XDP);
+        let xdp_mode = xdp.and_then(|xdp| xdp.attribute(IFLA_XDP_ATTACHED)?.array_at(0));
         let ethernet = message.u16_at(2)? == libc::ARPHRD_ETHER;
         let kind = attributes
             .attribute(libc::IFLA_LINKINFO)
@@ -117,19 +118,58 @@ impl Interface {
             running: message.u32_at(8)? & RUNNING == RUNNING,
             enslaved: attributes.attribute(libc::IFLA_MASTER).is_some(),
             kind: kind.map(Bytes::text).unwrap_or_default(),
+            has_xdp_program: xdp_mode.is_some_and(|[mode]| mode != 0),
             parent: attributes.u32_attribute(libc::IFLA_LINK),
         })
     }
 }
 
-/// Every IPv4 address of this host with its interface, primary addresses first.
-pub fn addresses() -> io::Result<Vec<(u32, Ipv4Net)>> {
+/// Every IPv4 address of this host, each interface's primary addresses first.
+pub fn addresses() -> io::Result<Vec<Address>> {
     let mut header = [0; IFADDRMSG_LEN];
     header[0] = libc::AF_INET as u8;
     Request::new(NETLINK_ROUTE, libc::RTM_GETADDR, &header).dump(|message| {
+        let [_family, prefix_len, _flags, scope] = message.array_at(0)?;
         let address = message.after(IFADDRMSG_LEN).attribute(libc::IFA_LOCAL)?.array_at::<4>(0)?;
-        Some((message.u32_at(4)?, Ipv4Net::new(address.into(), *message.0.get(1)?).ok()?))
+        let net = Ipv4Net::new(address.into(), prefix_len).ok()?;
+        Some(Address { ifindex: message.u32_at(4)?, net, scope })
     })
+}
+
+/// What an unnumbered port can speak from: the addresses that belong to the router and not to a
+/// link. Those are the global ones on `lo`, and then any /32, as on a dummy interface.
+pub fn loopback_addresses(all: &[Address]) -> Vec<Ipv4Net> {
+    let is_routers = |address: &&Address| {
+        address.scope == libc::RT_SCOPE_UNIVERSE
+            && !address.net.addr().is_loopback()
+            && (address.ifindex == LOOPBACK || address.net.prefix_len() == 32)
+    };
+    let mut found: Vec<_> = all.iter().filter(is_routers).collect();
+    found.sort_by_key(|address| address.ifindex);
+    found.into_iter().map(|address| address.net.addr().into()).collect()
+}
+
+/// The nearest that we have to `fib_multipath_hash_policy`. No message announces a change to it.
+pub fn multipath_hash() -> MultipathHash {
+    /// The outer source and destination port in `fib_multipath_hash_fields`.
+    const PORT_FIELDS: i32 = 0x30;
+    match sysctl("fib_multipath_hash_policy") {
+        Some(1) => MultipathHash::Ports,
+        Some(3) if sysctl("fib_multipath_hash_fields").is_some_and(|f| f & PORT_FIELDS != 0) => {
+            MultipathHash::Ports
+        }
+        _ => MultipathHash::Addresses,
+    }
+}
+
+/// The name of an interface. This alone does not wait.
+pub fn name_of(index: u32) -> Option<String> {
+    let any_socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
+    rustix::net::netdevice::index_to_name(any_socket, index).ok()
+}
+
+fn sysctl(key: &str) -> Option<i32> {
+    fs::read_to_string(format!("/proc/sys/net/ipv4/{key}")).ok()?.trim().parse().ok()
 }
 
 fn links() -> Request {

@@ -14,4 +14,4 @@ pub mod kernel_policy;
 pub mod mirror;
 mod netlink;
 pub mod privileges;
-mod route;
+pub mod xdp_features;

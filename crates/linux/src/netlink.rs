@@ -1,6 +1,7 @@
 //! Just enough netlink for the four families that we use. Typed crates cover only the routing
 //! family, and here an attribute that we do not know must stay visible.
 
+use std::net::IpAddr;
 use std::{io, iter};
 
 use netlink_sys::Socket;
@@ -152,6 +153,12 @@ impl<'a> Bytes<'a> {
 
     pub(crate) fn u32_at(self, offset: usize) -> Option<u32> {
         self.array_at(offset).map(u32::from_ne_bytes)
+    }
+
+    /// An address of either family, told apart by its length.
+    pub(crate) fn ip_address(self) -> Option<IpAddr> {
+        let ipv6 = self.array_at::<16>(0).map(IpAddr::from);
+        ipv6.or_else(|| self.array_at::<4>(0).map(IpAddr::from))
     }
 
     pub(crate) fn until_nul(self) -> &'a [u8] {

@@ -55,7 +55,7 @@ fn when_fanp_resets_the_peer_both_directions_lose_their_bindings() {
     assert_eq!(rig.switch.engine.bindings(), 2);
     offer(&mut rig, INIT, 8, 0);
     assert_eq!((rig.switch.engine.bindings(), rig.status(0).state), (0, State::SynSent));
-    assert_eq!(rig.ops(0), [SYN]);
+    assert_eq!(rig.ops(0), [RSTACK, SYN]);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use shim_atm::Mac;
 use super::{PortProtocols, PortSettings, Shared};
 use crate::outbox::{Outbox, Reader};
 use crate::rate_limit::RateLimit;
-use crate::routing::Routing;
+use crate::routing::{Routing, STAND_INS};
 use crate::sfl::{self, Failure, Outcome, Problem};
 use crate::{Event, Time};
 
@@ -208,6 +208,7 @@ impl PortProtocols {
         let subnets = settings.addresses.iter().filter(|net| net.prefix_len() >= WIDEST_SEARCH);
         let hosts = subnets.flat_map(Ipv4Net::hosts);
         next_hop
+            .filter(|gateway| !STAND_INS.contains(gateway))
             .or(settings.config.peer)
             .or(self.peer().map(|peer| peer.address))
             .or_else(|| only(discovered.map(|neighbor| neighbor.address)))

@@ -6,6 +6,8 @@ mod discovery;
 mod measuring;
 mod shared;
 
+use std::iter::from_fn;
+
 use ahash::RandomState;
 use dataplane::{PortId, Reading, RoutingChange, RpFilter};
 use ipnet::Ipv4Net;
@@ -31,7 +33,8 @@ pub struct PortSettings {
     pub up: bool,
     pub mac: Mac,
     pub mtu: u16,
-    /// The first is the source of our messages. Without one, no protocol runs.
+    /// The first is the source of our messages, and stays so for as long as it is among them.
+    /// Without one, no protocol runs.
     pub addresses: Vec<Ipv4Net>,
     /// Linux's `forwarding` setting for the interface.
     pub forwarding: bool,
@@ -54,6 +57,8 @@ pub(super) struct PortProtocols {
     share: fanp::Share,
     /// After an adjacency is lost, the ticket of the drain that lets IFMP send again.
     flushing: Option<u64>,
+    /// The port is giving up its labels, in both directions, before its adjacency ends.
+    withdrawing: bool,
 }
 
 impl PortProtocols {
@@ -69,6 +74,7 @@ impl PortProtocols {
             peer_range: LabelRange::ALL,
             share: fanp::Share::NoAgreement,
             flushing: None,
+            withdrawing: false,
         }
     }
 
@@ -77,7 +83,12 @@ impl PortProtocols {
     }
 
     /// Restarts only the protocols that the difference concerns.
-    pub(super) fn set_settings(&mut self, new: Option<PortSettings>, shared: &mut Shared<'_>) {
+    pub(super) fn set_settings(&mut self, mut new: Option<PortSettings>, shared: &mut Shared<'_>) {
+        if let (Some(old), Some(new)) = (&self.settings, &mut new) {
+            let source = old.addresses.first().map(Ipv4Net::addr);
+            new.addresses.sort_by_key(|net| Some(net.addr()) != source);
+        }
+        self.withdrawing = shared.stopping || self.withdrawing && new.is_some();
         let old = std::mem::replace(&mut self.settings, new.clone());
         let speaks = |settings: &PortSettings| settings.up && !settings.addresses.is_empty();
         let (old, new) = (old.filter(speaks), new.filter(speaks));
@@ -85,6 +96,7 @@ impl PortProtocols {
         let now = shared.now;
         let event = match (&mut self.link, new.as_ref().and_then(ifmp_interface)) {
             (Some(link), Some(interface)) => link.set_interface(interface, now),
+            (None, Some(_)) if shared.stopping => None,
             (None, Some(interface)) => {
                 let link = self.link.insert(ifmp::Link::new(interface, shared.rng.u64(..), now));
                 if self.flushing.is_some() {
@@ -92,9 +104,7 @@ impl PortProtocols {
                 }
                 None
             }
-            (link, None) => {
-                link.take().and_then(|mut link| link.reset(ResetCause::PortChanged, now))
-            }
+            (_, None) => self.end_link(shared),
         };
         self.handle_link_event(event, shared);
         self.update_fanp(old.as_ref(), new.as_ref(), shared);
@@ -102,6 +112,29 @@ impl PortProtocols {
         self.publish(shared);
         self.update_range(shared);
         self.keep_type0(shared);
+    }
+
+    /// Reclaims the port's labels, and stops using the peer's. No frame is lost by that.
+    pub(super) fn withdraw(&mut self, shared: &mut Shared<'_>) {
+        if !std::mem::replace(&mut self.withdrawing, true) {
+            self.upstream.unbind_all(self.id, shared.out);
+            self.update_range(shared);
+        }
+    }
+
+    /// Ends IFMP on the port of a node that is about to exit.
+    pub(super) fn stop_ifmp(&mut self, shared: &mut Shared<'_>) {
+        // Unlike a reset, this leaves late frames their labels.
+        self.end_link(shared);
+    }
+
+    fn end_link(&mut self, shared: &mut Shared<'_>) -> Option<LinkEvent> {
+        let mut link = self.link.take()?;
+        let event = link.reset(ResetCause::PortChanged, shared.now);
+        if self.settings.as_ref().is_none_or(|settings| settings.up) {
+            shared.out.frames.extend(from_fn(|| link.poll_reset()).map(|frame| (self.id, frame)));
+        }
+        event
     }
 
     pub(super) fn handle_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
@@ -132,7 +165,7 @@ impl PortProtocols {
 
     pub(super) fn request(&mut self, flow: FlowId, shared: &mut Shared<'_>) {
         let has_room = shared.room_in > 0;
-        if !shared.stopping {
+        if !self.withdrawing {
             self.with_roles(shared, |downstream, _, cx| downstream.request(flow, has_room, cx));
         }
     }
@@ -220,7 +253,7 @@ impl PortProtocols {
 
     fn handle_body(&mut self, body: Body, shared: &mut Shared<'_>) {
         let Some(link_range) = self.settings.as_ref().map(|s| s.config.labels) else { return };
-        let (port, room) = (self.id, shared.room_out);
+        let (port, room_in, room_out) = (self.id, shared.room_in, shared.room_out);
         if let Body::LabelRange(range) = body
             && range.min <= range.max
             && std::mem::replace(&mut self.peer_range, range) != range
@@ -230,16 +263,17 @@ impl PortProtocols {
         if let Body::Error(error) = body {
             shared.report(Event::PeerError { port, error });
         }
-        let own_range = self.own_range(shared);
+        let (own_range, withdrawing) = (self.own_range(), self.withdrawing);
         self.with_roles(shared, |downstream, upstream, cx| match body {
+            Body::Redirect(_) if withdrawing => {}
             Body::Redirect(elements) => {
-                upstream.handle_redirect(&elements.valid, link_range, room, cx)
+                upstream.handle_redirect(&elements.valid, link_range, room_out, cx)
             }
             Body::Reclaim(elements) => upstream.handle_reclaim(elements.valid, cx),
             Body::ReclaimAck(elements) => downstream.handle_reclaim_ack(&elements.valid, cx),
             Body::LabelRange(_) => {
                 cx.out.counters[Counter::LabelRangesReceived] += 1;
-                downstream.handle_label_range(own_range, cx);
+                downstream.handle_label_range(own_range, room_in, cx);
             }
             Body::Error(_) => cx.out.counters[Counter::ErrorsReceived] += 1,
             Body::LaterVersion { .. } => cx.out.counters[Counter::DropMalformed] += 1,
@@ -265,9 +299,9 @@ impl PortProtocols {
     }
 
     /// The labels that the configuration, the peer and FANP all let us hand out: none, once
-    /// the node is stopping.
-    fn own_range(&self, shared: &Shared<'_>) -> Option<LabelRange> {
-        let config = &self.settings.as_ref().filter(|_| !shared.stopping)?.config;
+    /// the port withdraws.
+    fn own_range(&self) -> Option<LabelRange> {
+        let config = &self.settings.as_ref().filter(|_| !self.withdrawing)?.config;
         let share = match self.share {
             fanp::Share::Half(half) => half,
             _ if config.fanp == Fanp::PointToPoint => return None,
@@ -276,8 +310,8 @@ impl PortProtocols {
         config.labels.intersection(self.peer_range)?.intersection(share)
     }
 
-    pub(super) fn update_range(&mut self, shared: &mut Shared<'_>) {
-        let range = self.own_range(shared);
+    fn update_range(&mut self, shared: &mut Shared<'_>) {
+        let range = self.own_range();
         self.with_roles(shared, |downstream, _, cx| downstream.set_range(range, cx));
     }
 

@@ -8,7 +8,8 @@ use linux::interface::Interface;
 use tracing::{info, warn};
 
 /// Says which modes the kernel granted, and what would make them better.
-pub(super) fn modes(port: &Attachment, interface: &Interface) {
+/// It asks the driver, and so waits for the RTNL lock.
+pub(crate) fn modes(port: &Attachment, interface: &Interface) {
     let (name, copy) =
         (printable(&port.name), if port.zero_copy { "zero-copy" } else { "copy mode" });
     info!("{name}: {} XDP, AF_XDP in {copy}, {} queue(s)", port.mode, port.queues);
@@ -49,7 +50,7 @@ pub(super) fn changes(old: Option<&PortSettings>, new: &PortSettings) {
     }
     if old.is_none_or(|old| !old.addresses.is_empty()) && new.addresses.is_empty() {
         warn!(
-            "{name}: without an IPv4 address it cannot speak IFMP; add one with `ip address add`"
+            "{name}: without an IPv4 address it cannot speak IFMP; add one to it or to lo with `ip address add`"
         );
     }
 }

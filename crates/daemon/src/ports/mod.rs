@@ -4,18 +4,21 @@ mod log;
 mod update;
 
 use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow};
 use api::no_such_port;
 use control::{Node, PortSettings, Time, config};
+use dataplane::sys::Tap;
 use dataplane::xdp::{Dataplane, PortSpec};
 use dataplane::{MAX_PORTS, PortId};
 use diagnostics::UsageError;
 use linux::exceptions;
 use linux::interface::Interface;
 
-use super::interface_poller::InterfaceState;
+pub(crate) use self::log::modes as log_modes;
+use super::interface_poller::Query;
 use super::protocol_socket::ProtocolSocket;
 use super::wake_on;
 
@@ -32,7 +35,11 @@ pub(super) struct ManagedPort {
     pub(super) id: PortId,
     pub(super) config: config::PortConfig,
     state: State,
+    /// Its interface, as last seen. It may have been renamed since it was configured.
+    pub(super) interface: Option<Interface>,
     attached: Option<Attached>,
+    /// Closing a TAP waits for the RTNL lock, so a worker must not be the last to hold it.
+    tap: Option<Arc<Tap>>,
     /// What the node was last told.
     pub(super) settings: Option<PortSettings>,
     pub(super) problem: Option<String>,
@@ -40,11 +47,10 @@ pub(super) struct ManagedPort {
     pub(super) leaving: Option<Time>,
 }
 
-struct Attached {
-    interface: Interface,
-    /// What the port was last brought into line with.
-    polled: Option<InterfaceState>,
+/// What the control thread holds of a port that the dataplane has attached to.
+pub(super) struct Attached {
     socket: ProtocolSocket,
+    tap: Arc<Tap>,
     all_multicast: bool,
 }
 
@@ -53,38 +59,12 @@ enum State {
     Detached {
         retry_at: Time,
     },
-    /// Waiting for the routes through it to be read.
+    /// Waiting for its settings, and the routes through it, to be read.
     Loading,
     Activating,
     Active,
     /// Waiting for the workers to give up its sockets.
     Detaching,
-}
-
-/// The interface with this name, if it can be a port.
-pub(super) fn find(name: &str) -> Result<Interface> {
-    let Some(interface) = Interface::named(name).context("cannot ask Linux about interfaces")?
-    else {
-        bail!(
-            "there is no interface {name} in this network namespace; see `ip link` for the names"
-        );
-    };
-    if interface.mac.is_none() {
-        bail!(
-            "{name} is not an Ethernet interface; name a NIC or a veth, and Linux forwards for the rest"
-        );
-    }
-    if interface.enslaved {
-        bail!(
-            "{name} belongs to a bridge, bond or VRF, which cutthru would bypass; run `ip link set {name} nomaster`"
-        );
-    }
-    if matches!(interface.kind.as_str(), "bond" | "team") {
-        bail!(
-            "{name} is a bond, whose queues AF_XDP cannot reach; take its members out, and name those"
-        );
-    }
-    Ok(interface)
 }
 
 pub(super) fn spec(id: PortId, interface: &Interface) -> PortSpec {
@@ -102,7 +82,9 @@ impl Ports {
             id,
             config,
             state,
+            interface: None,
             attached: None,
+            tap: None,
             settings: None,
             problem: None,
             leaving: None,
@@ -122,8 +104,9 @@ impl Ports {
     }
 
     pub(super) fn named(&self, name: &str) -> Result<PortId, UsageError> {
-        let found = self.all.iter().find(|port| port.config.name == name).map(|port| port.id);
-        found.ok_or_else(|| {
+        let configured = self.all.iter().find(|port| port.config.name == name);
+        let found = configured.or(self.all.iter().find(|port| port.interface_name() == name));
+        found.map(|port| port.id).ok_or_else(|| {
             no_such_port(name, self.all.iter().map(|port| port.config.name.as_str()))
         })
     }
@@ -139,11 +122,17 @@ impl Ports {
         })
     }
 
-    /// `None` while some port has yet to be attached.
-    pub(super) fn known_states(&self) -> Option<Vec<(Interface, InterfaceState)>> {
-        let known_state =
-            |attached: &Attached| Some((attached.interface.clone(), attached.polled?));
-        self.all.iter().map(|port| known_state(port.attached.as_ref()?)).collect()
+    pub(super) fn queries(&self) -> Vec<Query> {
+        let query = |port: &ManagedPort| Query {
+            id: port.id,
+            name: port.config.name.clone(),
+            ifindex: port.interface.as_ref().map(|interface| interface.index),
+        };
+        self.all.iter().map(query).collect()
+    }
+
+    pub(super) fn interface_names(&self) -> Vec<String> {
+        self.all.iter().map(|port| port.interface_name().to_owned()).collect()
     }
 
     pub(super) fn next_retirement(&self, now: Time) -> Option<Time> {
@@ -163,10 +152,13 @@ impl Ports {
     }
 
     /// The protocols make up for a message that is lost here, as for one lost on the wire.
-    pub(super) fn send(&mut self, id: PortId, frame: &[u8]) {
-        let attached = self.get(id).and_then(|port| port.attached.as_ref());
-        self.unsent +=
-            u64::from(attached.is_none_or(|attached| attached.socket.main.send(frame).is_err()));
+    pub(super) fn transmit(&mut self, node: &mut Node) {
+        while let Some((id, frame)) = node.poll_transmit() {
+            let attached = self.get(id).and_then(|port| port.attached.as_ref());
+            let is_sent =
+                attached.is_some_and(|attached| attached.socket.main.send(&frame).is_ok());
+            self.unsent += u64::from(!is_sent);
+        }
     }
 
     pub(super) fn handle_activated(&mut self, id: PortId, dataplane: &Dataplane) {
@@ -177,28 +169,39 @@ impl Ports {
             port.state = State::Active;
         }
     }
-
-    pub(super) fn handle_detached(&mut self, id: PortId) {
-        self.all.retain(|port| port.id != id || port.leaving.is_none());
-        if let Some(port) = self.all.iter_mut().find(|port| port.id == id) {
-            port.state = State::Detached { retry_at: Time::ZERO };
-        }
-    }
 }
 
 impl ManagedPort {
+    /// None unless it is attached.
     pub(super) fn ifindex(&self) -> Option<u32> {
-        Some(self.attached.as_ref()?.interface.index)
+        self.attached.as_ref().and(self.interface.as_ref()).map(|interface| interface.index)
     }
 
-    /// Completes a port that the dataplane has just attached to.
-    pub(super) fn connect(
+    pub(super) fn interface_name(&self) -> &str {
+        self.interface.as_ref().map_or(&self.config.name, |interface| &interface.name)
+    }
+
+    pub(super) fn adopt(
         &mut self,
         interface: Interface,
-        dataplane: &Dataplane,
+        attached: Attached,
         registry: &mio::Registry,
     ) -> Result<()> {
-        let attachment = dataplane.port(self.id).context("the port is not attached")?;
+        (self.state, self.problem, self.interface) = (State::Loading, None, Some(interface));
+        self.tap = Some(attached.tap.clone());
+        let socket = &self.attached.insert(attached).socket;
+        Ok(wake_on(registry, &socket.main, mio::Interest::READABLE)?)
+    }
+}
+
+impl Attached {
+    /// Completes a port that the dataplane has just attached to. It waits for the RTNL lock.
+    pub(super) fn connect(
+        id: PortId,
+        interface: &Interface,
+        dataplane: &Dataplane,
+    ) -> Result<Self> {
+        let attachment = dataplane.port(id).context("the port is not attached")?;
         let (name, tap) = (&interface.name, attachment.tap.name());
         exceptions::set_mac(tap, interface.mac.unwrap_or_default())
             .and_then(|()| exceptions::connect(tap, interface.index))
@@ -207,9 +210,6 @@ impl ManagedPort {
             })?;
         let socket = ProtocolSocket::open(interface.index)
             .with_context(|| format!("cannot listen on {name}"))?;
-        wake_on(registry, &socket.main, mio::Interest::READABLE)?;
-        self.attached = Some(Attached { interface, polled: None, socket, all_multicast: false });
-        (self.state, self.problem) = (State::Loading, None);
-        Ok(())
+        Ok(Self { socket, tap: attachment.tap.clone(), all_multicast: false })
     }
 }

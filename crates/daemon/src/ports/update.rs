@@ -1,4 +1,7 @@
 //! Moves each port on as its interface and its configuration change.
+//!
+//! Nothing here may wait for the RTNL lock. Questions go to the interface poller, and changes go
+//! through [`Daemon::run_blocking`].
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,68 +9,120 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use control::PortSettings;
 use control::config::Fanp;
-use dataplane::UsageKey;
 use dataplane::xdp::Destination;
+use dataplane::{PortId, RpFilter, UsageKey};
 use diagnostics::printable;
-use ipnet::Ipv4Net;
 use linux::exceptions;
-use linux::interface::{self, Interface, Sysctls};
-use shim_atm::{Label, LabelRange};
-use tracing::warn;
+use linux::interface::{self, Address, Interface};
+use tracing::{info, warn};
 
-use super::{ManagedPort, State, find, log, spec};
-use crate::interface_poller::InterfaceState;
+use super::{Attached, ManagedPort, State, log, spec};
+use crate::interface_poller::{HostState, InterfaceState};
 use crate::{DRAIN_TIME, Daemon, PendingRead};
 
 const RETRY: Duration = Duration::from_secs(5);
 
 impl Daemon {
     /// Brings every port into line with its interface and its configuration.
-    pub(crate) fn update_ports(&mut self) {
-        // Until this has succeeded, each heartbeat tries again.
-        let attached = self.ports.all.iter_mut().filter_map(|port| port.attached.as_mut());
-        attached.for_each(|attached| attached.polled = None);
-        let Ok(addresses) = interface::addresses() else { return };
-        for index in 0..self.ports.all.len() {
-            let Err(error) = self.update_port(index, &addresses) else { continue };
-            self.detach(index);
-            let port = &mut self.ports.all[index];
-            let problem = printable(&format!("{error:#}"));
-            if port.problem.replace(problem.clone()).as_ref() != Some(&problem) {
-                warn!("{}: left to Linux for now: {problem}", printable(&port.config.name));
+    pub(crate) fn update_ports(&mut self, host: HostState) {
+        self.node.routing_mut().set_multipath_hash(host.multipath_hash);
+        for (id, state) in host.ports {
+            let Some(index) = self.ports.all.iter().position(|port| port.id == id) else {
+                continue;
+            };
+            if let Err(error) =
+                state.and_then(|state| self.update_port(index, &state, &host.addresses))
+            {
+                self.leave_to_linux(index, &error);
             }
+        }
+        self.policy_monitor.set_ports(self.ports.interface_names());
+    }
+
+    /// Frames that XDP redirects to a port that can no longer send them are lost, so this does not
+    /// wait for the poller. Returns whether there may be more.
+    pub(crate) fn follow_xdp_features(&mut self) -> bool {
+        let Some(monitor) = &self.xdp_feature_monitor else { return false };
+        monitor.read(|ifindex, features| {
+            let port = self.ports.all.iter().find(|port| port.ifindex() == Some(ifindex));
+            if let Some(ManagedPort { id, interface: Some(interface), .. }) = port {
+                self.dataplane.set_takes_redirects(*id, features.takes_redirects(interface.mtu));
+                self.interface_poller.invalidate();
+            }
+        })
+    }
+
+    /// Another interface may have taken its name and index by the time that the poller looks.
+    pub(crate) fn handle_deleted(&mut self, id: PortId) {
+        if let Some(index) = self.ports.all.iter().position(|port| port.id == id) {
+            self.detach(index);
+            self.ports.all[index].interface = None;
         }
     }
 
     pub(crate) fn attach(&mut self, index: usize, interface: Interface) -> Result<()> {
-        let port = &mut self.ports.all[index];
-        self.dataplane.attach(spec(port.id, &interface))?;
+        let id = self.ports.all[index].id;
+        let attached = self.run_blocking(|dataplane| {
+            dataplane.attach(spec(id, &interface))?;
+            let attached = Attached::connect(id, &interface, dataplane);
+            let attachment = dataplane.port(id).filter(|_| attached.is_ok());
+            attachment.into_iter().for_each(|attachment| log::modes(attachment, &interface));
+            Ok(attached)
+        })?;
         self.mirror.refresh();
+        // Attaching may have changed its queues.
+        self.interface_poller.invalidate();
+        let port = &mut self.ports.all[index];
         port.state = State::Loading;
-        port.connect(interface, &self.dataplane, self.poll.registry())
+        port.adopt(interface, attached?, self.poll.registry())
     }
 
     pub(crate) fn detach(&mut self, index: usize) {
         let now = self.now();
-        let port = &mut self.ports.all[index];
-        if !matches!(port.state, State::Detached { .. } | State::Detaching) {
-            let id = port.id;
-            (port.state, port.attached, port.settings) = (State::Detaching, None, None);
-            self.node.set_port(id, None, now);
-            self.dataplane.detach(id);
-            self.mirror.refresh();
-            self.read(UsageKey::Nothing, PendingRead::Detached(id));
+        let port = &self.ports.all[index];
+        if matches!(port.state, State::Detached { .. } | State::Detaching) {
+            return;
         }
+        let id = port.id;
+        // A peer with offload must stop redirecting frames to a veth before its program goes.
+        let has_peer =
+            port.leaving.is_some() && self.node.routing().router().port(id).peer.is_some();
+        self.node.set_port(id, None, now);
+        self.ports.transmit(&mut self.node);
+        let port = &mut self.ports.all[index];
+        (port.state, port.settings) = (State::Detaching, None);
+        let attached = port.attached.take();
+        let detached = self.run_blocking(move |dataplane| {
+            std::thread::sleep(if has_peer { DRAIN_TIME } else { Duration::ZERO });
+            dataplane.detach(id);
+            drop(attached);
+            Ok(())
+        });
+        detached.unwrap_or_else(|_| self.dataplane.detach(id));
+        self.mirror.refresh();
+        self.read(UsageKey::Nothing, PendingRead::Detached(id));
+    }
+
+    /// The workers have given up the port's sockets.
+    pub(crate) fn handle_detached(&mut self, id: PortId) {
+        let Some(port) = self.ports.all.iter_mut().find(|port| port.id == id) else { return };
+        port.state = State::Detached { retry_at: Duration::ZERO };
+        let tap = port.tap.take();
+        // Without a thread, the TAP is closed here.
+        let _ = self.run_blocking(move |_| {
+            drop(tap);
+            Ok(())
+        });
+        self.interface_poller.invalidate();
     }
 
     /// The node has Linux's tables, so the workers will have them when they answer.
     pub(crate) fn activate_ports(&mut self) {
-        while let Some(port) = self.ports.all.iter_mut().find(|port| port.state == State::Loading) {
+        let is_loaded =
+            |port: &&mut ManagedPort| port.state == State::Loading && port.settings.is_some();
+        while let Some(port) = self.ports.all.iter_mut().find(is_loaded) {
             port.state = State::Activating;
             let id = port.id;
-            if let (Some(attachment), Some(attached)) = (self.dataplane.port(id), &port.attached) {
-                log::modes(attachment, &attached.interface);
-            }
             self.read(UsageKey::Nothing, PendingRead::Activate(id));
         }
     }
@@ -77,47 +132,102 @@ impl Daemon {
         self.ports
             .all
             .retain(|port| port.leaving.is_none() || !matches!(port.state, State::Detached { .. }));
+        let is_draining = self.node.is_reclaiming() || self.dataplane.is_backed_up();
         for index in 0..self.ports.all.len() {
             match &mut self.ports.all[index].leaving {
-                Some(due) if self.node.is_reclaiming() => *due = now + DRAIN_TIME,
+                Some(due) if is_draining => *due = now + DRAIN_TIME,
                 Some(due) if *due <= now => self.detach(index),
                 _ => {}
             }
         }
     }
 
-    fn update_port(&mut self, index: usize, addresses: &[(u32, Ipv4Net)]) -> Result<()> {
-        let now = self.now();
+    fn leave_to_linux(&mut self, index: usize, error: &anyhow::Error) {
+        self.detach(index);
         let port = &mut self.ports.all[index];
-        let interface = find(&port.config.name)?;
+        let problem = printable(&format!("{error:#}"));
+        if port.problem.replace(problem.clone()).as_ref() != Some(&problem) {
+            warn!("{}: left to Linux for now: {problem}", printable(&port.config.name));
+        }
+    }
+
+    fn update_port(
+        &mut self,
+        index: usize,
+        state: &InterfaceState,
+        addresses: &[Address],
+    ) -> Result<()> {
+        let (now, interface) = (self.now(), &state.interface);
+        if self.ports.with_ifindex(interface.index).is_some_and(|id| id != self.ports.all[index].id)
+        {
+            bail!("{} is another port's interface", interface.name);
+        }
         self.dataplane.check_mtu(&interface.name, interface.mtu)?;
+        let port = &mut self.ports.all[index];
         match port.state {
             State::Detached { retry_at } if retry_at <= now && port.leaving.is_none() => {
                 port.state = State::Detached { retry_at: now + RETRY };
-                self.attach(index, interface.clone())?;
+                return self.attach(index, interface.clone());
             }
             State::Detached { .. } | State::Detaching => return Ok(()),
             State::Loading | State::Activating | State::Active => {}
         }
+        self.follow_interface(index, state)?;
+        self.set_destinations(index, addresses)?;
 
+        let (now, port) = (self.now(), &mut self.ports.all[index]);
+        if self.config.offload {
+            let takes_redirects = state.xdp_features.takes_redirects(interface.mtu);
+            self.dataplane.set_takes_redirects(port.id, takes_redirects);
+        }
+        let settings = port.settings_for(state, addresses);
+        if port.settings.as_ref() != Some(&settings) {
+            log::changes(port.settings.as_ref(), &settings);
+            self.node.set_port(port.id, Some(settings.clone()), now);
+            port.settings = Some(settings);
+        }
+        Ok(())
+    }
+
+    /// Fails if the port has to be attached again.
+    fn follow_interface(&mut self, index: usize, state: &InterfaceState) -> Result<()> {
+        let (port, new) = (&mut self.ports.all[index], &state.interface);
+        let (Some(old), Some(attachment)) =
+            (port.interface.replace(new.clone()), self.dataplane.port_mut(port.id))
+        else {
+            return Ok(());
+        };
+        if new.index != old.index || !new.has_xdp_program {
+            bail!("{} was created anew", new.name);
+        }
+        if state.queues != attachment.queues {
+            bail!("the number of its queues has changed");
+        }
+        if new.name != old.name {
+            info!(
+                "{}: its interface is now called {}",
+                printable(&port.config.name),
+                printable(&new.name)
+            );
+            attachment.name.clone_from(&new.name);
+        }
+        if new.mac != old.mac {
+            let tap = attachment.tap.name().to_owned();
+            self.run_blocking(|_| Ok(exceptions::set_mac(&tap, new.mac.unwrap_or_default())?))?;
+        }
+        Ok(())
+    }
+
+    /// Tells the XDP program which frames are this host's, and the NIC to let in multicast.
+    fn set_destinations(&mut self, index: usize, addresses: &[Address]) -> Result<()> {
         let port = &mut self.ports.all[index];
         let (Some(attached), Some(attachment)) =
             (&mut port.attached, self.dataplane.port_mut(port.id))
         else {
             return Ok(());
         };
-        if interface.index != attached.interface.index || !attachment.is_attached() {
-            bail!("{} was created anew", interface.name);
-        }
-        let polled = *attached.polled.insert(InterfaceState::of(&interface)?);
-        if polled.queues != attachment.queues {
-            bail!("the number of its queues has changed");
-        }
-        if interface.mac != attached.interface.mac {
-            exceptions::set_mac(attachment.tap.name(), interface.mac.unwrap_or_default())?;
-        }
         let groups = self.config.multicast.iter().filter(|route| route.from == port.config.name);
-        let local = addresses.iter().map(|(_, net)| (net.addr(), Destination::Local));
+        let local = addresses.iter().map(|address| (address.net.addr(), Destination::Local));
         let destinations: BTreeMap<_, _> =
             groups.clone().map(|route| (route.group, Destination::Group)).chain(local).collect();
         attachment
@@ -125,49 +235,31 @@ impl Daemon {
             .context("cannot tell the XDP program this host's addresses")?;
         attachment.set_sfl(port.config.sfl);
         if !attached.all_multicast && (groups.count() > 0 || port.config.fanp != Fanp::Off) {
-            attached.socket.main.receive_all_multicast()?;
             attached.all_multicast = true;
+            let socket = attached.socket.main.clone();
+            self.run_blocking(|_| Ok(socket.receive_all_multicast()?))?;
         }
-        if self.config.offload {
-            self.dataplane.set_takes_redirects(port.id, polled.takes_redirects);
-        }
-
-        let settings = port.settings_for(&interface, polled.sysctls, addresses);
-        if port.settings.as_ref() != Some(&settings) {
-            log::changes(port.settings.as_ref(), &settings);
-            self.node.set_port(port.id, Some(settings.clone()), now);
-            port.settings = Some(settings);
-        }
-        port.attached.iter_mut().for_each(|attached| attached.interface = interface.clone());
         Ok(())
     }
 }
 
 impl ManagedPort {
-    fn settings_for(
-        &self,
-        interface: &Interface,
-        sysctls: Sysctls,
-        addresses: &[(u32, Ipv4Net)],
-    ) -> PortSettings {
-        let mut config = self.config.clone();
-        if self.leaving.is_some() {
-            // With no label left to hand out, the node reclaims those that it has.
-            config.labels = LabelRange { min: Label::from_bits(1), max: Label::from_bits(1) };
-        }
+    fn settings_for(&self, state: &InterfaceState, addresses: &[Address]) -> PortSettings {
+        let InterfaceState { interface, sysctls, .. } = state;
+        let own = interface.own_addresses(addresses);
         PortSettings {
-            config,
+            config: self.config.clone(),
             up: interface.running,
             mac: interface.mac.unwrap_or_default(),
             mtu: interface.mtu.try_into().unwrap_or(u16::MAX),
-            addresses: addresses
-                .iter()
-                .filter(|(on, _)| *on == interface.index)
-                .map(|(_, net)| *net)
-                .collect(),
             forwarding: sysctls.forwarding,
-            rp_filter: sysctls.rp_filter,
+            rp_filter: match sysctls.rp_filter {
+                // So Linux treats an interface without an address.
+                RpFilter::Loose if own.is_empty() => RpFilter::Strict,
+                other => other,
+            },
             send_redirects: sysctls.send_redirects,
+            addresses: if own.is_empty() { interface::loopback_addresses(addresses) } else { own },
         }
     }
 }
