@@ -9,11 +9,23 @@ use crate::support::*;
 
 #[test]
 fn tells_the_whole_story_within_100_columns_and_cleans_up() -> Result<()> {
-    let demo = start(&mut cutthru(&["demo"]))?;
+    tells_the_story(&["demo"], "AF_XDP, copying")
+}
+
+#[test]
+fn tells_it_with_offload_too() -> Result<()> {
+    tells_the_story(&["demo", "--offload"], "the XDP program")
+}
+
+fn tells_the_story(arguments: &[&str], forwarder: &str) -> Result<()> {
+    let demo = start(&mut cutthru(arguments))?;
     let prefix = prefix(&demo);
     let story = Outcome::wait(demo)?.success();
     let mut rest = story.as_str();
-    for stage in ["IFMP is up", "looks up the route", "Redirect", "swap", "swapped", "intact"] {
+    let story_stages =
+        ["IFMP is up", "looks up the route", "Redirect", "swap", forwarder, "intact"];
+    let rates = ["Linux ", "million", "on AF_XDP", "million", "--offload", "million"];
+    for stage in story_stages.into_iter().chain(rates) {
         rest = rest.split_once(stage).unwrap_or_else(|| panic!("no {stage:?} in:\n{story}")).1;
     }
     assert!(story.lines().all(|line| line.chars().count() <= 100), "{story}");

@@ -2,6 +2,7 @@
 //!
 //! Every label and count on the screen is what a node answered to `cutthru show`.
 
+mod rates;
 mod screen;
 
 use std::env;
@@ -28,6 +29,9 @@ pub struct Args {
     /// A configuration for the three nodes, in place of the defaults
     #[arg(short, long, value_name = "FILE")]
     config: Option<PathBuf>,
+    /// Tell the story with the nodes forwarding in XDP, as with `offload = true`
+    #[arg(long)]
+    offload: bool,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -36,14 +40,16 @@ pub fn run(args: Args) -> Result<()> {
     let lab = Lab::build(Topology::chain(3), &env::current_exe()?)?;
     let demo = Demo { lab, screen: &screen };
     demo.introduce()?;
-    demo.start_nodes(&config)?;
+    demo.start_nodes(&config, args.offload)?;
     let datagrams = demo.stream_udp()?;
     let bytes = demo.transfer_tcp()?;
     demo.report()?;
     drop(demo);
     let (datagrams, megabytes) = (grouped(datagrams), bytes / MEGABYTE);
     screen.heading(&format!("All {datagrams} datagrams and {megabytes} MB arrived intact."))?;
-    screen.text("The namespaces are gone. `cutthru lab up` builds the same network to play with.")
+    screen
+        .text("The namespaces are gone. `cutthru lab up` builds the same network to play with.")?;
+    rates::compare(&screen)
 }
 
 struct Demo<'a> {
@@ -61,9 +67,9 @@ impl Demo<'_> {
         self.screen.text(&format!("   {from}{to:>59}"))
     }
 
-    fn start_nodes(&self, config: &str) -> Result<()> {
+    fn start_nodes(&self, config: &str, offload: bool) -> Result<()> {
         self.screen.heading("1. The switches find each other")?;
-        self.lab.start(config)?;
+        if offload { self.lab.start_offloaded(config) } else { self.lab.start(config) }?;
         let mut waiting: Vec<_> = self.lab.adjacencies().collect();
         wait_within(STEP_TIMEOUT, "the switches to find each other", || {
             for (node, peer) in std::mem::take(&mut waiting) {
@@ -142,16 +148,20 @@ impl Demo<'_> {
 
     fn report(&self) -> Result<()> {
         self.screen.heading("Packets, as each switch counted them")?;
-        self.screen.table_header(COUNTERS, "AF_XDP mode")?;
+        self.screen.table_header(COUNTERS, "forwarded by")?;
         for node in self.lab.nodes() {
             let counters = node.counters()?;
             let counts = COUNTERS.map(|name| counters.get(name).copied().unwrap_or_default());
             let port = node.port_statuses()?.pop().context("a node has no port")?;
-            let copying = if port.zero_copy { "zero-copy" } else { "copy" };
+            let way = match (port.offload, port.zero_copy) {
+                (true, _) => "the XDP program",
+                (false, true) => "AF_XDP, zero-copy",
+                (false, false) => "AF_XDP, copying",
+            };
             self.screen.table_row(
                 node.name(),
                 counts,
-                &format!("{copying}, {} XDP", port.xdp_mode),
+                &format!("{way} ({} XDP)", port.xdp_mode),
             )?;
         }
         ensure!(self.lab["core"].counter("swapped")? > 0, "nothing was switched");
