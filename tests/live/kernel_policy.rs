@@ -130,3 +130,27 @@ fn a_reload_refuses_a_port_that_has_policy() -> Result<()> {
 fn ping(from: &Member, to: &Member) -> Result<()> {
     from.namespace().run(&format!("ping -c 1 -W 30 {}", to.address())).map(drop)
 }
+
+#[test]
+fn a_bpf_program_on_a_port_or_a_transit_hook_is_refused_in_its_own_namespace_alone() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let (core, scratch) = (&lab["core"], tempfile::tempdir()?);
+    let attach = scratch.path().join("attach_bpf");
+    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/attach_bpf.c");
+    Outcome::of(std::process::Command::new("cc").arg(source).arg("-o").arg(&attach))?.success();
+    for (place, name) in [
+        (["tcx-ingress", "eth1"], "tcx/ingress dev eth1"),
+        (["tcx-egress", "eth2"], "tcx/egress dev eth2"),
+        (["netfilter", "0"], "netfilter hook prerouting"),
+        (["netfilter", "2"], "netfilter hook forward"),
+    ] {
+        let mut run = core.namespace().command(&attach);
+        run.args(place).args(["timeout", "60", PROGRAM, "run", "eth1", "eth2"]);
+        Outcome::of(&mut run)?.assert_refusal(1, &[name, "--bypass-kernel-policy"]);
+    }
+    // One on the input hook, and one on the forward hook of another namespace.
+    let mut run = lab["host1"].namespace().command(&attach);
+    run.args(["netfilter", "2", "ip", "netns", "exec", core.namespace().name()]).arg(&attach);
+    core.spawn_command(run.args(["netfilter", "1", PROGRAM, "run", "eth1", "eth2"]))?;
+    core.wait_until_forwarding()
+}

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod bpf;
 mod ethtool;
 mod iptables;
 mod packet;
@@ -11,6 +12,7 @@ mod tap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
+pub use bpf::{NetfilterLink, Tcx};
 pub use ethtool::{DriverSettings, Ethtool};
 pub use iptables::LegacyTable;
 pub use packet::{Instruction, PacketSocket, claim_ip_protocol};

@@ -1,12 +1,14 @@
 //! Finds the kernel policy that forwarded traffic would bypass.
 //!
-//! A datagram forwarded by AF_XDP meets no netfilter hook, IPsec policy, routing rule or queueing
-//! discipline. Each submodule reads one of those from the kernel, and leaves out only what cannot
-//! apply to transit IPv4. Whatever is in doubt is reported.
+//! A datagram that we forward meets no netfilter hook, IPsec policy, routing rule, tc program
+//! or queueing discipline. Each submodule reads one kind of policy from the kernel, and leaves out
+//! only what cannot apply to transit IPv4. Whatever is in doubt is reported.
 
+mod bpf;
 mod ip_rules;
 mod ipsec;
 mod iptables;
+mod ipvs;
 mod modules;
 mod nftables;
 mod tc;
@@ -39,6 +41,8 @@ pub fn find(ports: &[String]) -> anyhow::Result<Vec<Finding>> {
     findings.extend(named("IPsec policies", ipsec::find())?);
     findings.extend(named("routing rules", ip_rules::find())?);
     findings.extend(named("traffic control", tc::find(&ports))?);
+    findings.extend(named("IPVS", ipvs::find())?);
+    findings.extend(named("BPF programs", bpf::find(&ports))?);
     findings.sort();
     findings.dedup();
     Ok(findings)
