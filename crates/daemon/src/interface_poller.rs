@@ -8,7 +8,7 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::{Context, Result, bail};
-use dataplane::sys::Ethtool;
+use dataplane::sys::{DriverSettings, Ethtool};
 use dataplane::{MultipathHash, PortId};
 use linux::interface::{self, Address, Interface, Sysctls};
 use linux::xdp_features::XdpFeatures;
@@ -20,6 +20,8 @@ pub(crate) struct Query {
     pub(crate) name: String,
     /// The interface that it last had. The port stays with that, whatever it is now called.
     pub(crate) ifindex: Option<u32>,
+    /// Look for VLAN interfaces on it, which takes a list of all interfaces.
+    pub(crate) look_for_vlans: bool,
 }
 
 /// One answer of the thread.
@@ -32,7 +34,8 @@ pub(crate) struct HostState {
 pub(crate) struct InterfaceState {
     pub(crate) interface: Interface,
     pub(crate) sysctls: Sysctls,
-    pub(crate) queues: u32,
+    pub(crate) driver: DriverSettings,
+    pub(crate) has_vlans: bool,
     pub(crate) xdp_features: XdpFeatures,
 }
 
@@ -118,11 +121,12 @@ impl InterfaceState {
         let mut interface = find(&query.name, query.ifindex)?;
         loop {
             let sysctls = interface.sysctls();
-            let queues = Ethtool::open().and_then(|ethtool| ethtool.queues(&interface.name));
+            let driver = Ethtool::open().and_then(|ethtool| ethtool.settings(&interface.name));
+            let has_vlans = query.look_for_vlans && interface.has_vlans()?;
             let xdp_features = XdpFeatures::of(interface.index);
             let before = std::mem::replace(&mut interface, find(&query.name, query.ifindex)?);
             if (before.index, &before.name) == (interface.index, &interface.name) {
-                return Ok(Self { interface, sysctls, queues: queues?, xdp_features });
+                return Ok(Self { interface, sysctls, driver: driver?, has_vlans, xdp_features });
             }
         }
     }

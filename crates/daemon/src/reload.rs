@@ -25,6 +25,7 @@ impl Daemon {
 
         let now = self.now();
         for port in &mut self.ports.all {
+            port.forget_failures();
             let is_named = |name| new.ports.iter().find(|kept| kept.name == name);
             match is_named(port.config.name.as_str()).or(is_named(port.interface_name())).cloned() {
                 Some(kept) => port.config = kept,

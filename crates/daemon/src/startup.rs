@@ -11,9 +11,8 @@ use api::{Request, Socket};
 use control::config::{Config, Poll, ZeroCopy};
 use control::{Node, Options, Time};
 use dataplane::PortId;
-use dataplane::xdp::{Dataplane, Settings};
+use dataplane::xdp::{Attachment, Dataplane, Settings};
 use diagnostics::UsageError;
-use linux::interface::Interface;
 use linux::mirror::{Mirror, Solicitor};
 use linux::privileges;
 use linux::xdp_features::XdpFeatureMonitor;
@@ -55,6 +54,11 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         claims.into_iter().collect::<Result<_, _>>().context("cannot open a raw socket")?;
     let mut ports = Ports::new(claims);
     for ((id, port), interface) in (0..).map(PortId).zip(&config.ports).zip(&interfaces) {
+        if dataplane.port(id).is_some_and(Attachment::hides_vlan_tags)
+            && !parameters.bypass_kernel_policy
+        {
+            ports::check_hidden_tags(interface, interface.has_vlans()?)?;
+        }
         let attached = Attached::connect(id, interface, &dataplane)?;
         ports.insert(id, port.clone()).adopt(interface.clone(), attached, poll.registry())?;
     }
@@ -71,7 +75,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         wake_on(poll.registry(), monitor, Interest::READABLE)?;
     }
     policy_monitor.watch().context("cannot start a thread")?;
-    log_modes(&dataplane, &interfaces, &config);
+    log_modes(&dataplane, &config);
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
     Ok(Daemon {
         node: Node::new(&config, options),
@@ -110,10 +114,9 @@ pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError>
     Ok(config)
 }
 
-fn log_modes(dataplane: &Dataplane, interfaces: &[Interface], config: &Config) {
-    for (id, interface) in (0..).map(PortId).zip(interfaces) {
-        dataplane.port(id).into_iter().for_each(|port| ports::log_modes(port, interface));
-    }
+fn log_modes(dataplane: &Dataplane, config: &Config) {
+    let ids = (0..).map(PortId).take(config.ports.len());
+    ids.filter_map(|id| dataplane.port(id)).for_each(ports::log_modes);
     let layout = dataplane.layout();
     if layout.ring_size < dataplane::xdp::RING_SIZE {
         warn!(

@@ -122,7 +122,7 @@ impl Attachment {
     /// Turns the driver's VLAN stripping off, if it can, until the port is detached.
     fn keep_vlan_tags(&mut self) {
         // With these it is the peer or the link below that takes a tag out, whatever they are told.
-        if !matches!(self.driver.as_str(), "veth" | "macvlan" | "ipvlan") {
+        if !matches!(self.driver.as_str(), "veth" | "macvlan" | "ipvlan" | "bridge") {
             let result = StrippingOff::new(self.ifindex);
             self.hides_vlan_tags = result.is_err();
             self.stripping_off = result.ok().flatten();

@@ -49,6 +49,29 @@ fn queues_that_are_added_later_are_bound_too() -> Result<()> {
     assert_every_flow_is_routed(&lab)
 }
 
+#[test]
+fn a_port_that_stops_sending_is_counted_and_bound_anew() -> Result<()> {
+    let mut topology = Topology::chain(1);
+    topology.links[1].bridged = true;
+    let lab = TestLab::running(topology, "")?;
+    let (core, bridge) = (&lab["core"], lab.bridge(1).expect("the link is bridged"));
+    assert_every_flow_is_routed(&lab)?;
+    // A frame is complete only when the bridge lets go of it.
+    bridge.run("ethtool -K port1 gro off")?;
+    bridge.run("tc qdisc add dev port2 root tbf rate 8bit burst 1600 limit 10m")?;
+    let sender = lab["host1"].namespace().enter(|| std::net::UdpSocket::bind("0.0.0.0:0"))?;
+    wait_until("the stall to be noticed", || {
+        sender.send_to(&[0; 1000], (lab["host2"].address(), 9))?;
+        Ok(core.log().contains("eth2: left to Linux for now: its driver has stopped sending"))
+    })?;
+    assert_eq!(core.counter("tx_stalls")?, 1);
+    bridge.run("tc qdisc delete dev port2 root")?;
+    assert_every_flow_is_routed(&lab)?;
+    let counters = core.counters()?;
+    assert_eq!(counters["buffers_free"] + counters["buffers_in_rings"], counters["buffers"]);
+    Ok(())
+}
+
 /// Each socket costs the kernel a record of every buffer, so their number must not grow as well.
 #[test]
 fn thirty_two_queues_share_as_many_buffers_as_eight() -> Result<()> {

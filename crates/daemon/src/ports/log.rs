@@ -1,15 +1,12 @@
 //! What the operator is told about a port, with the remedy where something is amiss.
 
 use control::PortSettings;
-use dataplane::sys::Ethtool;
 use dataplane::xdp::Attachment;
 use diagnostics::printable;
-use linux::interface::Interface;
 use tracing::{info, warn};
 
 /// Says which modes the kernel granted, and what would make them better.
-/// It asks the driver, and so waits for the RTNL lock.
-pub(crate) fn modes(port: &Attachment, interface: &Interface) {
+pub(crate) fn modes(port: &Attachment) {
     let (name, copy) =
         (printable(&port.name), if port.zero_copy { "zero-copy" } else { "copy mode" });
     info!("{name}: {} XDP, AF_XDP in {copy}, {} queue(s)", port.mode, port.queues);
@@ -17,24 +14,19 @@ pub(crate) fn modes(port: &Attachment, interface: &Interface) {
         let remedy = match (port.driver.as_str(), error.raw_os_error()) {
             (_, Some(libc::EOPNOTSUPP)) => "the driver has none",
             ("veth", Some(libc::ENOSPC)) => "give it as many RX queues as its peer has TX queues",
+            ("hv_netvsc", _) => "no setting changes that",
             ("ena", _) => "halve its channels with `ethtool -L`, and keep the MTU at or below 3498",
             ("virtio_net", _) => "turn off guest offloads in the hypervisor, or lower the MTU",
             _ => "a lower MTU or fewer queues may help; see `dmesg`",
         };
         warn!("{name}: generic XDP is slow, but native XDP was refused ({error}): {remedy}");
     }
-    // On veth it is the sender that keeps a tag outside the frame, and we cannot ask it.
-    let (hides_tags, remedy) = match port.driver.as_str() {
-        "veth" => (interface.has_vlans(), "`ethtool -K PEER txvlan off` on its peer".to_owned()),
-        _ => (
-            Ethtool::open().and_then(|ethtool| ethtool.strips_vlan_tags(&port.name)),
-            format!("`ethtool -K {name} rxvlan off`"),
-        ),
-    };
-    if hides_tags.unwrap_or(false) {
-        warn!(
-            "{name}: the driver hides VLAN tags from XDP, so tagged traffic passes for untagged; if the link carries any, run {remedy}"
-        );
+    if port.hides_vlan_tags() {
+        let remedy = match port.driver.as_str() {
+            "veth" => "; if the link carries any, run `ethtool -K PEER txvlan off` on its peer",
+            _ => "",
+        };
+        warn!("{name}: XDP cannot see VLAN tags here, so tagged frames pass for untagged{remedy}");
     }
 }
 

@@ -1,7 +1,9 @@
 //! The life of a port: attached when its interface is there and usable, left to Linux when not.
 
+mod backoff;
 mod log;
 mod update;
+mod vlan;
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -10,14 +12,16 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow};
 use api::no_such_port;
 use control::{Node, PortSettings, Time, config};
-use dataplane::sys::Tap;
+use dataplane::sys::{DriverSettings, Tap};
 use dataplane::xdp::{Dataplane, PortSpec};
 use dataplane::{MAX_PORTS, PortId};
 use diagnostics::UsageError;
 use linux::exceptions;
 use linux::interface::Interface;
 
+use self::backoff::Backoff;
 pub(crate) use self::log::modes as log_modes;
+pub(crate) use self::vlan::check_hidden_tags;
 use super::interface_poller::Query;
 use super::protocol_socket::ProtocolSocket;
 use super::wake_on;
@@ -35,6 +39,9 @@ pub(super) struct ManagedPort {
     pub(super) id: PortId,
     pub(super) config: config::PortConfig,
     state: State,
+    backoff: Backoff<Conditions>,
+    /// As found when it was last attached.
+    hides_vlan_tags: bool,
     /// Its interface, as last seen. It may have been renamed since it was configured.
     pub(super) interface: Option<Interface>,
     attached: Option<Attached>,
@@ -52,13 +59,21 @@ pub(super) struct Attached {
     socket: ProtocolSocket,
     tap: Arc<Tap>,
     all_multicast: bool,
+    hides_vlan_tags: bool,
+}
+
+/// What decides whether attaching succeeds. After a change to it, another attempt is worth making.
+#[derive(Debug, PartialEq, Eq)]
+struct Conditions {
+    ifindex: u32,
+    mtu: u32,
+    has_xdp_program: bool,
+    driver: DriverSettings,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    Detached {
-        retry_at: Time,
-    },
+    Detached,
     /// Waiting for its settings, and the routes through it, to be read.
     Loading,
     Activating,
@@ -77,11 +92,12 @@ impl Ports {
     }
 
     pub(super) fn insert(&mut self, id: PortId, config: config::PortConfig) -> &mut ManagedPort {
-        let state = State::Detached { retry_at: Time::ZERO };
         self.all.push_mut(ManagedPort {
             id,
             config,
-            state,
+            state: State::Detached,
+            backoff: Backoff::new(),
+            hides_vlan_tags: false,
             interface: None,
             attached: None,
             tap: None,
@@ -118,7 +134,7 @@ impl Ports {
     /// No port is on its way in or out.
     pub(super) fn are_settled(&self) -> bool {
         self.all.iter().all(|port| {
-            port.leaving.is_none() && matches!(port.state, State::Active | State::Detached { .. })
+            port.leaving.is_none() && matches!(port.state, State::Active | State::Detached)
         })
     }
 
@@ -127,6 +143,7 @@ impl Ports {
             id: port.id,
             name: port.config.name.clone(),
             ifindex: port.interface.as_ref().map(|interface| interface.index),
+            look_for_vlans: port.hides_vlan_tags,
         };
         self.all.iter().map(query).collect()
     }
@@ -181,6 +198,12 @@ impl ManagedPort {
         self.interface.as_ref().map_or(&self.config.name, |interface| &interface.name)
     }
 
+    /// Lets a port that is left to Linux be tried again at once.
+    pub(super) fn forget_failures(&mut self) {
+        self.backoff = Backoff::new();
+        self.hides_vlan_tags &= self.attached.is_some();
+    }
+
     pub(super) fn adopt(
         &mut self,
         interface: Interface,
@@ -188,7 +211,7 @@ impl ManagedPort {
         registry: &mio::Registry,
     ) -> Result<()> {
         (self.state, self.problem, self.interface) = (State::Loading, None, Some(interface));
-        self.tap = Some(attached.tap.clone());
+        (self.tap, self.hides_vlan_tags) = (Some(attached.tap.clone()), attached.hides_vlan_tags);
         let socket = &self.attached.insert(attached).socket;
         Ok(wake_on(registry, &socket.main, mio::Interest::READABLE)?)
     }
@@ -210,6 +233,7 @@ impl Attached {
             })?;
         let socket = ProtocolSocket::open(interface.index)
             .with_context(|| format!("cannot listen on {name}"))?;
-        Ok(Self { socket, tap: attachment.tap.clone(), all_multicast: false })
+        let hides_vlan_tags = attachment.hides_vlan_tags();
+        Ok(Self { socket, tap: attachment.tap.clone(), all_multicast: false, hides_vlan_tags })
     }
 }

@@ -9,18 +9,16 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use control::PortSettings;
 use control::config::Fanp;
-use dataplane::xdp::Destination;
+use dataplane::xdp::{Destination, Stall};
 use dataplane::{PortId, RpFilter, UsageKey};
 use diagnostics::printable;
 use linux::exceptions;
 use linux::interface::{self, Address, Interface};
 use tracing::{info, warn};
 
-use super::{Attached, ManagedPort, State, log, spec};
+use super::{Attached, Conditions, ManagedPort, State, check_hidden_tags, log, spec};
 use crate::interface_poller::{HostState, InterfaceState};
 use crate::{DRAIN_TIME, Daemon, PendingRead};
-
-const RETRY: Duration = Duration::from_secs(5);
 
 impl Daemon {
     /// Brings every port into line with its interface and its configuration.
@@ -57,6 +55,7 @@ impl Daemon {
         if let Some(index) = self.ports.all.iter().position(|port| port.id == id) {
             self.detach(index);
             self.ports.all[index].interface = None;
+            self.ports.all[index].forget_failures();
         }
     }
 
@@ -66,7 +65,7 @@ impl Daemon {
             dataplane.attach(spec(id, &interface))?;
             let attached = Attached::connect(id, &interface, dataplane);
             let attachment = dataplane.port(id).filter(|_| attached.is_ok());
-            attachment.into_iter().for_each(|attachment| log::modes(attachment, &interface));
+            attachment.into_iter().for_each(log::modes);
             Ok(attached)
         })?;
         self.mirror.refresh();
@@ -80,7 +79,7 @@ impl Daemon {
     pub(crate) fn detach(&mut self, index: usize) {
         let now = self.now();
         let port = &self.ports.all[index];
-        if matches!(port.state, State::Detached { .. } | State::Detaching) {
+        if matches!(port.state, State::Detached | State::Detaching) {
             return;
         }
         let id = port.id;
@@ -106,7 +105,7 @@ impl Daemon {
     /// The workers have given up the port's sockets.
     pub(crate) fn handle_detached(&mut self, id: PortId) {
         let Some(port) = self.ports.all.iter_mut().find(|port| port.id == id) else { return };
-        port.state = State::Detached { retry_at: Duration::ZERO };
+        port.state = State::Detached;
         let tap = port.tap.take();
         // Without a thread, the TAP is closed here.
         let _ = self.run_blocking(move |_| {
@@ -131,7 +130,7 @@ impl Daemon {
         let now = self.now();
         self.ports
             .all
-            .retain(|port| port.leaving.is_none() || !matches!(port.state, State::Detached { .. }));
+            .retain(|port| port.leaving.is_none() || !matches!(port.state, State::Detached));
         let is_draining = self.node.is_reclaiming() || self.dataplane.is_backed_up();
         for index in 0..self.ports.all.len() {
             match &mut self.ports.all[index].leaving {
@@ -164,12 +163,16 @@ impl Daemon {
         }
         self.dataplane.check_mtu(&interface.name, interface.mtu)?;
         let port = &mut self.ports.all[index];
+        if port.hides_vlan_tags && !self.parameters.bypass_kernel_policy {
+            check_hidden_tags(interface, state.has_vlans)?;
+        }
+        let &Interface { index: ifindex, mtu, has_xdp_program, .. } = interface;
+        let conditions = Conditions { ifindex, mtu, has_xdp_program, driver: state.driver };
         match port.state {
-            State::Detached { retry_at } if retry_at <= now && port.leaving.is_none() => {
-                port.state = State::Detached { retry_at: now + RETRY };
+            State::Detached if port.leaving.is_none() && port.backoff.permit(now, conditions) => {
                 return self.attach(index, interface.clone());
             }
-            State::Detached { .. } | State::Detaching => return Ok(()),
+            State::Detached | State::Detaching => return Ok(()),
             State::Loading | State::Activating | State::Active => {}
         }
         self.follow_interface(index, state)?;
@@ -200,8 +203,13 @@ impl Daemon {
         if new.index != old.index || !new.has_xdp_program {
             bail!("{} was created anew", new.name);
         }
-        if state.queues != attachment.queues {
-            bail!("the number of its queues has changed");
+        if let Some(reason) = attachment.outdated_by(&state.driver) {
+            bail!(reason);
+        }
+        match attachment.stall() {
+            Some(Stall::Tx) => bail!("its driver has stopped sending our frames"),
+            Some(Stall::Rx) => bail!("its driver has lost the buffers to receive into"),
+            None => {}
         }
         if new.name != old.name {
             info!(
