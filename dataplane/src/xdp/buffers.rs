@@ -28,6 +28,11 @@ const UNLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(5);
 /// What a frame may have beyond its MTU: the Ethernet header, and room for one tag.
 pub(super) const FRAME_OVERHEAD: usize = ethernet::HEADER_LEN + 4;
+/// The kernel binds in zero-copy only with room for a second tag and the frame check sequence too.
+const ZERO_COPY_OVERHEAD: usize = FRAME_OVERHEAD + 8;
+/// Above about this MTU ice splits a frame that would fit one chunk.
+const SURELY_ONE_CHUNK: usize = 3400;
+pub(super) const CHOOSE_AGAIN: &str = "restart cutthru, so that it can choose the mode again";
 
 /// One UMEM for each worker.
 #[derive(Debug)]
@@ -60,12 +65,18 @@ impl Buffers {
             zero_copy,
             multi_buffer,
         };
-        let fits = |layout: &Layout| mtu + FRAME_OVERHEAD <= max_frame(layout);
+        let fits = |layout: &Layout| mtu <= max_mtu(layout);
 
         if try_zero_copy && !ports.is_empty() {
-            let multi_buffer = !fits(&layout(true, false, ZERO_COPY_CHUNK));
-            let layout = layout(true, multi_buffer, ZERO_COPY_CHUNK);
-            match (Self::open_fitting(layout, ports, workers), required) {
+            let one_chunk = layout(true, false, ZERO_COPY_CHUNK);
+            let first = Layout { multi_buffer: mtu > SURELY_ONE_CHUNK, ..one_chunk };
+            let opened = match Self::open_fitting(first, ports, workers) {
+                Err(_) if first.multi_buffer && fits(&one_chunk) => {
+                    Self::open_fitting(one_chunk, ports, workers)
+                }
+                opened => opened,
+            };
+            match (opened, required) {
                 (Err(Error::Bind { port, cause, .. }), Some(_)) => {
                     let reason = format!("its driver refused ({cause})");
                     return Err(Error::NoZeroCopy { port, reason });
@@ -85,7 +96,7 @@ impl Buffers {
     }
 
     pub(super) fn check_mtu(&self, port: &str, mtu: u32) -> Result<(), Error> {
-        let max = max_frame(&self.layout) - FRAME_OVERHEAD;
+        let max = max_mtu(&self.layout);
         if mtu as usize <= max {
             Ok(())
         } else {
@@ -150,7 +161,7 @@ impl Buffers {
             match self.umems[queue as usize % self.umems.len()].bind(port, queue) {
                 Err(cause) if cause.kind() != io::ErrorKind::ResourceBusy => {
                     let remedy = match self.anchors.is_empty() {
-                        true => "restart cutthru, so that it can choose the mode again",
+                        true => CHOOSE_AGAIN,
                         false => "see `dmesg` for the driver's reason",
                     };
                     return Err(Error::Bind { port: port.to_owned(), queue, cause, remedy });
@@ -223,6 +234,10 @@ impl Buffers {
         let queues = ports.iter().zip(demands).map(&mut bind).collect::<Result<_, _>>()?;
         Ok((buffers, pools, queues))
     }
+}
+
+fn max_mtu(layout: &Layout) -> usize {
+    max_frame(layout) - if layout.zero_copy { ZERO_COPY_OVERHEAD } else { FRAME_OVERHEAD }
 }
 
 fn register(layout: Layout, workers: usize) -> io::Result<(Vec<Umem>, Vec<Pool>)> {

@@ -5,6 +5,7 @@
 mod buffers;
 mod channel;
 pub mod direct;
+mod drivers;
 mod error;
 pub(crate) mod layout;
 pub(crate) mod map;
@@ -111,12 +112,11 @@ impl Dataplane {
         let offload = offload.transpose().map_err(Error::Load)?;
         let attach = |spec| Attachment::new(spec, offload.as_ref().map(Offload::maps), workers);
         let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
-        let generic = ports.iter().find(|port| port.mode == Mode::Generic);
-        if let (Some(port), Some(_)) = (generic, required) {
-            let reason = "its driver has no native XDP".to_owned();
-            return Err(Error::NoZeroCopy { port: port.name.clone(), reason });
+        let obstacle = ports.iter().find_map(|port| Some((port, port.zero_copy_obstacle()?)));
+        if let (Some((port, reason)), Some(_)) = (obstacle, required) {
+            return Err(Error::NoZeroCopy { port: port.name.clone(), reason: reason.to_owned() });
         }
-        let try_zero_copy = settings.try_zero_copy && offload.is_none() && generic.is_none();
+        let try_zero_copy = settings.try_zero_copy && offload.is_none() && obstacle.is_none();
         let (buffers, pools, queues) = Buffers::open(&ports, workers, try_zero_copy, required)?;
         let no_descriptor = || Error::system("create a descriptor", "raise `ulimit -n`");
         let workers = Workers::new(workers).map_err(no_descriptor())?;
@@ -172,6 +172,10 @@ impl Dataplane {
     pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
         let port =
             Attachment::new(spec, self.offload.as_ref().map(Offload::maps), self.workers.len())?;
+        if let Some(reason) = port.zero_copy_obstacle().filter(|_| self.buffers.layout.zero_copy) {
+            let (cause, remedy) = (std::io::Error::other(reason), buffers::CHOOSE_AGAIN);
+            return Err(Error::Bind { port: port.name, queue: 0, cause, remedy });
+        }
         if self.buffers.layout.zero_copy && self.ports.is_empty() {
             for (index, pool) in self.buffers.renew()?.into_iter().enumerate() {
                 match self.pools.get_mut(index) {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::drivers;
 use super::error::Error;
 use super::layout::{self, QUEUES as MAX_QUEUES};
 use super::object::{Mode, Object};
@@ -141,6 +142,11 @@ impl Attachment {
         } else {
             None
         }
+    }
+
+    pub(super) fn zero_copy_obstacle(&self) -> Option<&'static str> {
+        let generic = (self.mode == Mode::Generic).then_some("its driver has no native XDP");
+        generic.or(drivers::zero_copy_defect(&self.driver))
     }
 
     /// Whether a tagged frame may look untagged to the XDP program.

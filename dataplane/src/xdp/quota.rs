@@ -14,6 +14,8 @@ const SPARE_RINGS: u32 = 8;
 const ONE_PORT_RINGS: u32 = 2;
 /// Enough for the longest frame.
 const MIN_QUOTA: u32 = 32;
+/// A NIC takes chunks in groups, of 64 on mlx5. With too few it receives nothing, even for Linux.
+const MIN_ZERO_COPY_QUOTA: u32 = 256;
 
 /// What one port asks of each worker.
 #[derive(Clone, Copy, Debug)]
@@ -93,7 +95,7 @@ impl Budget {
         // All queues feed the one that sends, so it gets a quarter if it can use that.
         let tx = self.ring_size.min(chunks / (demand.queues + 1).min(4));
         let rx = (demand.nic_ring + self.ring_size).min((chunks - tx) / demand.queues);
-        if rx.min(tx) < MIN_QUOTA {
+        if rx.min(tx) < MIN_QUOTA || rx < demand.nic_ring.min(MIN_ZERO_COPY_QUOTA) {
             return None;
         }
         let claim = demand.queues * rx + tx;
@@ -149,6 +151,14 @@ mod tests {
         for demand in demands(2, 64, 0) {
             budget.release(demand.port);
             assert!(budget.claim(demand).is_some());
+        }
+    }
+
+    #[test]
+    fn a_late_zero_copy_port_is_refused_rather_than_starved() {
+        for (nic_ring, is_served) in [(0, true), (1024, false)] {
+            let (mut budget, _) = start(&demands(2, 1, nic_ring));
+            assert_eq!(budget.claim(demands(3, 64, nic_ring)[2]).is_some(), is_served);
         }
     }
 

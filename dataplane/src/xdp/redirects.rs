@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use shim_atm::Label;
 
-use super::{Attachment, Dataplane, layout};
+use super::{Attachment, Dataplane, drivers, layout};
 use crate::PortId;
 
 /// A veth takes redirected frames while its other end has an XDP program, and the kernel says that
@@ -16,7 +16,8 @@ impl Dataplane {
     /// Says whether the port's driver can send frames that XDP redirects to it.
     pub fn set_takes_redirects(&mut self, id: PortId, takes: bool) {
         if let Some(port) = self.port_mut(id) {
-            port.takes_redirects = takes;
+            port.takes_redirects =
+                takes && drivers::sends_from_every_cpu(&port.driver, port.queues);
             port.update_redirects();
         }
     }

@@ -12,11 +12,16 @@ pub(crate) fn modes(port: &Attachment) {
     info!("{name}: {} XDP, AF_XDP in {copy}, {} queue(s)", port.mode, port.queues);
     if let Some(error) = &port.native_error {
         let remedy = match (port.driver.as_str(), error.raw_os_error()) {
-            (_, Some(libc::EOPNOTSUPP)) => "the driver has none",
             ("veth", Some(libc::ENOSPC)) => "give it as many RX queues as its peer has TX queues",
-            ("hv_netvsc", _) => "no setting changes that",
             ("ena", _) => "halve its channels with `ethtool -L`, and keep the MTU at or below 3498",
+            ("hv_netvsc", _) => "turn its GRO off, or Linux routes the TCP that the VF has merged",
+            ("idpf", _) => "leave some of its TX queues unused, with `ethtool -L`",
+            ("igb", _) => "keep the MTU at or below 3046",
+            ("igc", _) => "keep the MTU at or below 1500",
+            ("ixgbe", _) => "turn off LRO, SR-IOV and DCB, and keep the MTU at or below 3050",
+            ("mlx5_core", _) => "turn off `lro` and `rx-gro-hw`, or lower the MTU",
             ("virtio_net", _) => "turn off guest offloads in the hypervisor, or lower the MTU",
+            (_, Some(libc::EOPNOTSUPP)) => "the driver has none",
             _ => "a lower MTU or fewer queues may help; see `dmesg`",
         };
         warn!("{name}: generic XDP is slow, but native XDP was refused ({error}): {remedy}");
