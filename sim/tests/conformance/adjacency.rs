@@ -253,6 +253,27 @@ fn the_address_list_holds_the_ports_addresses() {
 }
 
 #[test]
+fn the_peer_may_move_to_an_address_of_its_list_and_to_no_other() {
+    for (listed, expected) in [(THIRD, THIRD), (PEER, PEER)] {
+        let mut rig = in_state(Estab);
+        let words = rig.good_words(0);
+        rig.say(0, PEER, [1, ACK], &[&words[..], &[address(0, listed)]].concat());
+        rig.say(0, THIRD, [1, ACK], &[&words[..5], &[address(0, THIRD)]].concat());
+        let status = rig.status(0);
+        assert_eq!(status.state, Estab);
+        assert_eq!(status.peer.unwrap().address.to_bits(), address(0, expected));
+    }
+}
+
+#[test]
+fn a_node_that_ends_an_adjacency_says_so_with_rstack() {
+    let mut rig = in_state(Estab);
+    let instance = rig.instance[0];
+    rig.set_port(0, |port| port.config.ifmp = Some(false));
+    assert_eq!(rig.sent_of(0, RSTACK)[0].words[..3], [instance, INSTANCE, address(0, PEER)]);
+}
+
+#[test]
 fn a_bad_adjacency_message_is_counted_and_changes_nothing() {
     let words = [INSTANCE, 0, 0, 0, 1, address(0, PEER)];
     let syn = |version, words: &[u32]| message_frame(0, PEER, [version, SYN], words);

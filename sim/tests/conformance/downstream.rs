@@ -316,3 +316,27 @@ fn max_flows_bounds_the_labels_handed_out() {
     rig.forwards(udp(7), Plain, Plain);
     assert_eq!(rig.count("flows_over_limit"), 1);
 }
+
+#[test]
+fn repeated_label_ranges_get_no_labels_beyond_max_flows() {
+    let mut rig = Rig::with(|c| c.max_flows = 2);
+    rig.earn(UDP, 1);
+    for first in (100..2000).step_by(100) {
+        rig.tell(0, LABEL_RANGE, &[first, first + 50]);
+        rig.burst(Plain, UDP);
+        rig.wait(1100);
+        assert!(rig.switch.node.labels_handed_out() <= 2);
+    }
+    assert!(rig.count("flows_over_limit") > 0);
+}
+
+#[test]
+fn a_lifetime_of_one_second_is_sent_as_two_and_refreshed_in_time() {
+    let mut rig = Rig::with(|c| c.policy.lifetime = 1);
+    assert_eq!(rig.burst(Plain, UDP), [UDP.element(1, 33, 2)]);
+    for _ in 0..50 {
+        rig.forwards(UDP, Label(1, 33), Plain);
+        rig.wait(100);
+    }
+    assert_eq!(rig.times(0, REDIRECT), [1020, 2040, 3060, 4080]);
+}

@@ -329,7 +329,9 @@ fn datagram(rng: &mut Rng, connection: &Connection) -> Vec<u8> {
     let mut datagram = connection.datagram(len);
     rng.fill(&mut datagram[24..]);
     // No TCP or UDP checksum may look partial: only a worker would complete it on its way to Linux.
-    [26..28, 36..38].into_iter().for_each(|field| datagram.get_mut(field).unwrap_or_default().fill(0));
+    [26..28, 36..38]
+        .into_iter()
+        .for_each(|field| datagram.get_mut(field).unwrap_or_default().fill(0));
     let header = datagram.first_chunk_mut().expect("it has a header");
     header[ipv4::field::IDENTIFICATION].fill(rng.u8(..));
     match rng.u8(..40) {

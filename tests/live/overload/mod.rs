@@ -336,6 +336,6 @@ pub(crate) fn outlast_the_dead_time() -> Result<()> {
     lab::wait_within(Duration::MAX, "the end", || Ok((Instant::now() > end).then_some(())))
 }
 
-fn setting(name: &str, default: u32) -> Result<u32> {
+pub(crate) fn setting(name: &str, default: u32) -> Result<u32> {
     std::env::var(name).map_or(Ok(default), |text| text.parse().context(name.to_owned()))
 }
