@@ -397,7 +397,7 @@ fn is_martian(address: Ipv4Addr) -> bool {
 }
 
 /// Spreads every bit of `word` over the high half. The XDP program has to compute the same.
-fn mix(word: u64) -> u64 {
+pub(crate) fn mix(word: u64) -> u64 {
     const ODD: u64 = 0x9E37_79B9_7F4A_7C15;
     let word = (word ^ word >> 32).wrapping_mul(ODD);
     (word ^ word >> 32).wrapping_mul(ODD)

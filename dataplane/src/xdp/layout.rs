@@ -28,7 +28,7 @@ macro_rules! implement {
     )+};
 }
 
-implement!(Atomic for node, policy, prefix_page, route, adjacency, binding);
+implement!(Atomic for node, policy, prefix_page, route, adjacency, binding, flow_slot);
 implement!(Plain for multipath, port_key, flow, usage, flow_entry, statistics, report, trace);
 
 const _: () = {

@@ -307,7 +307,9 @@ impl Dataplane {
     fn adopt(&mut self, mut port: Attachment) -> Result<(), Error> {
         port.zero_copy = self.buffers.layout.zero_copy;
         if let Some(offload) = &mut self.offload {
-            offload.attach(port.id, port.program.labels().map_err(Error::Load)?);
+            let labels = port.program.labels().map_err(Error::Load)?;
+            let attached = offload.attach(port.id, port.ifindex, labels);
+            attached.map_err(|cause| Error::Attach { port: port.name.clone(), cause })?;
         }
         self.ports.push(port);
         Ok(())

@@ -60,8 +60,8 @@ pub(crate) struct Setup<'a> {
     pub(crate) sizes: &'a [(&'a CStr, u32)],
     /// Use this object's maps, except those that are named.
     pub(crate) maps_of: Option<(&'a Object, &'a [&'a CStr])>,
-    /// The program's one constant.
-    pub(crate) constant: Option<u32>,
+    /// The program's constants, in the order of their declaration.
+    pub(crate) constants: &'a [u32],
     /// Create the maps, and leave the program out.
     pub(crate) maps_only: bool,
     /// Bind the program to the interface with this index, so that it can ask the driver about frames.
@@ -145,10 +145,10 @@ impl Object {
             // SAFETY: the map belongs to a live object.
             check(unsafe { sys::bpf_map__set_max_entries(self.find(name)?, entries) })?;
         }
-        if let Some(constant) = &setup.constant {
-            let (map, value) = (self.find(c".rodata")?, ptr::from_ref(constant).cast());
+        if let constants @ [_, ..] = setup.constants {
+            let (map, value) = (self.find(c".rodata")?, constants.as_ptr().cast());
             // SAFETY: libbpf checks the size against the section's, and copies the value.
-            check(unsafe { sys::bpf_map__set_initial_value(map, value, size_of_val(constant)) })?;
+            check(unsafe { sys::bpf_map__set_initial_value(map, value, size_of_val(constants)) })?;
         }
         let Some((other, own)) = setup.maps_of else { return Ok(()) };
         // SAFETY: both objects are live, and a map's name is a C string that lasts as long.

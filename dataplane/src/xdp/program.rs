@@ -7,6 +7,8 @@ use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 
+use rustix::thread::{CapabilitySet, capabilities};
+
 use super::layout::{self, address_word};
 use super::map::{Map, Shared};
 use super::object::{Mode, Object, Setup};
@@ -54,9 +56,11 @@ impl Program {
             (Some(_), None) => OFFLOAD,
             (Some(_), Some(_)) => OFFLOAD_VETH,
         };
+        let privileged = CapabilitySet::PERFMON | CapabilitySet::SYS_ADMIN;
+        let has_perfmon = capabilities(None)?.effective.intersects(privileged);
         let setup = Setup {
             maps_of: offload_maps.map(|maps| (maps, OWN_MAPS)),
-            constant: Some(id.index() as u32),
+            constants: &[id.index() as u32, has_perfmon.into()],
             device: veth,
             ..Setup::default()
         };
@@ -74,7 +78,6 @@ impl Program {
     }
 
     pub(super) fn attach(&mut self, ifindex: u32, mode: Mode) -> io::Result<()> {
-        self.port().ifindex.store(ifindex, Relaxed);
         self.link = Some(self.object.attach(ifindex, mode)?);
         Ok(())
     }

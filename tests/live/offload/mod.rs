@@ -1,6 +1,7 @@
 //! What holds for the XDP program in particular. Most other tests run with it too.
 
 mod differential;
+mod full_table;
 mod hosts;
 mod order;
 mod script;

@@ -2,6 +2,8 @@
 #pragma once
 #include "fib.h"
 
+/* By port. With an interface index in its place, the kernel would look that up for each frame. */
+MAP(devices, MAP_DEVICES, u32, PORTS, 0);
 HASH_MAP(sfls_sent, struct port_key, struct usage, SFLS);
 
 /* The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255. */
@@ -75,7 +77,7 @@ INLINE int transmit(struct packet *packet, u64 link, u32 length, u32 destination
 		return TO_RELAY;
 	statistics->sent[port].packets++;
 	statistics->sent[port].bytes += length;
-	return redirect(out->ifindex, 0);
+	return redirect_map(&devices, port, XDP_DROP);
 }
 
 /* Sends a datagram, whose TTL is already the next link's, on the default channel. */

@@ -51,7 +51,7 @@ struct mark {
 };
 
 struct port {
-	shared_u32 flags, ifindex, mtu, max_length;
+	shared_u32 flags, mtu, max_length;
 	shared_u64 mac;
 	/* All ones without a peer, which is no MAC address. */
 	shared_u64 peer;
@@ -87,7 +87,7 @@ struct trace_filter {
 struct node {
 	/* Odd while routing is being changed. No decision is kept that was made meanwhile. */
 	shared_u64 changes;
-	shared_u32 now, default_route, multipath_by_ports, type1_bindings;
+	shared_u32 now, default_route, multipath_by_ports, type1_bindings, slot_mask;
 	struct trace_filter trace;
 	struct port ports[PORTS];
 };
@@ -168,6 +168,19 @@ struct flow_entry {
 	u64 decision;
 	struct usage usage;
 	u32 label, port;
+};
+
+/*
+ * A Type 1 flow's latest binding goes in one of the SLOT_WAYS slots that its hash names, if one is
+ * free, and only otherwise in the hash map. A slot is one cache line, where the map takes three.
+ */
+enum { MAX_SLOTS = 1 << 18, SLOT_WAYS = 2 };
+
+/* Free while `first` is zero. From `decision` on, it is a `flow_entry`. */
+struct flow_slot {
+	shared_u64 first, second, decision, packets, bytes;
+	shared_u32 label, port;
+	shared_u64 unused[2];
 };
 
 /* ---- What the program tells the control thread ---- */

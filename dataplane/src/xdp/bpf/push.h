@@ -3,7 +3,21 @@
 #include "egress.h"
 #include "partial_checksum.h"
 
+MAP(flow_slots, MAP_ARRAY, struct flow_slot, 1, F_MMAPABLE);
 HASH_MAP(flows, struct flow, struct flow_entry, 1);
+
+/* The latest binding of a Type 1 flow. */
+INLINE struct flow_entry *find_latest(const struct node *node, struct flow flow)
+{
+	u32 first = mix(flow.first ^ mix(flow.second)) >> 32 & node->slot_mask;
+#pragma unroll
+	for (u32 way = 0; way < SLOT_WAYS; way++) {
+		struct flow_slot *slot = element(&flow_slots, first ^ way);
+		if (slot && slot->first == flow.first && slot->second == flow.second)
+			return (struct flow_entry *)&slot->decision;
+	}
+	return map_lookup(&flows, &flow);
+}
 
 /* For a validated datagram. `type` is a constant, so this compiles to a few fixed moves. */
 INLINE int push(struct packet *packet, u32 type, u64 link, u32 label)
@@ -57,8 +71,7 @@ INLINE int push_decided(struct packet *packet)
 	if (!has_ports(ip) || ETHERNET + total_length > packet->length || !is_checksum_right(ip))
 		return 0;
 	/* If the TTL runs out, this matches no entry that a packet was ever routed to. */
-	struct flow flow = downstream(type1_flow(ip));
-	struct flow_entry *entry = map_lookup(&flows, &flow);
+	struct flow_entry *entry = find_latest(packet->node, downstream(type1_flow(ip)));
 	const struct adjacency *to = entry ? follow(ONCE(entry->decision), total_length) : 0;
 	if (!to || to->watched)
 		return 0;

@@ -39,7 +39,7 @@ FUNCTION int classify(struct xdp_md *frame, u64 first, u64 second, u64 link, int
 	struct flow flow = downstream((struct flow){ first, second });
 	struct flow_entry *entry;
 	if (flow_protocol(flow) && out->bindings[TYPE1]) {
-		entry = map_lookup(&flows, &flow);
+		entry = find_latest(packet.node, flow);
 		if (!entry || entry->port != port)
 			entry = find_on_port(flow, port);
 		else if (keeps_decision)

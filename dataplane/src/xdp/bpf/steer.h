@@ -4,8 +4,8 @@
 #include "layout.h"
 #include "vlan.h"
 
-/* Each port has a program of its own, with its number filled in. */
-const volatile u32 own_port;
+/* Each port has a program of its own, with these filled in. The verifier skips what they rule out. */
+const volatile u32 own_port, has_perfmon;
 
 MAP(node_map, MAP_ARRAY, struct node, 1, F_MMAPABLE);
 HASH_MAP(addresses, u32, u32, ADDRESSES);

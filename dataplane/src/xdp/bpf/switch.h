@@ -90,7 +90,7 @@ INLINE int switch_label(struct packet *packet, struct ethernet *ethernet, struct
 	u32 length = ETHERNET + LABEL + total_length - bytes_saved(type);
 	if (total_length < IP + (type == TYPE1 ? TRANSPORT_PORTS : 0))
 		return discard(packet, DROP_BAD_HEADER);
-	if (packet->length < length)
+	if (UNLIKELY(packet->length < length) && (packet->length = frame_length(packet->frame)) < length)
 		return discard(packet, DROP_TRUNCATED);
 	if (type != TYPE1 && !(ethernet = head(packet->frame, ETHERNET + LABEL + IP - bytes_saved(type))))
 		return discard(packet, DROP_TRUNCATED);

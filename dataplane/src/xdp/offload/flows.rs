@@ -1,4 +1,4 @@
-//! The outgoing bindings, in a hash map of the kernel's.
+//! The outgoing bindings, in a hash map of the kernel's, and in the faster [`Slots`] while those last.
 //!
 //! A datagram finds its Type 1 binding before it is routed, so that key has no port in it. A flow
 //! that has moved can be bound on its old port too, and that binding makes way under a second key.
@@ -8,16 +8,20 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use shim_atm::{FlowId, FlowType, Label};
 
+use super::slots::Slots;
 use crate::xdp::layout::{self, flow_entry};
 use crate::xdp::map::{Map, Plain};
 use crate::xdp::object::Object;
 use crate::{PortId, Usage};
 
-pub(super) struct Flows(Map);
+pub(super) struct Flows {
+    slots: Slots,
+    map: Map,
+}
 
 impl Flows {
     pub(super) fn new(maps: &Object) -> io::Result<Self> {
-        maps.map(c"flows").map(Self)
+        Ok(Self { slots: Slots::new(maps)?, map: maps.map(c"flows")? })
     }
 
     /// The flow must not be bound on this port.
@@ -29,18 +33,22 @@ impl Flows {
         node: &layout::node,
     ) -> io::Result<()> {
         let key = first_key(flow).unwrap_or(second_key(port, flow));
-        if let Some(old) = self.0.get::<_, flow_entry>(&key) {
-            self.0.insert(&second_key(PortId(old.port as u8), flow), &old)?;
-        }
         let (label, port_index) = (layout::label_word(label), port.index() as u32);
-        self.0.insert(&key, &flow_entry { label, port: port_index, ..Plain::zeroed() })?;
+        let entry = flow_entry { label, port: port_index, ..Plain::zeroed() };
+        if let Some(old) = self.get(&key) {
+            self.map.insert(&second_key(PortId(old.port as u8), flow), &old)?;
+            self.delete(&key);
+        }
+        if first_key(flow).is_none() || !self.slots.insert(&key, &entry) {
+            self.map.insert(&key, &entry)?;
+        }
         tally(node, port, flow, 1);
         Ok(())
     }
 
     /// Returns whether it was bound.
     pub(super) fn remove(&self, port: PortId, flow: &FlowId, node: &layout::node) -> bool {
-        let was_bound = self.find(port, flow).is_some_and(|(key, _)| self.0.remove(&key).is_ok());
+        let was_bound = self.find(port, flow).is_some_and(|(key, _)| self.delete(&key));
         tally(node, port, flow, -i32::from(was_bound));
         was_bound
     }
@@ -51,8 +59,16 @@ impl Flows {
 
     fn find(&self, port: PortId, flow: &FlowId) -> Option<(layout::flow, flow_entry)> {
         let keys = first_key(flow).into_iter().chain([second_key(port, flow)]);
-        let mut entries = keys.filter_map(|key| Some((key, self.0.get::<_, flow_entry>(&key)?)));
+        let mut entries = keys.filter_map(|key| Some((key, self.get(&key)?)));
         entries.find(|(_, entry)| entry.port as usize == port.index())
+    }
+
+    fn get(&self, key: &layout::flow) -> Option<flow_entry> {
+        self.slots.get(key).or_else(|| self.map.get(key))
+    }
+
+    fn delete(&self, key: &layout::flow) -> bool {
+        self.slots.remove(key) || self.map.remove(key).is_ok()
     }
 }
 

@@ -7,6 +7,7 @@ mod flows;
 mod labels;
 mod routing;
 mod sfl;
+mod slots;
 mod statistics;
 mod tracer;
 
@@ -24,6 +25,7 @@ use self::flows::Flows;
 use self::labels::Labels;
 use self::routing::Routing;
 use self::sfl::Sfls;
+use self::slots::Slots;
 use self::statistics::Statistics;
 use self::tracer::Tracer;
 use super::map::{Map, RecordRing, Shared};
@@ -42,6 +44,7 @@ pub(super) struct Offload {
     labels: [Option<Labels>; MAX_PORTS],
     /// The incoming labels that the workers have.
     labels_in_workers: HashSet<(PortId, Label), RandomState>,
+    devices: Map,
     flows: Flows,
     sfls: Sfls,
     statistics: Statistics,
@@ -57,7 +60,12 @@ pub(super) struct Offload {
 impl Offload {
     pub(super) fn new(settings: &Settings) -> io::Result<Self> {
         let sets = Detector::sets(settings.max_flows) as u32;
-        let sizes = [(c"flows", settings.max_flows as u32), (c"candidates", sets * WAYS as u32)];
+        let slots = Slots::count(settings.max_flows);
+        let sizes = [
+            (c"flows", settings.max_flows as u32),
+            (c"flow_slots", slots),
+            (c"candidates", sets * WAYS as u32),
+        ];
         let setup = Setup { sizes: &sizes, maps_only: true, ..Setup::default() };
         let maps = Object::load_with(OFFLOAD, &setup)?;
         let policy: Shared<layout::policy> = maps.map(c"policy_map")?.share()?;
@@ -66,12 +74,15 @@ impl Offload {
             .seeds
             .iter()
             .for_each(|seed| seed.store(RandomState::new().hash_one(()), Relaxed));
+        let node: Shared<layout::node> = maps.map(c"node_map")?.share()?;
+        node[0].slot_mask.store(slots - 1, Relaxed);
         Ok(Self {
-            node: maps.map(c"node_map")?.share()?,
+            node,
             policy,
             routing: Routing::new(&maps)?,
             labels: Default::default(),
             labels_in_workers: HashSet::default(),
+            devices: maps.map(c"devices")?,
             flows: Flows::new(&maps)?,
             sfls: Sfls::new(&maps)?,
             statistics: Statistics::new(&maps)?,
@@ -94,9 +105,11 @@ impl Offload {
     }
 
     /// `labels` is the map of the port's own program.
-    pub(super) fn attach(&mut self, port: PortId, labels: Map) {
+    pub(super) fn attach(&mut self, port: PortId, ifindex: u32, labels: Map) -> io::Result<()> {
+        self.devices.insert(&(port.index() as u32), &ifindex)?;
         self.labels[port.index()] = Some(Labels::new(labels));
         self.statistics.restart(port);
+        Ok(())
     }
 
     pub(super) fn detach(&mut self, port: PortId) {
