@@ -11,7 +11,7 @@ run_case() {
         guest cutthru lab up --nodes 2 -c /tmp/sfl.toml "$option" >/dev/null
         before=$(round_trip)
         guest cutthru lab link edge1 edge2 --delay 100 --rate 10
-        guest 'cutthru lab exec host1 ping -c 1 -w 60 198.18.3.2' | grep -qE 'time=([2-9][0-9]{2}|[0-9]{4})' ||
+        [[ $(guest cutthru lab exec host1 ping -c 1 -w 60 198.18.3.2) =~ time=([2-9][0-9]{2}|[0-9]{4}) ]] ||
             fail "a ping was not delayed"
         after=$(round_trip)
         say "The least round trip was $before ms, and then $after ms"

@@ -6,7 +6,8 @@ MODULES+=(ip_vs ip_vs_rr nfnetlink_hook)
 PROGRAMS+=(ipvsadm attach_bpf)
 
 prepare_case() {
-    unpack_tools ipvsadm ipvsadm
+    unpack_package ipvsadm
+    PATH=$PATH:$TOOLS/ipvsadm/sbin:$TOOLS/ipvsadm/usr/sbin
     install_packages gcc libc6-dev
     cc tests/attach_bpf.c -o "$TOOLS/attach_bpf"
 }
