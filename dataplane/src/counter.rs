@@ -76,6 +76,8 @@ counters! {
         DropTxAbandoned "drop_tx_abandoned" "was still waiting to leave when its port was detached"
         TxStalls "tx_stalls" "times that a port sent nothing for 5 s, though frames were waiting"
         RxStalls "rx_stalls" "times that a zero-copy driver had no buffer to receive into for 5 s"
+        ToKernelSctp "to_kernel_sctp" "is SCTP, whose CRC its sender may have left unfinished"
+        ToKernelSegments "to_kernel_segments" "is longer than the MTU: segments that Linux cuts up"
         CandidatesEvicted "candidates_evicted" "flows whose count toward a label was lost to a full table"
     }
 }

@@ -14,7 +14,7 @@ const MANY_PACKETS: u64 = 20;
 const MANY_HEARTBEATS: u8 = 3;
 
 /// Each counter that can stand for such a reason, with the reason and any remedy.
-const REASONS: [(Counter, &str); 10] = [
+const REASONS: [(Counter, &str); 13] = [
     (
         Counter::ToKernelOtherRoute,
         "its route is one that only Linux can follow; see `cutthru show routes`",
@@ -23,6 +23,12 @@ const REASONS: [(Counter, &str); 10] = [
     (Counter::ToKernelNoNeighbour, "its next hop does not answer ARP or neighbour discovery"),
     (Counter::ToKernelTooBig, "it is larger than the next link's MTU"),
     (Counter::ToKernelOptions, "it has IP options"),
+    (Counter::ToKernelProtocol, "it is for a DHCP client, which may be on this host"),
+    (Counter::ToKernelSctp, "it is SCTP on a virtual link, where its CRC may be unfinished"),
+    (
+        Counter::ToKernelSegments,
+        "it reaches a port in generic mode as frames of many segments; turn off TSO at its sender, or GRO beneath the port",
+    ),
     (Counter::ToKernelMartian, "it has an address that is not normally forwarded"),
     (
         Counter::ToKernelReversePath,

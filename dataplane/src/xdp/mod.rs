@@ -54,7 +54,7 @@ use self::queues::Queues;
 use self::umem::Layout;
 use self::worker::Worker;
 use self::workers::{Merged, Workers};
-use crate::{Command, Engine, PortId, Reading, Report, RoutingChange};
+use crate::{Command, Counters, Engine, PortId, Reading, Report, RoutingChange};
 
 /// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
 const IN_XDP: Duration = Duration::from_millis(10);
@@ -95,6 +95,8 @@ pub struct Dataplane {
     pools: Vec<Pool>,
     settings: Settings,
     offload: Option<Offload>,
+    /// What the programs have left to Linux at first sight.
+    passed: Counters,
     /// Drains that wait for the frames in the XDP programs' hands.
     held_drains: VecDeque<(Instant, Command)>,
     /// Watches everything that can wake the control thread.
@@ -129,6 +131,7 @@ impl Dataplane {
             pools,
             settings,
             offload,
+            passed: Counters::default(),
             held_drains: VecDeque::new(),
         };
         for (port, queues) in ports.into_iter().zip(queues) {

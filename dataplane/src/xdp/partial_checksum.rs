@@ -14,8 +14,10 @@ use super::pool::Pool;
 use crate::Frame;
 
 const TRANSPORT: usize = ethernet::HEADER_LEN + HEADER_LEN;
-/// Enough for the inner checksum behind the longest tunnel header.
-const HEADERS: usize = 512;
+/// The last offset at which an inner datagram is looked for: behind the longest Geneve header.
+const LAST_INNER: usize = 320;
+/// Enough for that datagram's checksum.
+const HEADERS: usize = LAST_INNER + 64;
 const IPV6_HEADER_LEN: usize = 40;
 const UDP_HEADER_LEN: usize = 8;
 const UDP_CHECKSUM: usize = 6;
@@ -24,13 +26,11 @@ const TCP_CHECKSUM: usize = 16;
 const IP_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
 const GRE: u8 = 47;
-/// GRE's flags for a checksum, a key and a sequence number, each of which adds a word.
-const GRE_OPTIONS: u8 = 0x80 | 0x20 | 0x10;
-/// In GRE and Geneve: an Ethernet frame follows.
-const BRIDGED: [u8; 2] = [0x65, 0x58];
+/// What GRE or Geneve may carry: Ethernet, IPv4 or IPv6.
+const TUNNELLED: [u16; 3] = [0x6558, 0x0800, 0x86DD];
 const VXLAN_VALID: u8 = 0x08;
-/// VXLAN's, and Geneve's without its options.
-const TUNNEL_HEADER_LEN: usize = 8;
+/// GUE's first byte is below this.
+const GUE_FIRST_BYTES: u8 = 0x20;
 
 /// A TCP or UDP segment whose checksum is partial, as offsets in the frame.
 struct Partial {
@@ -64,7 +64,11 @@ fn find(pool: &Pool, frame: &Frame) -> Option<Partial> {
         return None;
     }
     partial_at(headers, ethernet::HEADER_LEN..end).or_else(|| {
-        let inner = partial_at(headers, find_inner(headers, outer.protocol())?..end)?;
+        // Tunnels nest, and their headers have many lengths. But an inner datagram gives itself away
+        // by a length that fits, and by the partial sum.
+        let last = may_be_tunnel(headers, outer.protocol()).then_some(LAST_INNER.min(end))?;
+        let mut starts = (TRANSPORT..=last).step_by(2);
+        let inner = starts.find_map(|start| partial_at(headers, start..end))?;
         // Whatever a right checksum covers is as its sender meant it.
         let len = (end - TRANSPORT) as u16;
         let pseudo = checksum::pseudo_header(outer.source(), outer.destination(), ipv4::UDP, len);
@@ -103,23 +107,18 @@ fn partial_at(headers: &[u8], datagram: Range<usize>) -> Option<Partial> {
         .then_some(Partial { segment, field })
 }
 
-/// Where the datagram inside a tunnel would start. VXLAN and Geneve may use any UDP port.
+/// Tunnels may use any UDP port, so this goes by what follows the UDP header.
 #[inline]
-fn find_inner(headers: &[u8], protocol: u8) -> Option<usize> {
-    let start = TRANSPORT + if protocol == ipv4::UDP { UDP_HEADER_LEN } else { 0 };
-    let (flags, is_bridged) = (headers[start], headers[start + 2..][..2] == BRIDGED);
-    let link = if is_bridged { ethernet::HEADER_LEN } else { 0 };
-    match protocol {
-        IP_IN_IP | IPV6_IN_IP => Some(start),
-        GRE => Some(start + 4 + 4 * (flags & GRE_OPTIONS).count_ones() as usize + link),
-        ipv4::UDP if is_bridged => {
-            Some(start + TUNNEL_HEADER_LEN + 4 * usize::from(flags & 0x3F) + link)
-        }
-        ipv4::UDP if flags & VXLAN_VALID != 0 => {
-            Some(start + TUNNEL_HEADER_LEN + ethernet::HEADER_LEN)
-        }
-        _ => None,
-    }
+fn may_be_tunnel(headers: &[u8], protocol: u8) -> bool {
+    let is_ip_tunnel = |protocol| matches!(protocol, IP_IN_IP | IPV6_IN_IP | GRE);
+    let [flags, more_flags, high, low] =
+        std::array::from_fn(|at| headers[TRANSPORT + UDP_HEADER_LEN + at]);
+    let is_vxlan = flags & VXLAN_VALID != 0;
+    let is_geneve_or_gre = TUNNELLED.contains(&u16::from_be_bytes([high, low]));
+    let is_ip = flags == ipv4::NO_OPTIONS || flags >> 4 == 6;
+    let is_gue = flags < GUE_FIRST_BYTES && is_ip_tunnel(more_flags);
+    is_ip_tunnel(protocol)
+        || protocol == ipv4::UDP && (is_vxlan || is_geneve_or_gre || is_ip || is_gue)
 }
 
 /// The one's complement sum of a range of the frame, which may span several chunks.

@@ -11,7 +11,7 @@ run_case() {
     worker=$(guest 'grep -ls ^worker /proc/[0-9]*/task/*/comm | cut -d / -f 5')
     guest "renice -n 19 -p $worker; timeout 14 taskset 2 sh -c 'while :; do :; done' >/dev/null 2>&1 &"
     spawn edge1 "$binary" generate core --via "$mac" --from 198.18.2.1 --to 198.18.4.2 \
-        --rate 4000 --seconds 12 --flows 1
+        --rate 12000 --seconds 12 --flows 1
     sleep 3
     inside edge1 busybox ping -q -c 20 -i 0.4 -W 5 198.18.2.2 | grep received >&2
     ((PIPESTATUS[0] == 0)) || fail "the router did not answer ping"

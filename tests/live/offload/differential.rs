@@ -43,8 +43,19 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
     let vxlan = hex("1234 12b5 0000 0000 08000000 00000100 020000000001 020000000002 0800");
     let geneve =
         hex("1234 17c1 0000 0000 01006558 00000100 01020300 020000000001 020000000002 0800");
-    let tunnels =
-        [(ipv4::UDP, vxlan), (ipv4::UDP, geneve), (47, hex("2000 0800 00000007")), (4, vec![])];
+    let in_udp = |header: &str| (ipv4::UDP, hex(&format!("1234 15b3 0000 0000 {header}")));
+    let tunnels = [
+        (ipv4::UDP, vxlan.clone()),
+        (ipv4::UDP, geneve),
+        (47, hex("2000 0800 00000007")),
+        (4, vec![]),
+        // IP in UDP, GUE, VXLAN-GPE, Geneve without Ethernet, and a VLAN on VXLAN.
+        in_udp(""),
+        in_udp("0004 0000"),
+        in_udp("0c000001 00000100"),
+        in_udp("00000800 00000100"),
+        in_udp("08000000 00000100 020000000001 020000000002 8100 0005 0800"),
+    ];
     let mut pairs = Vec::new();
     for (protocol, len) in
         [ipv4::TCP, ipv4::UDP].map(|p| [20, 21, 511, 1027, 1400].map(|len| (p, len))).concat()
@@ -55,6 +66,9 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
                 [&partial, &complete].map(|inner| datagram(*outer, &[&header[..], inner].concat())),
             );
         }
+        let nested =
+            |inner: &Vec<u8>| datagram(4, &datagram(ipv4::UDP, &[&vxlan[..], inner].concat()));
+        pairs.extend((len < 1400).then(|| [&partial, &complete].map(nested)));
         let mut wrong = complete.clone();
         *wrong.last_mut().expect("it has data") ^= 1;
         pairs.extend([

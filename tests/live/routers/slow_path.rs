@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-with_and_without_offload!(each_lasting_reason_is_logged_once);
+with_and_without_offload!(each_lasting_reason_is_logged_once, ip_options_are_counted_and_logged);
 
 fn each_lasting_reason_is_logged_once(base: &str) -> Result<()> {
     let lab = TestLab::running(Topology::chain(1), base)?;
@@ -25,5 +25,13 @@ fn each_lasting_reason_is_logged_once(base: &str) -> Result<()> {
         std::thread::sleep(heartbeat);
     }
     assert_eq!(core.log().matches("slow way").count(), reasons.len());
+    Ok(())
+}
+
+fn ip_options_are_counted_and_logged(base: &str) -> Result<()> {
+    let lab = TestLab::running(Topology::chain(1), base)?;
+    lab["host1"].namespace().run("ping -R -c 30 -i 0.002 198.18.2.2")?;
+    wait_until("the log line", || Ok(lab["core"].log().contains("it has IP options")))?;
+    assert_eq!(lab["core"].counter("to_kernel_options")?, 60);
     Ok(())
 }

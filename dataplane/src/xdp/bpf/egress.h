@@ -2,8 +2,11 @@
 #pragma once
 #include "fib.h"
 
-/* By port. With an interface index in its place, the kernel would look that up for each frame. */
-MAP(devices, MAP_DEVICES, u32, PORTS, 0);
+/*
+ * By port. Given an interface's index, the kernel would look that up for each frame. It is a hash
+ * because older kernels refuse the array to a program that is bound to a device.
+ */
+MAP(devices, MAP_DEVICE_HASH, u32, PORTS, 0);
 HASH_MAP(sfls_sent, struct port_key, struct usage, SFLS);
 
 /* The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255. */

@@ -17,7 +17,8 @@ struct xdp_md {
 };
 
 enum { XDP_DROP = 1, XDP_PASS = 2 };
-enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PER_CPU = 6, MAP_OF_MAPS = 12, MAP_DEVICES = 14, MAP_XSK = 17, MAP_RING = 27 };
+enum { MAP_HASH = 1, MAP_ARRAY = 2, MAP_PER_CPU = 6, MAP_OF_MAPS = 12, MAP_XSK = 17, MAP_RING = 27 };
+enum { MAP_DEVICE_HASH = 25 };
 enum { F_NO_PREALLOC = 1, F_MMAPABLE = 1 << 10 };
 
 #define SEC(name) __attribute__((section(name), used))

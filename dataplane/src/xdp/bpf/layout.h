@@ -50,6 +50,9 @@ struct mark {
 	shared_u64 responder;
 };
 
+/* Why a transit datagram was Linux's at first sight. */
+enum { PASSED_OPTIONS, PASSED_SCTP, PASSED_SEGMENTS, PASSED_REASONS };
+
 struct port {
 	shared_u32 flags, mtu, max_length;
 	shared_u64 mac;
@@ -60,8 +63,9 @@ struct port {
 	/* A bit for each hash of an address in `addresses`, which spares most packets that lookup. */
 	shared_u64 known[KNOWN_WORDS];
 	struct mark marks[MARKS];
+	shared_u64 passed[PASSED_REASONS];
 	/* To a power of two, so that finding a port is a shift. */
-	shared_u64 unused[10];
+	shared_u64 unused[7];
 };
 
 /* The values of `addresses`. */

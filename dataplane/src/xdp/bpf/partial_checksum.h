@@ -3,8 +3,10 @@
 #include "packet.h"
 
 enum { IP_IN_IP = 4, IPV6_IN_IP = 41, GRE = 47 };
-enum { IP6 = 40, UDP_HEADER = 8, TUNNEL_HEADER = 8, UDP_CHECKSUM = 6, TCP_CHECKSUM = 16 };
-enum { BRIDGED = 0x6558, VXLAN_VALID = 0x08, GRE_CHECKSUM = 0x80, GRE_KEY = 0x20, GRE_SEQUENCE = 0x10 };
+enum { IP6 = 40, UDP_HEADER = 8, UDP_CHECKSUM = 6, TCP_CHECKSUM = 16 };
+enum { BRIDGED = 0x6558, VXLAN_VALID = 0x08, GUE_FIRST_BYTES = 0x20 };
+/* The last offset at which an inner datagram is looked for: behind the longest Geneve header. */
+enum { LAST_INNER = 320 };
 /* The most that older kernels sum in one call, and enough of them for the longest frame. */
 enum { PIECE = 512, PIECES = 33 };
 
@@ -56,6 +58,15 @@ FUNCTION u32 sum_bytes(struct xdp_md *frame, u32 start, u32 end)
 	return fold(sum);
 }
 
+/* Whether the outer datagram is UDP with a right checksum, and so as its sender meant it. */
+FUNCTION int is_covered(struct xdp_md *frame, u32 end)
+{
+	struct { struct ip ip; u16 length, checksum; } outer;
+	peek(frame, ETHERNET, &outer, sizeof outer);
+	u16 pseudo = pseudo_header((u64)outer.ip.source + outer.ip.destination, UDP, end - ETHERNET - IP);
+	return outer.ip.protocol == UDP && outer.checksum && fold(pseudo + sum_bytes(frame, ETHERNET + IP, end)) == 0xFFFF;
+}
+
 /* For the datagram from `start` to `end`. False if it has no partial checksum. */
 FUNCTION int complete_at(struct xdp_md *frame, u32 start, u32 end)
 {
@@ -78,6 +89,8 @@ FUNCTION int complete_at(struct xdp_md *frame, u32 start, u32 end)
 	if ((protocol != TCP && protocol != UDP) || field + 2 > end || load_bytes(frame, field, &checksum, 2) ||
 	    checksum != pseudo_header(addresses, protocol, end - transport))
 		return 0;
+	if (start != ETHERNET && is_covered(frame, end))
+		return 0;
 	checksum = ~sum_bytes(frame, transport, end);
 	/* To UDP, zero means that there is no checksum. */
 	if (!checksum && protocol == UDP)
@@ -85,42 +98,48 @@ FUNCTION int complete_at(struct xdp_md *frame, u32 start, u32 end)
 	return store_bytes(frame, field, &checksum, 2) == 0;
 }
 
-/* Where the datagram inside a tunnel starts, or zero. */
-FUNCTION u32 find_inner(struct xdp_md *frame, u32 protocol)
+/* Whether a datagram of `length` bytes may start with these words. */
+INLINE int starts_datagram(const u16 *words, u32 length)
 {
-	u32 start = ETHERNET + IP + (protocol == UDP ? UDP_HEADER : 0);
-	struct tunnel tunnel;
-	peek(frame, start, &tunnel, sizeof tunnel);
-	u32 link = tunnel.protocol == big16(BRIDGED) ? ETHERNET : 0;
-	if (protocol == IP_IN_IP || protocol == IPV6_IN_IP)
-		return start;
-	if (protocol == GRE) {
-		u32 options = !!(tunnel.flags & GRE_CHECKSUM) + !!(tunnel.flags & GRE_KEY) + !!(tunnel.flags & GRE_SEQUENCE);
-		return start + sizeof tunnel + 4 * options + link;
-	}
-	if (protocol == UDP && link)
-		return start + TUNNEL_HEADER + 4 * (tunnel.flags & 0x3F) + link;
-	return protocol == UDP && tunnel.flags & VXLAN_VALID ? start + TUNNEL_HEADER + ETHERNET : 0;
+	u8 first = words[0];
+	return first == NO_OPTIONS ? big16(words[1]) == length : first >> 4 == 6 && IP6 + (u32)big16(words[2]) == length;
+}
+
+INLINE int is_ip_tunnel(u8 protocol)
+{
+	return protocol == IP_IN_IP || protocol == IPV6_IN_IP || protocol == GRE;
+}
+
+/* For what follows a UDP header: VXLAN; Geneve or GRE; IP itself; or GUE. */
+INLINE int may_be_tunnel(const struct tunnel *tunnel)
+{
+	u16 protocol = tunnel->protocol;
+	return tunnel->flags & VXLAN_VALID || protocol == big16(BRIDGED) || protocol == big16(IPV4) ||
+	       protocol == big16(IPV6) || tunnel->flags == NO_OPTIONS || tunnel->flags >> 4 == 6 ||
+	       (tunnel->flags < GUE_FIRST_BYTES && is_ip_tunnel(tunnel->more_flags));
 }
 
 /* For a validated datagram. True if a checksum was partial. */
 FUNCTION int complete_checksum(struct xdp_md *frame)
 {
-	struct { struct ip ip; u16 length, checksum; } outer;
+	struct { struct ip ip; u16 length, checksum; struct tunnel tunnel; } outer;
 	peek(frame, ETHERNET, &outer, sizeof outer);
-	u32 total_length = big16(outer.ip.total_length), end = ETHERNET + total_length;
+	u32 end = ETHERNET + big16(outer.ip.total_length);
 	if (is_fragment(&outer.ip))
 		return 0;
 	if (complete_at(frame, ETHERNET, end))
 		return 1;
-	u32 inner = find_inner(frame, outer.ip.protocol);
-	if (!inner || inner + IP > end)
+	if (outer.ip.protocol == UDP ? !may_be_tunnel(&outer.tunnel) : !is_ip_tunnel(outer.ip.protocol))
 		return 0;
-	/* Whatever a right checksum covers is as its sender meant it. */
-	u16 pseudo = pseudo_header((u64)outer.ip.source + outer.ip.destination, UDP, total_length - IP);
-	if (outer.ip.protocol == UDP && outer.checksum && fold(pseudo + sum_bytes(frame, ETHERNET + IP, end)) == 0xFFFF)
-		return 0;
-	return complete_at(frame, inner, end);
+#pragma nounroll
+	for (u32 start = ETHERNET + IP; start <= LAST_INNER; start += 2) {
+		const u8 *data = head(frame, start + IP);
+		if (!data)
+			break;
+		if (starts_datagram((const u16 *)(data + start), end - start) && complete_at(frame, start, end))
+			return 1;
+	}
+	return 0;
 }
 
 /* A quick look, which spares nearly all complete datagrams the functions above. */
@@ -134,13 +153,11 @@ INLINE int may_be_partial(struct xdp_md *frame)
 	u32 length = big16(ip->total_length) - IP;
 	u16 pseudo = pseudo_header((u64)ip->source + ip->destination, ip->protocol, length);
 	if (ip->protocol == UDP) {
-		const struct tunnel *tunnel = (const void *)(transport + UDP_HEADER);
 		return *(const u16 *)(transport + UDP_CHECKSUM) == pseudo ||
-		       (length >= UDP_HEADER + TUNNEL_HEADER + ETHERNET + IP &&
-			(tunnel->flags & VXLAN_VALID || tunnel->protocol == big16(BRIDGED)));
+		       (length >= UDP_HEADER + IP + UDP_HEADER && may_be_tunnel((const void *)(transport + UDP_HEADER)));
 	}
 	if (ip->protocol != TCP)
-		return ip->protocol == IP_IN_IP || ip->protocol == IPV6_IN_IP || ip->protocol == GRE;
+		return is_ip_tunnel(ip->protocol);
 	ethernet = head(frame, ETHERNET + IP + TCP_CHECKSUM + 2);
 	return ethernet && *(const u16 *)((u8 *)body(ethernet) + IP + TCP_CHECKSUM) == pseudo;
 }

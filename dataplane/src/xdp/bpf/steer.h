@@ -21,24 +21,40 @@ INLINE int to_socket(struct xdp_md *frame)
 	return redirect_map(&sockets, frame->rx_queue_index, XDP_PASS);
 }
 
-INLINE int is_transit_datagram(struct xdp_md *frame, const struct port *port)
+INLINE int is_for_others(const struct ethernet *ethernet, u32 destination, const struct port *port)
 {
-	const struct ethernet *ethernet = head(frame, ETHERNET + IP);
-	if (!ethernet)
-		return 0;
-	const struct ip *ip = body(ethernet);
-	if (ip->version_ihl != NO_OPTIONS || is_control(ip->protocol))
-		return 0;
-	/* A sender may leave SCTP's CRC to a device too, and only Linux knows to fill it in. */
-	if (UNLIKELY(ip->protocol == SCTP) && port->flags & PORT_PARTIAL_CHECKSUMS)
-		return 0;
-	u32 destination = ip->destination, bit = destination * KNOWN_MULTIPLIER >> (32 - KNOWN_BITS_LOG);
+	u32 bit = destination * KNOWN_MULTIPLIER >> (32 - KNOWN_BITS_LOG);
 	if (UNLIKELY(port->known[bit / 64] >> bit % 64 & 1)) {
 		const u32 *known = map_lookup(&addresses, &destination);
 		if (known)
 			return *known == ADDRESS_GROUP;
 	}
 	return !(ethernet->destination[0] & 1);
+}
+
+/* Counts a datagram that Linux is to forward. It is in assembly for the reason that `count` is. */
+INLINE int pass(struct port *port, const int reason)
+{
+	u64 one = 1;
+	asm volatile("lock *(u64 *)(%0 + %2) += %1" : : "r"(port->passed), "r"(one), "i"(reason * sizeof one));
+	return 0;
+}
+
+INLINE int is_transit_datagram(struct xdp_md *frame, u32 length, struct port *port)
+{
+	const struct ethernet *ethernet = head(frame, ETHERNET + IP);
+	if (!ethernet)
+		return 0;
+	const struct ip *ip = body(ethernet);
+	if (is_control(ip->protocol) || !is_for_others(ethernet, ip->destination, port))
+		return 0;
+	if (UNLIKELY(ip->version_ihl != NO_OPTIONS))
+		return ip->version_ihl >> 4 == 4 && ip->version_ihl > NO_OPTIONS && pass(port, PASSED_OPTIONS);
+	/* A sender may leave SCTP's CRC to a device too, and only Linux knows to fill it in. */
+	if (UNLIKELY(ip->protocol == SCTP) && port->flags & PORT_PARTIAL_CHECKSUMS)
+		return pass(port, PASSED_SCTP);
+	/* In generic mode a frame may be many segments long, and only Linux can cut it up. */
+	return length <= port->max_length || pass(port, PASSED_SEGMENTS);
 }
 
 /* IFMP and FANP on 0/15 are for the control thread's packet socket. */
@@ -48,20 +64,21 @@ INLINE int is_control_on_default_channel(struct xdp_md *frame)
 	return ethernet && is_control(((struct ip *)((u8 *)payload(ethernet) + LLC_SNAP))->protocol);
 }
 
-INLINE int is_transit(struct xdp_md *frame, u32 length, const struct port *port)
+INLINE int is_transit(struct xdp_md *frame, u32 length, struct port *port)
 {
 	if (UNLIKELY(has_hidden_tag(frame)))
 		return 0;
 	const struct ethernet *ethernet = head(frame, ETHERNET + LABEL);
-	/* In generic mode a frame may be many segments long, and only Linux can cut it up. */
-	if (!ethernet || !(port->flags & PORT_ACTIVE) || length > port->max_length)
+	if (!ethernet || !(port->flags & PORT_ACTIVE))
 		return 0;
 	if (UNLIKELY(mac_at(ethernet->destination) != port->mac) && !(ethernet->destination[0] & 1))
 		return 0;
+	if (ethernet->type == big16(IPV4))
+		return is_transit_datagram(frame, length, port);
+	if (length > port->max_length)
+		return 0;
 	if (ethernet->type == big16(LABELLED))
 		return label_of(ethernet) != DEFAULT_CHANNEL || !is_control_on_default_channel(frame);
-	if (ethernet->type == big16(IPV4))
-		return is_transit_datagram(frame, port);
 	u32 entry = big32(*(u32 *)body(ethernet));
 	return ethernet->type == big16(MPLS) && port->flags & PORT_SFL && entry & BOTTOM_OF_STACK &&
 	       entry >> MPLS_LABEL_SHIFT != GAL;
