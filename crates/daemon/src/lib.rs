@@ -210,14 +210,18 @@ impl Daemon {
         }
         // Requests cause events too, and those may have answers to send.
         busy |= self.handle_events();
+        self.send_commands();
+        self.ports.transmit(&mut self.node);
+        self.interface_poller.flush(|| self.ports.queries());
+        Ok(busy || self.mirror.has_work())
+    }
+
+    fn send_commands(&mut self) {
         while !self.dataplane.is_backed_up()
             && let Some(command) = self.node.poll_command()
         {
             self.dataplane.send(command);
         }
-        self.ports.transmit(&mut self.node);
-        self.interface_poller.flush(|| self.ports.queries());
-        Ok(busy || self.mirror.has_work())
     }
 
     fn poll_workers(&mut self) {
@@ -307,12 +311,12 @@ impl Daemon {
 
     /// Returns whether the phase changed.
     fn advance_phase(&mut self) -> bool {
-        if !self.mirror.is_refreshing() {
+        if self.mirror.is_loaded() {
             self.activate_ports();
         }
         self.retire_ports();
         let next = match self.phase {
-            Phase::Loading if !self.mirror.is_refreshing() => Phase::Activating,
+            Phase::Loading if self.mirror.is_loaded() => Phase::Activating,
             Phase::Activating if self.ports.are_settled() => {
                 info!("forwarding, with {} routes", self.node.routing().prefixes().len());
                 notify(NotifyState::Ready);

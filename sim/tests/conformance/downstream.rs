@@ -340,3 +340,16 @@ fn a_lifetime_of_one_second_is_sent_as_two_and_refreshed_in_time() {
     }
     assert_eq!(rig.times(0, REDIRECT), [1020, 2040, 3060, 4080]);
 }
+
+#[test]
+fn a_port_that_takes_the_number_of_a_removed_one_hands_out_labels() {
+    let mut rig = Rig::new();
+    let (port, now) = (dataplane::PortId(0), rig.now());
+    rig.switch.node.set_port(port, None, now);
+    rig.switch.node.withdraw_port(port, now);
+    rig.set_port(0, |_| {});
+    rig.route("192.168.0.0/24", 0, PEER);
+    rig.establish(0);
+    rig.wait(3000);
+    rig.earn(UDP, 1);
+}

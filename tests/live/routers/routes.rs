@@ -13,6 +13,7 @@ with_and_without_offload!(
     the_local_table_wins_over_a_longer_prefix_once_a_rule_has_been_added,
     ipv6_gateways_and_nexthop_objects_take_the_fast_path,
     multipath_follows_the_hash_policy,
+    a_route_that_is_replaced_by_a_dead_one_is_gone,
 );
 
 fn the_local_table_wins_over_a_longer_prefix_once_a_rule_has_been_added(base: &str) -> Result<()> {
@@ -109,4 +110,21 @@ fn multipath_follows_the_hash_policy(base: &str) -> Result<()> {
     // Linux sends no message about this, so the node finds it within a second.
     west.sysctl("ipv4/fib_multipath_hash_policy", "1")?;
     wait_until("both paths to be used", || Ok(paths_in_use()? == 2))
+}
+
+fn a_route_that_is_replaced_by_a_dead_one_is_gone(base: &str) -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let core = &lab["core"];
+    core.namespace().ip("link add side up type veth peer name far
+         address add 198.18.9.1/24 dev side
+         route add 198.19.0.0/24 via 198.18.2.2")?;
+    core.namespace().sysctl("ipv4/conf/side/ignore_routes_with_linkdown", "1")?;
+    lab.start(base)?;
+    let is_listed = || {
+        let rows: Vec<RouteRow> = core.show("routes")?;
+        anyhow::Ok(rows.iter().any(|row| row.prefix.to_string() == "198.19.0.0/24"))
+    };
+    assert!(is_listed()?);
+    core.namespace().ip("route replace 198.19.0.0/24 via 198.18.9.2")?;
+    wait_until("the old route to go", || Ok(!is_listed()?))
 }

@@ -69,3 +69,19 @@ fn adjacencies_hold_while_routes_load_and_namespaces_go(base: &str) -> Result<()
     }
     Ok(())
 }
+
+#[test]
+fn a_node_starts_on_a_large_table_while_a_link_keeps_flapping() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let core = &lab["core"];
+    let add = |n: u32| format!("route add 198.19.{}.{}/32 dev eth2\n", n >> 8, n & 0xFF);
+    core.namespace().ip(&(0..30_000).map(add).collect::<String>())?;
+    core.namespace().ip("link add side type veth peer name far")?;
+    std::thread::scope(|scope| {
+        let start = scope.spawn(|| core.start(""));
+        while !start.is_finished() {
+            core.namespace().ip("link set side up\nlink set side down")?;
+        }
+        start.join().unwrap_or_else(|cause| std::panic::resume_unwind(cause))
+    })
+}

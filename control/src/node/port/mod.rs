@@ -88,7 +88,9 @@ impl PortProtocols {
             let source = old.addresses.first().map(Ipv4Net::addr);
             new.addresses.sort_by_key(|net| Some(net.addr()) != source);
         }
-        self.withdrawing = shared.stopping || self.withdrawing && new.is_some();
+        // The next interface to have this port's number starts afresh.
+        let stays = self.settings.is_some() && new.is_some();
+        self.withdrawing = shared.stopping || self.withdrawing && stays;
         let old = std::mem::replace(&mut self.settings, new.clone());
         let speaks = |settings: &PortSettings| settings.up && !settings.addresses.is_empty();
         let (old, new) = (old.filter(speaks), new.filter(speaks));

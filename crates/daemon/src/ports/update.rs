@@ -28,8 +28,16 @@ impl Daemon {
             let Some(index) = self.ports.all.iter().position(|port| port.id == id) else {
                 continue;
             };
+            let usable = state.and_then(|state| {
+                self.dataplane.check_mtu(&state.interface.name, state.interface.mtu)?;
+                Ok(state)
+            });
+            if usable.is_err() {
+                // Nothing was tried, and whatever mends this is a reason to try at once.
+                self.ports.all[index].forget_failures();
+            }
             if let Err(error) =
-                state.and_then(|state| self.update_port(index, &state, &host.addresses))
+                usable.and_then(|state| self.update_port(index, &state, &host.addresses))
             {
                 self.leave_to_linux(index, &error);
             }
@@ -87,6 +95,9 @@ impl Daemon {
         let has_peer =
             port.leaving.is_some() && self.node.routing().router().port(id).peer.is_some();
         self.node.set_port(id, None, now);
+        // Detaching is slow, so the workers must first stop sending by the port. This wakes them.
+        self.send_commands();
+        self.dataplane.before_sleep();
         self.ports.transmit(&mut self.node);
         let port = &mut self.ports.all[index];
         (port.state, port.settings) = (State::Detaching, None);
@@ -161,7 +172,6 @@ impl Daemon {
         {
             bail!("{} is another port's interface", interface.name);
         }
-        self.dataplane.check_mtu(&interface.name, interface.mtu)?;
         let port = &mut self.ports.all[index];
         if port.hides_vlan_tags && !self.parameters.bypass_kernel_policy {
             check_hidden_tags(interface, state.has_vlans)?;

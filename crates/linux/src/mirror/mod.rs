@@ -10,6 +10,7 @@ mod dump;
 mod local_table;
 mod neighbor;
 mod next_hop;
+mod overtaken;
 mod route;
 mod slow_route;
 
@@ -31,6 +32,7 @@ use self::dump::{Dumper, Part, Table};
 use self::local_table::LocalTable;
 use self::neighbor::Neighbor;
 use self::next_hop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, Resolver};
+use self::overtaken::Overtaken;
 use self::route::Route;
 use crate::netlink::{BUFFER_LEN, Bytes};
 
@@ -46,6 +48,8 @@ pub struct Mirror {
     /// The socket is the dumper's to read.
     is_dumping: bool,
     refresh_wanted: bool,
+    loading: Loading,
+    overtaken: Overtaken,
     resolver: Resolver,
     local_table: LocalTable,
     /// Whether each interface was up, and had a carrier, when last heard of.
@@ -55,6 +59,14 @@ pub struct Mirror {
     /// Ports whose interface has been deleted or moved away since this was last cleared.
     pub deleted_ports: Vec<PortId>,
     pub overruns: u64,
+}
+
+/// How far the tables have been read since the set of ports last changed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Loading {
+    Wanted,
+    Begun,
+    Done,
 }
 
 /// The port that has the interface with this index.
@@ -87,6 +99,8 @@ impl Mirror {
             buffer: Vec::with_capacity(BUFFER_LEN),
             is_dumping: false,
             refresh_wanted: true,
+            loading: Loading::Wanted,
+            overtaken: Overtaken::default(),
             resolver: Resolver::default(),
             local_table: LocalTable::default(),
             link_flags: HashMap::default(),
@@ -96,9 +110,14 @@ impl Mirror {
         })
     }
 
-    /// Has the tables read again, as when the set of ports changes.
+    /// Has the tables read again, because the set of ports has changed.
     pub fn refresh(&mut self) {
-        self.refresh_wanted = true;
+        (self.refresh_wanted, self.loading) = (true, Loading::Wanted);
+    }
+
+    /// They have been read since. On a busy host, a further reading may always be under way.
+    pub fn is_loaded(&self) -> bool {
+        self.loading == Loading::Done
     }
 
     pub fn is_refreshing(&self) -> bool {
@@ -157,7 +176,10 @@ impl Mirror {
                 Some(Part::End(Table::Routes)) => {
                     routing.end_refresh();
                     self.local_table.end_refresh();
-                    self.is_dumping = false;
+                    (self.is_dumping, self.overtaken) = (false, Overtaken::default());
+                    if self.loading == Loading::Begun {
+                        self.loading = Loading::Done;
+                    }
                 }
             }
             return Ok(true);
@@ -172,7 +194,10 @@ impl Mirror {
                     self.resolver.begin_refresh();
                     self.local_table.begin_refresh();
                     self.dumper.request();
-                    self.is_dumping = true;
+                    (self.is_dumping, self.overtaken) = (true, Overtaken::default());
+                    if self.loading == Loading::Wanted {
+                        self.loading = Loading::Begun;
+                    }
                 }
                 return Ok(false);
             }
@@ -198,9 +223,13 @@ impl Mirror {
         match kind {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
                 let placement = (kind == libc::RTM_NEWROUTE).then(|| placement(flags));
-                if let Some(route) = Route::parse(body) {
-                    self.handle_route(&route, placement, routing, port_of);
+                let Some(route) = Route::parse(body) else { return };
+                if flags & libc::NLM_F_MULTI != 0 {
+                    self.refresh_wanted |= self.overtaken.contradicts(&route.key());
+                } else if self.is_dumping {
+                    self.overtaken.note(&route.key(), placement);
                 }
+                self.handle_route(&route, placement, routing, port_of);
             }
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
                 if let Some(Neighbor { ifindex, address, state }) = Neighbor::parse(body)
@@ -239,6 +268,9 @@ impl Mirror {
         port_of: PortOf,
     ) {
         self.local_table.note(route, placement.is_some());
+        // A dead route is not kept, so nothing else would remove the one that it has replaced.
+        self.refresh_wanted |=
+            matches!(placement, Some(Placement::ReplaceFirst)) && !route.is_alive();
         let placement = placement.filter(|_| route.is_alive() && !self.local_table.hides(route));
         let Some(placement) = placement else { return routing.remove_route(&route.key()) };
         let new = KernelRoute { target: self.resolver.target(route, port_of), ..route.key() };
