@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154  # test-qemu sets the options
+# shellcheck shell=bash disable=SC2154,SC2034  # test-qemu sets and reads the options
 # A tagged frame is Linux's, though the card or a veth's peer takes the tag out, and a VLAN interface
 # can be a port. The kernel outside the guest need not have VLANs.
 

@@ -54,6 +54,21 @@ fn a_user_with_three_capabilities_runs_a_node_within_the_usual_memlock_limit() -
     Ok(())
 }
 
+/// The verifier's rules are stricter without `CAP_PERFMON`.
+#[test]
+fn three_capabilities_are_enough_for_offload_and_its_vlan_tags() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let (core, user) = (&lab["core"], User::new()?);
+    lab.enable_gro()?;
+    core.spawn_command(user.run(core, NEEDED, "8388608:8388608").arg("--offload"))?;
+    let mut transfer = TcpTransfer::open(&lab["host1"], &lab["host2"])?;
+    wait_until("XDP to forward", || {
+        assert!(!core.log().contains("cutthru: ") && !core.log().contains("VLAN"));
+        transfer.send(100_000)?;
+        Ok(core.log().contains("forwarding, with") && user.counters(core)?["offloaded"] > 0)
+    })
+}
+
 #[test]
 fn too_little_locked_memory_is_refused_with_both_figures() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;

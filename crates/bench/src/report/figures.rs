@@ -64,8 +64,9 @@ impl Rate {
         let rates = |runs: &[Run]| runs.iter().map(|run| run.packets_per_second.round()).collect();
         let all: Vec<(Case, Vec<f64>)> =
             runs.iter().map(|(case, runs)| (*case, rates(runs))).collect();
-        let row = |((case, rounds), (_, runs)): (&(Case, Vec<f64>), &(Case, Vec<Run>))| {
-            let [min_pps, median_pps, max_pps] = range(rounds);
+        let row = |(case, runs): &(Case, Vec<Run>)| {
+            let rounds: Vec<f64> = rates(runs);
+            let [min_pps, median_pps, max_pps] = range(&rounds);
             Self {
                 case: *case,
                 workload,
@@ -75,11 +76,11 @@ impl Rate {
                 min_pps,
                 max_pps,
                 lost: runs.iter().map(|run| run.lost).sum(),
-                ratios: ratios(*case, rounds, &all),
-                rounds: rounds.clone(),
+                ratios: ratios(*case, &rounds, &all),
+                rounds,
             }
         };
-        all.iter().zip(runs).map(row).collect()
+        runs.iter().map(row).collect()
     }
 
     /// In millions.

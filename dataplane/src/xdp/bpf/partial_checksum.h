@@ -6,7 +6,7 @@ enum { IP_IN_IP = 4, IPV6_IN_IP = 41, GRE = 47 };
 enum { IP6 = 40, UDP_HEADER = 8, UDP_CHECKSUM = 6, TCP_CHECKSUM = 16 };
 enum { BRIDGED = 0x6558, VXLAN_VALID = 0x08, GUE_FIRST_BYTES = 0x20 };
 /* The last offset at which an inner datagram is looked for: behind the longest Geneve header. */
-enum { LAST_INNER = 320 };
+enum { LAST_INNER = 320, WINDOW = 48 };
 /* The most that older kernels sum in one call, and enough of them for the longest frame. */
 enum { PIECE = 512, PIECES = 33 };
 
@@ -98,11 +98,41 @@ FUNCTION int complete_at(struct xdp_md *frame, u32 start, u32 end)
 	return store_bytes(frame, field, &checksum, 2) == 0;
 }
 
-/* Whether a datagram of `length` bytes may start with these words. */
-INLINE int starts_datagram(const u16 *words, u32 length)
+/* 1 or 0, without a branch: the verifier would follow both ways at each offset. */
+INLINE u64 is_equal(u16 a, u16 b)
 {
-	u8 first = words[0];
-	return first == NO_OPTIONS ? big16(words[1]) == length : first >> 4 == 6 && IP6 + (u32)big16(words[2]) == length;
+	u64 difference = a ^ b;
+	OPAQUE(difference);
+	return (difference - 1) >> 63;
+}
+
+/* A bit for each even offset of this window at which an IP header has the version and length that fit. */
+FUNCTION u64 find_headers(struct xdp_md *frame, u32 window, u32 end)
+{
+	u16 words[WINDOW / 2 + 4] __attribute__((aligned(8)));
+	peek(frame, window, words, sizeof words);
+	u64 found = 0;
+#pragma unroll
+	for (u32 at = 0; at < WINDOW / 2; at++) {
+		u16 length = end - window - 2 * at;
+		found |= ((is_equal((u8)words[at], NO_OPTIONS) & is_equal(big16(words[at + 1]), length)) |
+			  (is_equal(words[at] & 0xF0, 0x60) & is_equal(big16(words[at + 2]), length - IP6))) << at;
+	}
+	return found;
+}
+
+/* For a datagram that starts in this window. */
+FUNCTION int complete_within(struct xdp_md *frame, u32 window, u32 end)
+{
+	u64 found = find_headers(frame, window, end);
+	if (!found)
+		return 0;
+#pragma unroll
+	for (u32 at = 0; at < WINDOW / 2; at++) {
+		if (found >> at & 1 && complete_at(frame, window + 2 * at, end))
+			return 1;
+	}
+	return 0;
 }
 
 INLINE int is_ip_tunnel(u8 protocol)
@@ -131,12 +161,9 @@ FUNCTION int complete_checksum(struct xdp_md *frame)
 		return 1;
 	if (outer.ip.protocol == UDP ? !may_be_tunnel(&outer.tunnel) : !is_ip_tunnel(outer.ip.protocol))
 		return 0;
-#pragma nounroll
-	for (u32 start = ETHERNET + IP; start <= LAST_INNER; start += 2) {
-		const u8 *data = head(frame, start + IP);
-		if (!data)
-			break;
-		if (starts_datagram((const u16 *)(data + start), end - start) && complete_at(frame, start, end))
+#pragma unroll
+	for (u32 window = ETHERNET + IP; window <= LAST_INNER; window += WINDOW) {
+		if (window + IP < end && complete_within(frame, window, end))
 			return 1;
 	}
 	return 0;
