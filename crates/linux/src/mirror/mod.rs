@@ -4,7 +4,7 @@
 //! Linux drops routes without a word when a link, an address or a nexthop object goes, and drops
 //! messages when we fall behind; in each case the tables are read again.
 //!
-//! Reading a change never waits. Reading a table can, so [`dump`] does that on a thread.
+//! Reading a change never waits. Reading a table can, so `dump` does that on a thread.
 
 mod dump;
 mod local_table;
