@@ -19,6 +19,9 @@ const LIFETIME: u32 = 30;
 const MAX_REFRESH_PERIOD: Duration = Duration::from_secs(2);
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(1);
 const MAX_TRIES: u8 = 3;
+/// A Refresh is tried more often, since the link under measurement may well be a lossy one.
+const REFRESH_TIMEOUT: Duration = Duration::from_millis(250);
+const MAX_REFRESH_TRIES: u8 = 12;
 
 /// Each batch has a session of its own.
 pub(super) const BATCH: u8 = 0;
@@ -130,18 +133,17 @@ impl Querier {
     }
 
     pub(super) fn handle_timeout(&mut self, now: Time, out: &mut Output) -> Result<(), Failure> {
-        let (due, exhausted) = (self.timer <= now, self.tries == MAX_TRIES);
         match self.state {
             State::Holding | State::Refreshing if self.usable_until() <= now => {
                 return Err(Failure::Silent);
             }
-            _ if !due => {}
-            State::Requesting if exhausted => return Err(Failure::NoResponder),
+            _ if now < self.timer => {}
+            State::Requesting if self.tries == MAX_TRIES => return Err(Failure::NoResponder),
             State::Requesting => self.send(Code::Request, RESPONSE_TIMEOUT, now, out),
-            State::Refreshing if exhausted => return Err(Failure::Silent),
+            State::Refreshing if self.tries == MAX_REFRESH_TRIES => return Err(Failure::Silent),
             State::Holding | State::Refreshing => {
                 self.state = State::Refreshing;
-                self.send(Code::Refresh, RESPONSE_TIMEOUT.min(self.lifetime / 8), now, out);
+                self.send(Code::Refresh, REFRESH_TIMEOUT.min(self.lifetime / 8), now, out);
             }
             State::Abandoned | State::Withdrawing | State::Closed => {}
         }

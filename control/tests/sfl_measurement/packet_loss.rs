@@ -128,6 +128,19 @@ fn marking_stops_before_a_short_lifetime_ends() {
 }
 
 #[test]
+fn a_measurement_outlasts_a_link_that_loses_many_messages() {
+    for seed in 0..20 {
+        let mut lan = Lan::new(seed);
+        lan.measure(60);
+        lan.run(SECOND / 2);
+        (lan.data_loss, lan.message_faults) = (20, 20);
+        lan.run(200 * SECOND);
+        assert_eq!(lan.nodes[QUERIER].outcomes.last(), Some(&Outcome::Ended), "{seed}");
+        lan.nodes[QUERIER].assert_exact(seed);
+    }
+}
+
+#[test]
 fn a_killed_queriers_labels_expire() {
     let mut lan = Lan::new(1);
     lan.measure(9);
