@@ -56,7 +56,12 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
         in_udp("00000800 00000100"),
         in_udp("08000000 00000100 020000000001 020000000002 8100 0005 0800"),
     ];
-    let mut pairs = Vec::new();
+    // XDP sums TCP in blocks of 32 bytes, so every remainder is tried, up to the MTU.
+    let mut pairs = Vec::from_iter(
+        (20..90)
+            .chain(1440..=1480)
+            .map(|len| segments(ipv4::TCP, len).map(|bytes| datagram(ipv4::TCP, &bytes))),
+    );
     for (protocol, len) in
         [ipv4::TCP, ipv4::UDP].map(|p| [20, 21, 511, 1027, 1400].map(|len| (p, len))).concat()
     {

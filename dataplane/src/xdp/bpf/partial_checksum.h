@@ -3,12 +3,14 @@
 #include "packet.h"
 
 enum { IP_IN_IP = 4, IPV6_IN_IP = 41, GRE = 47 };
-enum { IP6 = 40, UDP_HEADER = 8, UDP_CHECKSUM = 6, TCP_CHECKSUM = 16 };
+enum { IP6 = 40, UDP_HEADER = 8, UDP_CHECKSUM = 6, TCP_HEADER = 20, TCP_CHECKSUM = 16 };
 enum { BRIDGED = 0x6558, VXLAN_VALID = 0x08, GUE_FIRST_BYTES = 0x20 };
 /* The last offset at which an inner datagram is looked for: behind the longest Geneve header. */
 enum { LAST_INNER = 320, WINDOW = 48 };
 /* The most that older kernels sum in one call, and enough of them for the longest frame. */
 enum { PIECE = 512, PIECES = 33 };
+/* What is summed in place at a time, and enough of them for an MTU of 1,500. */
+enum { BLOCK_WORDS = 8, BLOCKS = 46 };
 
 struct piece {
 	u32 words[PIECE / 4];
@@ -149,9 +151,51 @@ INLINE int may_be_tunnel(const struct tunnel *tunnel)
 	       (tunnel->flags < GUE_FIRST_BYTES && is_ip_tunnel(tunnel->more_flags));
 }
 
+/* As written: the compiler's own forms do arithmetic on the frame's end, which the verifier refuses. */
+INLINE int is_beyond(const u32 *at, const u32 *end)
+{
+	OPAQUE(at);
+	return at > end;
+}
+
+/*
+ * The common case, without the copies that `sum_bytes` makes: TCP in no tunnel and in one buffer,
+ * whose checksum `may_be_partial` has found partial. False for anything else.
+ */
+FUNCTION int complete_in_place(struct xdp_md *frame)
+{
+	struct ethernet *ethernet = head(frame, ETHERNET + IP + TCP_HEADER);
+	if (!ethernet)
+		return 0;
+	struct ip *ip = body(ethernet);
+	u32 length = big16(ip->total_length) - IP;
+	if (ip->protocol != TCP || is_fragment(ip) || length < TCP_HEADER || length % 4)
+		return 0;
+	const u32 *word = (const u32 *)((u8 *)ip + IP), *end = (const u32 *)(long)ONCE(frame->data_end);
+	u64 sum = 0, left = length / 4;
+#pragma unroll BLOCKS
+	for (int block = 0; block < BLOCKS; block++, left -= BLOCK_WORDS, word += BLOCK_WORDS) {
+		if (left < BLOCK_WORDS || is_beyond(word + BLOCK_WORDS, end))
+			break;
+		sum = sum + word[0] + word[1] + word[2] + word[3] + word[4] + word[5] + word[6] + word[7];
+	}
+#pragma unroll
+	for (int index = 1; index < BLOCK_WORDS; index++) {
+		if (!left || is_beyond(word + 1, end))
+			break;
+		sum += *word++, left--;
+	}
+	if (left)
+		return 0;
+	*(u16 *)((u8 *)ip + IP + TCP_CHECKSUM) = ~fold(sum);
+	return 1;
+}
+
 /* For a validated datagram. True if a checksum was partial. */
 FUNCTION int complete_checksum(struct xdp_md *frame)
 {
+	if (complete_in_place(frame))
+		return 1;
 	struct { struct ip ip; u16 length, checksum; struct tunnel tunnel; } outer;
 	peek(frame, ETHERNET, &outer, sizeof outer);
 	u32 end = ETHERNET + big16(outer.ip.total_length);

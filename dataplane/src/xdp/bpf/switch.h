@@ -120,13 +120,16 @@ INLINE int switch_label(struct packet *packet, struct ethernet *ethernet, struct
 		count(packet, SWAPPED);
 		return transmit(packet, link, length, flow_destination(flow));
 	}
-	if (to && is_resolved(link) && !is_peer(link) && !to->watched && !is_left_to_linux(out_port(packet, link))) {
+	int leaves_plain = to && is_resolved(link) && !is_peer(link) && !to->watched;
+	if (leaves_plain && !is_left_to_linux(out_port(packet, link))) {
 		/* Rebuilt as the next link's flow, the header needs no further change. */
 		if (rebuild(packet, type, downstream(flow)))
 			return XDP_DROP;
 		return transmit_plain(packet, link, total_length, flow_destination(flow));
 	}
-	return pop(packet->frame, type, flow.first, flow.second, total_length);
+	int verdict = pop(packet->frame, type, flow.first, flow.second, total_length);
+	/* Routing it would only come to the same decision. */
+	return leaves_plain && verdict != XDP_DROP ? hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT) : verdict;
 }
 
 /* The same for Types 0 and 2, apart so that Type 1 has the registers to itself. */
