@@ -19,10 +19,21 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     use counter::Counter;
 
-    const PRODUCT: &str = "src/xdp/bpf";
-    const BENCHMARK: &str = "src/rig";
+    const PRODUCT: &str = "bpf";
+    const BENCHMARK: &str = "bpf/bench";
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    let flags = ["-target", "bpf", "-I", PRODUCT, "-I", &env::var("OUT_DIR")?];
+    let flags = [
+        "-target",
+        "bpf",
+        "-I",
+        PRODUCT,
+        "-I",
+        "bpf/common",
+        "-I",
+        "bpf/offload",
+        "-I",
+        &env::var("OUT_DIR")?,
+    ];
 
     let names: String = Counter::ALL.iter().map(|c| c.name().to_uppercase() + ", ").collect();
     fs::write(out.join("counters.h"), format!("enum {{ {names}COUNTERS }};\n"))?;
@@ -40,7 +51,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             .write_to_file(out.join(bindings))?;
     }
 
-    for entry in fs::read_dir(PRODUCT)?.chain(fs::read_dir(BENCHMARK)?) {
+    for entry in fs::read_dir("bpf/steer")?
+        .chain(fs::read_dir("bpf/offload")?)
+        .chain(fs::read_dir(BENCHMARK)?)
+    {
         let source = entry?.path();
         let Some(name) = source.file_name().filter(|_| source.extension() == Some("c".as_ref()))
         else {

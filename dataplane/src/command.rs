@@ -6,7 +6,7 @@ use std::time::Duration;
 use ipnet::Ipv4Net;
 use shim_atm::{FlowId, Label, Mac};
 
-use crate::router::{NeighbourId, PortId, RoutingChange};
+use crate::engine::router::{NeighbourId, PortId, RoutingChange};
 
 /// A change to, or a question for, every engine of a node. Commands are applied in order, and never lost.
 #[derive(Clone, Debug, PartialEq)]

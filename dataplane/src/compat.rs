@@ -13,12 +13,12 @@ pub type Meter = crate::UsageKey;
 pub type Port = crate::PortState;
 
 #[cfg(feature = "af-xdp")]
-impl crate::xdp::umem::Umem {
+impl crate::af_xdp::umem::Umem {
     /// Registers a UMEM. The caller must not borrow a chunk's bytes while the kernel holds it.
     #[deprecated(note = "nothing checks who has a chunk; use `xdp::direct`")]
     pub fn new(
-        layout: crate::xdp::umem::Layout,
-    ) -> std::io::Result<(Self, crate::xdp::umem::Area)> {
+        layout: crate::af_xdp::umem::Layout,
+    ) -> std::io::Result<(Self, crate::af_xdp::umem::Area)> {
         Self::register(layout)
     }
 }

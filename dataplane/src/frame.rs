@@ -2,7 +2,7 @@
 
 use crate::command::Report;
 use crate::counter::Counter;
-use crate::router::PortId;
+use crate::engine::router::PortId;
 
 /// Where the frame starts in its [`Window`].
 pub const HEADROOM: usize = 32;

@@ -27,31 +27,39 @@
 //! assert_eq!(engine.counters()[Counter::ToKernelNoRoute], 1);
 //! ```
 
+#[cfg(feature = "af-xdp")]
+mod af_xdp;
+#[cfg(feature = "af-xdp")]
+mod bench;
 mod command;
 mod compat;
 mod counter;
+#[cfg(feature = "af-xdp")]
+mod ebpf;
 mod engine;
-mod fib;
+#[cfg(feature = "af-xdp")]
+mod error;
 mod frame;
 pub mod memory;
-mod prefetch;
-mod prefixes;
 #[cfg(feature = "af-xdp")]
-pub mod rig;
-mod router;
+mod offload;
+#[cfg(feature = "af-xdp")]
+mod port;
+mod prefetch;
 #[cfg(feature = "af-xdp")]
 pub mod sys;
-mod table;
 #[cfg(feature = "af-xdp")]
 pub mod xdp;
 
+#[cfg(feature = "af-xdp")]
+pub use bench::rig;
 pub use command::{Command, CutThrough, Policy, Reading, Report, Tick, Usage, UsageKey};
 pub use compat::*;
 pub use counter::{Counter, Counters};
-pub use engine::{BATCH, Engine};
-pub use frame::{Backend, Frame, HEADROOM, Window};
-pub use prefixes::{PrefixTable, RouteId};
-pub use router::{
+pub use engine::prefixes::{PrefixTable, RouteId};
+pub use engine::router::{
     Hop, MAX_PORTS, MultipathHash, Neighbour, NeighbourId, Path, PortId, PortSet, PortState, Route,
     Router, RoutingChange, RpFilter,
 };
+pub use engine::{BATCH, Engine};
+pub use frame::{Backend, Frame, HEADROOM, Window};

@@ -9,9 +9,9 @@ use super::ingress::{self, SFL_LEN};
 use super::{BODY, Pipeline, field_mut};
 use crate::command::Report;
 use crate::counter::Counter;
-use crate::fib::Adjacency;
+use crate::engine::fib::Adjacency;
+use crate::engine::router::{NeighbourId, PortId};
 use crate::frame::{Backend, Frame, HEADROOM};
-use crate::router::{NeighbourId, PortId};
 
 /// The low 12 bits of an SFL's stack entry: traffic class 0, bottom of stack, TTL 255.
 const SFL_FLAGS: u32 = 0x1FF;

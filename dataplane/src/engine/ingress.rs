@@ -8,9 +8,9 @@ use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
 
 use super::{BATCH, BODY, Pipeline, field, field_mut, push};
 use crate::counter::Counter;
+use crate::engine::table::Lookup;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 use crate::prefetch::prefetch;
-use crate::table::Lookup;
 
 /// An MPLS label stack entry.
 pub(super) const SFL_LEN: usize = 4;

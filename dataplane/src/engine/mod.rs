@@ -7,15 +7,19 @@
 //!            └─ datagram ─ push ────────┴─ decided: push ────────────────┘
 //! ```
 //!
-//! A bound flow is routed once, and its binding keeps the [`Decision`](crate::fib::Decision). The
+//! A bound flow is routed once, and its binding keeps the [`Decision`](crate::engine::fib::Decision). The
 //! files of `xdp/bpf` do the same steps under the same names.
 
 mod egress;
+pub(crate) mod fib;
 pub(crate) mod ingress;
 mod multicast;
+pub(crate) mod prefixes;
 mod push;
 mod route;
+pub(crate) mod router;
 mod switch;
+pub(crate) mod table;
 
 use std::time::Duration;
 
@@ -24,10 +28,10 @@ use shim_atm::{FlowId, Label, ethernet};
 
 use crate::command::{Command, Reading, Tick, Usage, UsageKey};
 use crate::counter::{Counter, Counters};
-use crate::fib::Fib;
+use crate::engine::fib::Fib;
+use crate::engine::router::PortId;
+use crate::engine::table::{Action, Detector, FlowTable, LabelTable, SflTable};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::router::PortId;
-use crate::table::{Action, Detector, FlowTable, LabelTable, SflTable};
 
 /// Frames whose table lookups overlap.
 pub const BATCH: usize = 64;

@@ -5,9 +5,9 @@ use shim_atm::{FlowId, FlowType, Mac};
 
 use super::{BODY, Pipeline, field, switch};
 use crate::counter::Counter;
-use crate::fib::Adjacency;
+use crate::engine::fib::Adjacency;
+use crate::engine::router::{PortId, PortSet};
 use crate::frame::{Backend, Frame};
-use crate::router::{PortId, PortSet};
 
 impl<B: Backend> Pipeline<'_, B> {
     /// `popped` is the type of the label that the datagram arrived with.

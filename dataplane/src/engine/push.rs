@@ -5,9 +5,9 @@ use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
 use super::{BODY, Pipeline, field, field_mut};
 use crate::counter::Counter;
-use crate::fib::Adjacency;
+use crate::engine::fib::Adjacency;
+use crate::engine::table::{Key, Lookup};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::table::{Key, Lookup};
 
 impl<B: Backend> Pipeline<'_, B> {
     /// Takes over a datagram if it is sound, and of a Type 1 flow whose decision still holds.

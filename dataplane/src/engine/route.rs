@@ -7,7 +7,7 @@ use super::push::{decrement_ttl, push};
 use super::{BODY, Pipeline, field, ingress};
 use crate::command::Report;
 use crate::counter::Counter;
-use crate::fib::{Adjacency, Decision};
+use crate::engine::fib::{Adjacency, Decision};
 use crate::frame::{Backend, Frame, Window};
 
 const DHCP_CLIENT_PORT: u16 = 68;

@@ -5,10 +5,10 @@ use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
 
 use super::{BODY, Pipeline, field, field_mut, ingress, route};
 use crate::counter::Counter;
-use crate::fib::{Adjacency, Decision, Fib};
+use crate::engine::fib::{Adjacency, Decision, Fib};
+use crate::engine::router::PortId;
+use crate::engine::table::{Action, Binding, Slot};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
-use crate::router::PortId;
-use crate::table::{Action, Binding, Slot};
 
 /// Where the bytes after the label start in a [`Window`].
 const PAYLOAD: usize = BODY + Label::LEN;

@@ -2,31 +2,8 @@
 //!
 //! [`Dataplane`] is the control thread's handle on all of it.
 
-mod buffers;
-mod channel;
-pub mod direct;
-mod drivers;
-mod error;
-pub(crate) mod layout;
-pub(crate) mod map;
-pub mod object;
-mod offload;
-mod partial_checksum;
-mod pool;
-mod port;
-mod program;
-mod queue;
-mod queues;
-mod quota;
 mod redirects;
-pub mod ring;
 mod snapshot;
-mod stall;
-mod trace;
-pub mod umem;
-mod vlan;
-mod worker;
-mod workers;
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -35,25 +12,29 @@ use std::time::{Duration, Instant};
 use ahash::RandomState;
 use rustix::event::epoll;
 
-pub use buffers::RING_SIZE;
-pub use channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
-pub use error::Error;
-pub use object::Mode;
-pub use port::{Attachment, PortSpec};
-pub use program::Destination;
+pub use crate::af_xdp::buffers::RING_SIZE;
+pub use crate::af_xdp::channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
+pub use crate::af_xdp::stall::Stall;
+pub use crate::af_xdp::tracer::{Stage, TraceFilter, TraceRecord};
+pub use crate::ebpf::object::Mode;
+pub use crate::error::Error;
+pub use crate::port::program::Destination;
+pub use crate::port::{Attachment, PortSpec};
 pub use snapshot::Snapshot;
-pub use stall::Stall;
-pub use trace::{Stage, TraceFilter, TraceRecord};
 
-use self::buffers::Buffers;
-use self::channel::Request;
-use self::offload::Offload;
-use self::pool::Pool;
-use self::queue::Queue;
-use self::queues::Queues;
-use self::umem::Layout;
-use self::worker::Worker;
-use self::workers::{Merged, Workers};
+pub use crate::af_xdp::{ring, umem};
+pub use crate::bench::direct;
+pub use crate::ebpf::object;
+
+use crate::af_xdp::backend::Queues;
+use crate::af_xdp::buffers::{self, Buffers};
+use crate::af_xdp::channel::Request;
+use crate::af_xdp::pool::Pool;
+use crate::af_xdp::queue::Queue;
+use crate::af_xdp::supervisor::{Merged, Workers};
+use crate::af_xdp::umem::Layout;
+use crate::af_xdp::worker::Worker;
+use crate::offload::Offload;
 use crate::{Command, Counters, Engine, PortId, Reading, Report, RoutingChange};
 
 /// No ring shows a frame that is in an XDP program's hands, so we allow it this long.

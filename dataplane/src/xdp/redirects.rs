@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 use shim_atm::Label;
 
-use super::{Attachment, Dataplane, drivers, layout};
+use super::{Attachment, Dataplane};
 use crate::PortId;
+use crate::ebpf::layout;
+use crate::port::drivers;
 
 /// A veth takes redirected frames while its other end has an XDP program, and the kernel says that
 /// the program has gone only after it has. A node that stops resets its adjacencies first, so

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Attachment, Dataplane, PortTraffic, WorkerSnapshot, layout};
+use super::{Attachment, Dataplane, PortTraffic, WorkerSnapshot};
+use crate::ebpf::layout;
 use crate::{Counter, Counters, MAX_PORTS};
 
 /// The counts of all workers and XDP programs.

@@ -1,0 +1,145 @@
+//! The lock-free queues between the control thread and one worker.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, fence};
+use std::time::Duration;
+
+use crossbeam::queue::ArrayQueue;
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::pool::{Holder, Pool};
+use super::queue::Queue;
+use super::tracer::Tracer;
+use crate::{Command, Counters, MAX_PORTS, PortId, Reading, Report, Usage};
+
+const CAPACITY: usize = 16 * 1024;
+
+/// The kernel's counters for an AF_XDP socket, with their descriptions.
+pub const SOCKET_COUNTERS: [(&str, &str); 6] = [
+    ("xsk_rx_dropped", "frames that the kernel dropped for want of a buffer, or as too long"),
+    ("xsk_rx_invalid_descs", "fill ring entries that the kernel rejected"),
+    ("xsk_tx_invalid_descs", "TX ring entries that the kernel rejected"),
+    ("xsk_rx_ring_full", "frames that the kernel dropped because the RX ring was full"),
+    ("xsk_rx_fill_ring_empty", "times that the kernel found the fill ring empty"),
+    ("xsk_tx_ring_empty", "times that the kernel found the TX ring empty"),
+];
+
+#[derive(Debug)]
+pub(crate) enum Request {
+    Engine(Command),
+    Attach(Box<Queue>),
+    /// Answered with the port's queues: closing a socket is slow, so the control thread does it.
+    Detach(PortId),
+    Recover(Holder),
+    /// For a worker that has no queues. Answered with the old one, which is slow to free.
+    ReplacePool(Box<Pool>),
+    /// Comes back filled in.
+    Snapshot(Box<WorkerSnapshot>),
+    Trace(Option<Box<Tracer>>),
+    /// Forward what is still in the rings, and end.
+    Stop,
+}
+
+#[derive(Debug)]
+pub(crate) enum Reply {
+    Reading(Reading),
+    Drained { port: PortId, ticket: u64 },
+    Detached(Vec<Queue>),
+    Replaced(Box<Pool>),
+    Snapshot(Box<WorkerSnapshot>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct WorkerSnapshot {
+    pub counters: Counters,
+    pub ports: [PortTraffic; MAX_PORTS],
+    /// Time spent on frames and commands, as opposed to waiting for them.
+    pub busy: Duration,
+    pub batches: u64,
+    /// The UMEM's chunks: all of them, those in the pool, and those that the kernel holds.
+    pub frames_total: usize,
+    pub frames_free: usize,
+    pub frames_in_rings: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PortTraffic {
+    pub received: Usage,
+    pub sent: Usage,
+    /// See [`SOCKET_COUNTERS`].
+    pub socket: [u64; 6],
+}
+
+impl std::ops::AddAssign for PortTraffic {
+    fn add_assign(&mut self, other: Self) {
+        self.received += other.received;
+        self.sent += other.sent;
+        self.socket.iter_mut().zip(other.socket).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Channel {
+    pub(crate) requests: ArrayQueue<Request>,
+    pub(crate) replies: ArrayQueue<Reply>,
+    pub(crate) reports: Arc<ArrayQueue<Report>>,
+    pub(crate) worker_bell: Doorbell,
+    pub(crate) control_bell: Arc<Doorbell>,
+}
+
+impl Channel {
+    pub(crate) fn new(control_bell: Arc<Doorbell>) -> io::Result<Self> {
+        Ok(Self {
+            requests: ArrayQueue::new(CAPACITY),
+            replies: ArrayQueue::new(CAPACITY),
+            reports: Arc::new(ArrayQueue::new(CAPACITY)),
+            worker_bell: Doorbell::new()?,
+            control_bell,
+        })
+    }
+}
+
+/// Wakes a thread that sleeps in `poll`, and costs no system call if it is awake.
+#[derive(Debug)]
+pub(crate) struct Doorbell {
+    fd: OwnedFd,
+    armed: AtomicBool,
+}
+
+impl Doorbell {
+    pub(crate) fn new() -> io::Result<Self> {
+        let fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Self { fd, armed: AtomicBool::new(false) })
+    }
+
+    /// The sleeper looks at its queues once more after this, and only then sleeps.
+    pub(crate) fn arm(&self) {
+        self.armed.store(true, SeqCst);
+        fence(SeqCst);
+    }
+
+    pub(crate) fn disarm(&self) {
+        self.armed.store(false, SeqCst);
+    }
+
+    /// For a sleeper that found the descriptor readable.
+    pub(crate) fn clear(&self) {
+        let _ = rustix::io::read(&self.fd, &mut [0; 8]);
+    }
+
+    pub(crate) fn ring(&self) {
+        fence(SeqCst);
+        if self.armed.load(SeqCst) && self.armed.swap(false, SeqCst) {
+            let _ = rustix::io::write(&self.fd, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

@@ -1,0 +1,290 @@
+//! A worker thread: receive, process, transmit, serve the control thread, and sleep when idle.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use shim_atm::ethernet;
+
+use super::backend::{Queues, RX_BATCH};
+use super::channel::{Channel, Reply, Request, WorkerSnapshot};
+use super::queue::Queue;
+use super::tracer::Tracer;
+use crate::offload::take_relay_mark;
+use crate::sys::PollSet;
+use crate::{Backend, Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
+
+/// Requests applied between two batches.
+const REQUEST_BATCH: usize = 256;
+/// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
+const SPINS: u32 = 64;
+/// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
+const MIN_SLEEP: Duration = Duration::from_micros(50);
+const MAX_SLEEP: Duration = Duration::from_millis(50);
+/// How long a stopping worker goes on while frames still come, or wait to leave.
+const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
+
+pub(crate) struct Worker {
+    engine: Engine,
+    queues: Queues,
+    channel: Arc<Channel>,
+    origin: Instant,
+    spin: bool,
+    /// The XDP programs forward, and hand over finished frames that they cannot send.
+    relays: bool,
+    batch: Vec<Frame>,
+    poll_set: PollSet,
+    drains: [Drain; MAX_PORTS],
+    draining: bool,
+    /// How many of the next requests were already waiting at the last `catch_up`.
+    caught_up: usize,
+    tracer: Option<Box<Tracer>>,
+    stop_by: Option<Duration>,
+    busy: Duration,
+    batches: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Drain {
+    /// A ticket, and the number of completions that answers it.
+    current: Option<(u64, u64)>,
+    /// The latest ticket since. It waits its turn, or a stream of them would put off every answer.
+    next: Option<u64>,
+}
+
+impl Worker {
+    pub(crate) fn new(
+        engine: Engine,
+        queues: Queues,
+        channel: Arc<Channel>,
+        origin: Instant,
+        spin: bool,
+        relays: bool,
+    ) -> Self {
+        Self {
+            engine,
+            queues,
+            poll_set: PollSet::new([channel.worker_bell.as_fd()]),
+            channel,
+            origin,
+            spin,
+            relays,
+            batch: Vec::with_capacity(RX_BATCH as usize),
+            drains: Default::default(),
+            draining: false,
+            caught_up: 0,
+            tracer: None,
+            stop_by: None,
+            busy: Duration::ZERO,
+            batches: 0,
+        }
+    }
+
+    pub(crate) fn run(mut self) -> Self {
+        let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
+        loop {
+            let worked = self.serve_requests(now)
+                | self.forward(now)
+                | self.queues.exchange()
+                | self.answer_drains();
+            if std::mem::take(&mut self.queues.reported) {
+                self.channel.control_bell.ring();
+            }
+            let before = std::mem::replace(&mut now, self.origin.elapsed());
+            if self
+                .stop_by
+                .is_some_and(|deadline| now >= deadline || !(worked || self.is_sending()))
+            {
+                return self;
+            }
+            if worked {
+                self.busy += now - before;
+                idle_rounds = 0;
+            } else if !self.spin {
+                idle_rounds = idle_rounds.saturating_add(1);
+                if idle_rounds > SPINS || self.is_sending() {
+                    self.sleep(idle_rounds);
+                    now = self.origin.elapsed();
+                }
+            }
+        }
+    }
+
+    #[inline]
+    fn forward(&mut self, now: Duration) -> bool {
+        let before = self.batches;
+        for index in 0..self.queues.all.len() {
+            let completed = self.queues.receive(index, &mut self.batch);
+            if self.batch.is_empty() {
+                continue;
+            }
+            self.batches += 1;
+            self.engine.count(Counter::ChecksumsCompleted, completed);
+            if self.relays {
+                self.relay();
+            }
+            let port = self.queues.all[index].port;
+            match &mut self.tracer {
+                None => self.engine.process(port, &mut self.batch, &mut self.queues, now),
+                Some(tracer) => {
+                    tracer.process(&mut self.engine, port, &mut self.batch, &mut self.queues, now)
+                }
+            }
+        }
+        self.batches != before
+    }
+
+    /// Sends the frames of the batch that are finished already, and leaves the others.
+    fn relay(&mut self) {
+        self.batch.retain(|frame| {
+            let bytes = self.queues.pool.area.bytes_mut(frame.start(), ethernet::HEADER_LEN);
+            let Some(port) = take_relay_mark(bytes, |port| self.engine.port_mac(port)) else {
+                return true;
+            };
+            if let Err(reason) = self.queues.transmit(port, frame.take_over()) {
+                self.engine.count(reason, 1);
+            }
+            false
+        });
+    }
+
+    /// Takes no request that it could not answer, so that no reply is ever lost.
+    fn serve_requests(&mut self, now: Duration) -> bool {
+        let mut served = 0;
+        while served < REQUEST_BATCH
+            && !self.channel.replies.is_full()
+            && let Some(request) = self.channel.requests.pop()
+        {
+            served += 1;
+            match (&request, self.caught_up) {
+                (Request::Engine(Command::Read(UsageKey::SflReceived(..))), 0) => {
+                    self.catch_up(now)
+                }
+                (Request::Engine(Command::Drain { .. }), 0) if self.relays => self.catch_up(now),
+                _ => self.caught_up = self.caught_up.saturating_sub(1),
+            }
+            if let Some(reply) = self.handle_request(request, now) {
+                self.reply(reply);
+            }
+        }
+        served > 0
+    }
+
+    /// A loss query bypasses the rings, and so overtakes frames that its answer must count. A drain
+    /// likewise overtakes frames to be relayed, which have their labels already.
+    /// One pass serves all the requests that wait, or a flood of queries could hold them up.
+    #[cold]
+    fn catch_up(&mut self, now: Duration) {
+        self.caught_up = self.channel.requests.len();
+        let longest_ring = self.queues.all.iter().map(|queue| queue.quota.rx).max().unwrap_or(0);
+        for _ in 0..longest_ring.div_ceil(RX_BATCH) {
+            if !self.forward(now) {
+                break;
+            }
+            self.queues.exchange();
+        }
+    }
+
+    fn handle_request(&mut self, request: Request, now: Duration) -> Option<Reply> {
+        match request {
+            Request::Engine(Command::Drain { port, ticket }) => {
+                self.drains[port.index()].next = Some(ticket);
+                self.draining = true;
+            }
+            Request::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
+            Request::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
+            Request::Detach(port) => {
+                let gone: Vec<_> =
+                    self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
+                let unsent = gone.iter().map(|queue| u64::from(queue.sending())).sum();
+                self.engine.count(Counter::DropTxAbandoned, unsent);
+                if let Some((_, needed)) = &mut self.drains[port.index()].current {
+                    *needed = 0;
+                }
+                return Some(Reply::Detached(gone));
+            }
+            Request::Recover(holder) => self.queues.pool.recover(holder),
+            Request::ReplacePool(mut pool) => {
+                std::mem::swap(&mut self.queues.pool, &mut pool);
+                return Some(Reply::Replaced(pool));
+            }
+            Request::Snapshot(mut snapshot) => {
+                self.queues.check_for_stalls(now);
+                self.fill_in(&mut snapshot);
+                return Some(Reply::Snapshot(snapshot));
+            }
+            Request::Trace(tracer) => self.tracer = tracer,
+            Request::Stop => self.stop_by = Some(now + DRAIN_TIMEOUT),
+        }
+        None
+    }
+
+    #[inline]
+    fn answer_drains(&mut self) -> bool {
+        if !std::mem::take(&mut self.draining) {
+            return false;
+        }
+        let mut answered = false;
+        for port in (0..MAX_PORTS as u8).map(PortId) {
+            let progress = self.queues.sender(port).map(|queue| (queue.queued, queue.completed));
+            let (queued, completed) = progress.unwrap_or_default();
+            let mut drain = self.drains[port.index()];
+            drain.current = drain.current.or_else(|| Some((drain.next.take()?, queued)));
+            let done = |(_, needed): &mut (u64, u64)| {
+                *needed <= completed && !self.channel.replies.is_full()
+            };
+            if let Some((ticket, _)) = drain.current.take_if(done) {
+                self.reply(Reply::Drained { port, ticket });
+                answered = true;
+            }
+            self.draining |= drain.current.is_some() || drain.next.is_some();
+            self.drains[port.index()] = drain;
+        }
+        answered
+    }
+
+    /// The caller has checked that there is room, and only this thread adds replies.
+    fn reply(&mut self, reply: Reply) {
+        assert!(self.channel.replies.push(reply).is_ok());
+        self.queues.reported = true;
+    }
+
+    fn edit_queues<T>(&mut self, edit: impl FnOnce(&mut Vec<Queue>) -> T) -> T {
+        let result = self.queues.edit(edit);
+        let sockets = self.queues.all.iter().map(|queue| queue.socket.as_fd());
+        self.poll_set = PollSet::new([self.channel.worker_bell.as_fd()].into_iter().chain(sockets));
+        result
+    }
+
+    fn fill_in(&self, snapshot: &mut WorkerSnapshot) {
+        snapshot.counters.clone_from(self.engine.counters());
+        snapshot.counters += &self.queues.counters;
+        (snapshot.busy, snapshot.batches) = (self.busy, self.batches);
+        (snapshot.frames_total, snapshot.frames_free) =
+            (self.queues.pool.total(), self.queues.pool.free());
+        for queue in &self.queues.all {
+            snapshot.frames_in_rings += (queue.posted + queue.sending()) as usize;
+            let socket = queue.socket.statistics().unwrap_or_default();
+            snapshot.ports[queue.port.index()] +=
+                super::channel::PortTraffic { received: queue.received, sent: queue.sent, socket };
+        }
+    }
+
+    fn is_sending(&self) -> bool {
+        self.queues.all.iter().any(|queue| queue.sending() > 0)
+    }
+
+    fn sleep(&mut self, idle_rounds: u32) {
+        let bell = &self.channel.worker_bell;
+        bell.arm();
+        let blocked = self.channel.replies.is_full();
+        if blocked || self.channel.requests.is_empty() {
+            let timeout = MAX_SLEEP.min(MIN_SLEEP * (1 << idle_rounds.min(16)));
+            self.poll_set.wait((blocked || self.draining || self.is_sending()).then_some(timeout));
+            if self.poll_set.is_ready(0) {
+                bell.clear();
+            }
+        }
+        bell.disarm();
+    }
+}

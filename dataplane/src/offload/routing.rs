@@ -1,0 +1,146 @@
+//! Keeps a [`Fib`] as an engine does, and copies whatever changes in it to the programs' maps.
+
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+use ahash::RandomState;
+use shim_atm::Mac;
+
+use crate::ebpf::layout::{self, address_word, mac_word, port_key};
+use crate::ebpf::map::{Map, Plain, Shared};
+use crate::ebpf::object::Object;
+use crate::engine::fib::Fib;
+use crate::{MultipathHash, Neighbour, NeighbourId, Path, Route, RouteId, RoutingChange};
+
+const PAGE_LEN: usize = layout::PAGE_LENGTH as usize;
+const SEGMENT_PAGES: usize = layout::SEGMENT_PAGES as usize;
+
+/// What does not fit the maps, by a limit or for want of memory, is left to Linux.
+pub(super) struct Routing {
+    pub(super) fib: Fib,
+    prefixes: Map,
+    /// `None` where there was no memory.
+    segments: Vec<Option<Shared<layout::prefix_page>>>,
+    routes: Shared<layout::route>,
+    multipaths: Map,
+    on_link: Map,
+    adjacencies: Shared<layout::adjacency>,
+}
+
+impl Routing {
+    pub(super) fn new(maps: &Object) -> io::Result<Self> {
+        let mut fib = Fib::new(RandomState::new());
+        (fib.journal, fib.router.prefixes.journal) = (Some(Vec::new()), Some(Vec::new()));
+        let prefixes = maps.map(c"prefixes")?;
+        Ok(Self {
+            fib,
+            segments: vec![Some(prefixes.add_segment(0, layout::SEGMENT_PAGES)?)],
+            prefixes,
+            routes: maps.map(c"routes")?.share()?,
+            multipaths: maps.map(c"multipaths")?,
+            on_link: maps.map(c"on_link")?,
+            adjacencies: maps.map(c"adjacencies")?.share()?,
+        })
+    }
+
+    pub(super) fn apply(&mut self, change: RoutingChange, node: &layout::node) {
+        node.changes.fetch_add(1, SeqCst);
+        let mut renewed = None;
+        match change {
+            RoutingChange::Port(id, ref state) => node.ports[id.index()].set_state(state),
+            RoutingChange::Route(id, ref route) => self.write_route(id, route),
+            RoutingChange::Neighbour(id, new) => {
+                self.write_on_link(id, new);
+                renewed = Some(id);
+            }
+            RoutingChange::MultipathHash(hash) => {
+                node.multipath_by_ports.store((hash == MultipathHash::Ports).into(), Relaxed);
+            }
+            RoutingChange::Insert { .. }
+            | RoutingChange::Remove { .. }
+            | RoutingChange::Group { .. } => {}
+        }
+        self.fib.apply(change);
+        for at in self.fib.router.prefixes.journal.replace(Vec::new()).unwrap_or_default() {
+            self.write_entry(at);
+        }
+        node.default_route.store(self.fib.router.prefixes.default_route(), Release);
+        // Last, so that a flow whose decision has ended finds the new routes.
+        for id in self.fib.journal.replace(Vec::new()).unwrap_or_default() {
+            self.write_adjacency(id, renewed == Some(id));
+        }
+        node.changes.fetch_add(1, SeqCst);
+    }
+
+    fn write_entry(&mut self, at: usize) {
+        let (page, entry) = (at / PAGE_LEN, self.fib.router.prefixes.entry(at));
+        while self.segments.len() <= page / SEGMENT_PAGES {
+            let index = self.segments.len() as u32;
+            self.segments.push(self.prefixes.add_segment(index, layout::SEGMENT_PAGES).ok());
+        }
+        if let Some(segment) = &self.segments[page / SEGMENT_PAGES] {
+            segment[page % SEGMENT_PAGES].entries[at % PAGE_LEN].store(entry, Release);
+        }
+    }
+
+    fn write_route(&self, id: RouteId, route: &Route) {
+        let Some(shared) = self.routes.get(id as usize) else { return };
+        let kind = match route {
+            Route::Reject => layout::ROUTE_REJECT,
+            Route::Local => layout::ROUTE_LOCAL,
+            Route::Path(_) => layout::ROUTE_PATH,
+            Route::Multipath(paths) if self.write_multipath(id, paths) => layout::ROUTE_MULTIPATH,
+            Route::Multipath(_) | Route::Other => layout::ROUTE_OTHER,
+        };
+        shared.path.store(route.paths().first().map_or(0, path_word), Relaxed);
+        shared.ports.store(route.ports().0, Relaxed);
+        if shared.kind.swap(kind, Release) == layout::ROUTE_MULTIPATH
+            && kind != layout::ROUTE_MULTIPATH
+        {
+            let _ = self.multipaths.remove(&id);
+        }
+    }
+
+    /// False if it does not fit.
+    fn write_multipath(&self, id: RouteId, paths: &[Path]) -> bool {
+        let mut all = layout::multipath { salt: self.fib.router.salt(paths), ..Plain::zeroed() };
+        for (share, path) in all.shares.iter_mut().zip(paths) {
+            all.weights += u32::from(path.weight);
+            *share = layout::share { end: all.weights.into(), path: path_word(path) };
+        }
+        paths.len() <= all.shares.len() && self.multipaths.insert(&id, &all).is_ok()
+    }
+
+    fn write_on_link(&self, id: NeighbourId, new: Option<Neighbour>) {
+        let identity = |neighbour: Neighbour| (neighbour.port, neighbour.address);
+        let (old, new) = (self.fib.router.neighbour(id).copied().map(identity), new.map(identity));
+        let key = |(port, address)| port_key::new(port, address_word(address));
+        if old != new && id < layout::NEIGHBOURS {
+            let _ = old.map(|old| self.on_link.remove(&key(old)));
+            let _ = new.map(|new| self.on_link.insert(&key(new), &id));
+        }
+    }
+
+    /// The program clears `watched` itself, so that is written only if the neighbour is `renewed`.
+    fn write_adjacency(&self, id: NeighbourId, renewed: bool) {
+        let Some((shared, to)) = self.adjacencies.get(id as usize).zip(self.fib.adjacency(id))
+        else {
+            return;
+        };
+        let link = mac_word(to.macs.first_chunk().copied().map(Mac).unwrap_or_default())
+            | (to.port.index() as u64) << layout::LINK_PORT_SHIFT
+            | u64::from(to.is_resolved) << layout::LINK_RESOLVED_BIT
+            | u64::from(to.is_peer) << layout::LINK_PEER_BIT;
+        shared.epoch.store(to.epoch, Release);
+        shared.link.store(link, Release);
+        if renewed {
+            shared.watched.store(to.watched.into(), Release);
+        }
+    }
+}
+
+fn path_word(path: &Path) -> u64 {
+    u64::from(path.gateway.unwrap_or(layout::ON_LINK))
+        | u64::from(path.mtu) << layout::PATH_MTU_SHIFT
+        | (path.port.index() as u64) << layout::PATH_PORT_SHIFT
+}

@@ -1,0 +1,224 @@
+//! What the control thread holds of one port: its XDP program and its way back to the kernel.
+
+pub(crate) mod drivers;
+pub(crate) mod program;
+mod vlan;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use self::program::Program;
+use self::vlan::StrippingOff;
+use crate::af_xdp::stall::{Health, Stall};
+use crate::ebpf::layout::{self, QUEUES as MAX_QUEUES};
+use crate::ebpf::object::{Mode, Object};
+use crate::error::Error;
+use crate::sys::{DriverSettings, Ethtool, Tap};
+use crate::{PortId, PortState};
+
+/// The program of a process that has just been killed goes a moment later.
+const ATTACH_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// An interface to attach to.
+#[derive(Clone, Debug)]
+pub struct PortSpec {
+    pub id: PortId,
+    pub name: String,
+    pub ifindex: u32,
+    pub mtu: u32,
+}
+
+/// A port that the dataplane has attached to.
+#[derive(Debug)]
+pub struct Attachment {
+    pub id: PortId,
+    pub name: String,
+    pub ifindex: u32,
+    pub driver: String,
+    pub mode: Mode,
+    /// Why the driver refused native mode.
+    pub native_error: Option<io::Error>,
+    pub zero_copy: bool,
+    pub queues: u32,
+    /// Frames written here must be made to arrive on the port.
+    pub tap: Arc<Tap>,
+    pub(crate) mtu: u32,
+    pub(crate) program: Program,
+    /// The driver can send frames that an XDP program redirects to it.
+    pub(crate) takes_redirects: bool,
+    /// Until then, `takes_redirects` is not believed.
+    pub(crate) hold_down: Option<Instant>,
+    /// As they were when the port was attached.
+    pub(crate) settings: DriverSettings,
+    pub(crate) health: Arc<Health>,
+    hides_vlan_tags: bool,
+    /// Declared after the program, so that it is restored after that has gone.
+    stripping_off: Option<StrippingOff>,
+}
+
+impl Attachment {
+    /// Attaches a program that passes everything to Linux for now.
+    pub(crate) fn new(
+        spec: PortSpec,
+        offload_maps: Option<&Object>,
+        workers: usize,
+    ) -> Result<Self, Error> {
+        let PortSpec { id, name, ifindex, mtu } = spec;
+        let ethtool = Ethtool::open().map_err(cannot_ask)?;
+        let driver = ethtool.driver(&name).unwrap_or_default();
+        // Also checked before the program is attached, since that can reset the link.
+        check_queues(&ethtool, &name, workers)?;
+        let load = |veth| Program::load(id, offload_maps, veth);
+        // Before Linux 6.8, or without the kernel's BTF, no program can read a veth's tags.
+        let for_veth = (driver == "veth").then(|| load(Some(ifindex)).ok()).flatten();
+        let reads_vlan_tags = for_veth.is_some();
+        let mut program = for_veth.map_or_else(|| load(None), Ok).map_err(Error::Load)?;
+        // hv_netvsc passes a native program on to the VF beneath it, whose frames cannot be
+        // redirected to this interface's sockets. Generic XDP runs after they have come up.
+        let native = match driver.as_str() {
+            "hv_netvsc" => Err(Error::Attach {
+                port: name.clone(),
+                cause: io::Error::other("it would miss what arrives through a VF"),
+            }),
+            _ => attach(&mut program, &name, ifindex, Mode::Native),
+        };
+        let native_error = match native {
+            Err(Error::Attach { cause, .. }) => {
+                if reads_vlan_tags {
+                    program = load(None).map_err(Error::Load)?;
+                }
+                attach(&mut program, &name, ifindex, Mode::Generic)?;
+                Some(cause)
+            }
+            result => result.map(|()| None)?,
+        };
+        // Only a socket buffer can have a partial checksum, and a NIC's driver runs XDP without one.
+        let is_virtual = native_error.is_some() || matches!(driver.as_str(), "veth" | "tun");
+        program.port().set_flags(layout::PORT_PARTIAL_CHECKSUMS, is_virtual);
+        let mut port = Self {
+            id,
+            settings: DriverSettings::default(),
+            hides_vlan_tags: !(reads_vlan_tags && native_error.is_none()),
+            name,
+            ifindex,
+            driver,
+            mode: if native_error.is_none() { Mode::Native } else { Mode::Generic },
+            native_error,
+            zero_copy: false,
+            queues: 0,
+            tap: Arc::new(Tap::create("cutthru%d").map_err(Error::tap)?),
+            mtu,
+            program,
+            takes_redirects: false,
+            hold_down: None,
+            health: Arc::default(),
+            stripping_off: None,
+        };
+        port.keep_vlan_tags();
+        // Some drivers change their queues when a program is attached.
+        port.settings = check_queues(&ethtool, &port.name, workers)?;
+        port.queues = port.settings.rx_queues;
+        Ok(port)
+    }
+
+    /// Turns the driver's VLAN stripping off, if it can, until the port is detached.
+    fn keep_vlan_tags(&mut self) {
+        // With these it is the peer or the link below that takes a tag out, whatever they are told.
+        if !matches!(self.driver.as_str(), "veth" | "macvlan" | "ipvlan" | "bridge") {
+            let result = StrippingOff::new(self.ifindex);
+            self.hides_vlan_tags = result.is_err();
+            self.stripping_off = result.ok().flatten();
+        }
+    }
+
+    /// Why the port has to be attached anew, if its driver's settings have changed under it.
+    pub fn outdated_by(&self, now: &DriverSettings) -> Option<&'static str> {
+        let then = &self.settings;
+        if (now.rx_queues, now.tx_queues) != (then.rx_queues, then.tx_queues) {
+            Some("the number of its queues has changed")
+        } else if self.zero_copy && now.rx_ring != then.rx_ring {
+            Some("the size of its RX ring has changed")
+        } else if now.strips_vlan_tags && !then.strips_vlan_tags && self.driver != "veth" {
+            Some("VLAN stripping has been turned on")
+        } else {
+            None
+        }
+    }
+
+    pub(crate) fn zero_copy_obstacle(&self) -> Option<&'static str> {
+        let generic = (self.mode == Mode::Generic).then_some("its driver has no native XDP");
+        generic.or(drivers::zero_copy_defect(&self.driver))
+    }
+
+    /// Whether a tagged frame may look untagged to the XDP program.
+    pub fn hides_vlan_tags(&self) -> bool {
+        self.hides_vlan_tags
+    }
+
+    /// Workers look for stalls at each snapshot. Detaching the port is the only cure.
+    pub fn stall(&self) -> Option<Stall> {
+        self.health.stall.get().copied()
+    }
+
+    pub(crate) fn set_state(&self, state: &PortState) {
+        self.health.link_up.store(state.up, Relaxed);
+        self.program.port().set_state(state);
+    }
+
+    /// False once the interface has been deleted, or moved to another namespace.
+    pub fn is_attached(&self) -> bool {
+        self.program.is_attached()
+    }
+
+    pub(crate) fn sees_partial_checksums(&self) -> bool {
+        self.program.port().has_flag(layout::PORT_PARTIAL_CHECKSUMS)
+    }
+
+    /// Until this is on, and once it is off again, Linux forwards the port's traffic.
+    pub fn set_active(&self, active: bool) {
+        self.program.port().set_flags(layout::PORT_ACTIVE, active);
+    }
+
+    /// Whether frames with a synonymous flow label are ours to forward.
+    pub fn set_sfl(&self, enabled: bool) {
+        self.program.port().set_flags(layout::PORT_SFL, enabled);
+    }
+
+    pub fn set_destinations(
+        &mut self,
+        destinations: std::collections::BTreeMap<std::net::Ipv4Addr, program::Destination>,
+    ) -> io::Result<()> {
+        self.program.set_destinations(destinations)
+    }
+}
+
+fn attach(program: &mut Program, port: &str, ifindex: u32, mode: Mode) -> Result<(), Error> {
+    let deadline = Instant::now() + ATTACH_TIMEOUT;
+    loop {
+        let Err(cause) = program.attach(ifindex, mode) else { return Ok(()) };
+        if !matches!(cause.raw_os_error(), Some(libc::EBUSY | libc::EEXIST)) {
+            return Err(Error::Attach { port: port.to_owned(), cause });
+        }
+        if Instant::now() > deadline {
+            return Err(Error::Occupied { port: port.to_owned() });
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+/// The port's settings, if the workers can use it. Each needs a queue that also sends.
+fn check_queues(ethtool: &Ethtool, name: &str, workers: usize) -> Result<DriverSettings, Error> {
+    let settings = ethtool.settings(name).map_err(cannot_ask)?;
+    let (port, rx) = (name.to_owned(), settings.rx_queues);
+    match rx.min(settings.tx_queues) {
+        _ if rx > MAX_QUEUES => Err(Error::TooManyQueues { port, queues: rx, max: MAX_QUEUES }),
+        queues if (queues as usize) < workers => Err(Error::TooFewQueues { port, queues, workers }),
+        _ => Ok(settings),
+    }
+}
+
+fn cannot_ask(cause: io::Error) -> Error {
+    Error::system("ask the driver about its queues", "check that the port still exists")(cause)
+}
