@@ -10,6 +10,7 @@ pub mod field {
     use crate::wire::Field;
 
     pub const VERSION_IHL: usize = 0;
+    pub(crate) const TOS: usize = 1;
     pub const TOTAL_LEN: Field = 2..4;
     pub const IDENTIFICATION: Field = 4..6;
     pub const FLAGS_OFFSET: Field = 6..8;
@@ -22,13 +23,13 @@ pub mod field {
     // The fast path moves the fields before the addresses as whole words.
     /// Version, IHL, TOS and Total Length.
     pub(crate) const LENGTH_WORD: Field = 0..4;
-    /// Identification, Flags and Fragment Offset.
     /// TTL, Protocol and Header Checksum.
     pub(crate) const CHECKSUM_WORD: Field = 8..12;
 }
 
 /// More Fragments and Fragment Offset, within [`field::FLAGS_OFFSET`].
-const FRAGMENT_BITS: u16 = 0x3FFF;
+#[doc(hidden)]
+pub const FRAGMENT_BITS: u16 = 0x3FFF;
 /// The two ports that open a TCP or UDP header.
 pub(crate) const PORTS_LEN: usize = 4;
 

@@ -30,10 +30,14 @@ pub mod checksum;
 pub mod encapsulation;
 pub mod ethernet;
 mod flow;
+#[doc(hidden)]
+pub mod framing;
 pub mod ipv4;
 mod label;
 mod wire;
 
 pub use ethernet::Mac;
 pub use flow::{FlowId, FlowType};
+#[doc(hidden)]
+pub use framing::{Framing, OutLabel};
 pub use label::{Label, LabelRange, ParseLabelError};
