@@ -3,10 +3,12 @@
 use control::config::{Config, Multicast, Policy, PortConfig};
 
 use crate::document::{Advice, takes};
-use crate::{lab, rules};
+use crate::rules;
 
 pub(crate) const CONFIGURATION: Advice = Advice { remedy, home };
-pub(crate) const LAB: Advice = Advice { remedy: lab_remedy, home: lab_home };
+
+/// The keys that show a file to be a lab file, and not a node's configuration.
+const LAB_KEYS: [&str; 4] = ["hosts", "nodes", "links", "routing"];
 
 fn home(key: &str) -> Option<&'static str> {
     let sections = [
@@ -14,7 +16,7 @@ fn home(key: &str) -> Option<&'static str> {
         (takes::<Policy>(key), "under [policy]"),
         (takes::<PortConfig>(key), "into a [[port]] section"),
         (takes::<Multicast>(key), "into a [[multicast]] section"),
-        (takes::<lab::Written>(key), "to a lab file, and give that to `lab up` without -c"),
+        (LAB_KEYS.contains(&key), "to a lab file, and give that to `lab up` without -c"),
     ];
     sections.into_iter().find_map(|(takes, home)| takes.then_some(home))
 }
@@ -49,22 +51,6 @@ fn remedy(key: &str, written: &str) -> Option<String> {
         "fanp-role" => r#"give "core" or "edge", in quotes"#,
         "name" | "from" => "give one interface's name, in quotes",
         "to" => r#"give a list of ports, as in ["eth2", "eth3"]"#,
-        _ => return None,
-    };
-    Some(remedy.to_owned())
-}
-
-fn lab_home(key: &str) -> Option<&'static str> {
-    // These are more likely to be meant as a lab's own.
-    let is_setting = home(key).is_some() && !matches!(key, "name" | "from" | "to");
-    is_setting.then_some("to a configuration file, and give that to `lab up -c`")
-}
-
-fn lab_remedy(key: &str, _written: &str) -> Option<String> {
-    let remedy = match key {
-        "hosts" | "nodes" => r#"give a list of names in quotes, as in ["a", "b"]"#,
-        "links" => r#"give a list of lists of names in quotes, as in [["a", "b"], ["b", "c"]]"#,
-        "routing" => r#"give "static" or "ospf", in quotes"#,
         _ => return None,
     };
     Some(remedy.to_owned())

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 
 use lab::{FlowPath, LinkView, MemberView, Overview, Role};
 
-use super::show;
+use super::link_words;
 
 /// One for each flow that is drawn. More would hide the lab.
 const COLOURS: [&str; 6] = ["#0072b2", "#007f5c", "#b35f00", "#8e44ad", "#b0507f", "#00838f"];
@@ -54,12 +54,12 @@ fn draw_member(
 }
 
 fn draw_link(out: &mut impl Write, link: &LinkView, places: &Places) -> io::Result<()> {
-    let faults = show::faults(link);
+    let faults = link_words::faults(link);
     let colour = if faults.is_empty() { "gray45" } else { FAULT_COLOUR };
     let style = if link.up { "solid" } else { "dashed" };
     let look =
         format!(r#"dir=none, penwidth=2, style={style}, color="{colour}", fontcolor="{colour}""#);
-    let lines = [link.subnet.to_string(), show::adjacencies(link), faults];
+    let lines = [link.subnet.to_string(), link_words::adjacencies(link), faults];
     let label = lines.into_iter().filter(|line| !line.is_empty()).collect::<Vec<_>>().join(r"\n");
     let mut members: Vec<_> = link.ends.iter().map(|end| end.member.as_str()).collect();
     members.sort_by_key(|member| places.get(member));

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use lab::Faults;
 
-use super::{Ends, show};
+use super::{Ends, link_words};
 
 /// Labels rest for two seconds before reuse, so a link must not hold a frame for that long.
 const MAX_DELAY: f64 = 1000.0;
@@ -50,7 +50,7 @@ pub(super) fn run(name: &str, args: &Args) -> Result<()> {
     let faults = Some(view.faults.to_string()).filter(|words| !words.is_empty());
     let state = if view.up { "up" } else { "down" };
     let faults = faults.as_deref().unwrap_or(if view.up { "no faults" } else { "no other faults" });
-    Ok(writeln!(io::stdout(), "{}: {state}, {faults}", show::ends(&view))?)
+    Ok(writeln!(io::stdout(), "{}: {state}, {faults}", link_words::ends(&view))?)
 }
 
 impl Args {

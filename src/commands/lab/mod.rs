@@ -3,6 +3,7 @@
 mod capture;
 mod dot;
 mod link;
+mod link_words;
 mod show;
 mod up;
 

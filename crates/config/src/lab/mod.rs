@@ -1,12 +1,13 @@
 //! Lab files: the hosts, nodes and links that `cutthru lab up` builds.
 
+mod advice;
+
 use std::collections::BTreeSet;
 
 use serde::Deserialize;
 use toml::Spanned;
 
 use crate::Fault;
-use crate::advice;
 use crate::document::Document;
 
 const MAX_NAME_LEN: usize = 32;
@@ -38,7 +39,7 @@ type Names = Vec<Spanned<String>>;
 /// The file as written, with the place of each name.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Written {
+struct Written {
     hosts: Names,
     nodes: Names,
     links: Vec<Spanned<Names>>,
