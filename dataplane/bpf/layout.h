@@ -216,6 +216,19 @@ struct trace {
 	u8 arrived[SNAP_LENGTH], left[SNAP_LENGTH];
 };
 
+/* A trace that is being recorded, and the counters as they were when its packet arrived. */
+struct trace_in_hand {
+	struct trace trace;
+	u64 counters_before[COUNTERS];
+};
+
+/* The most bytes that older kernels let bpf_csum_diff sum in one call. */
+enum { PIECE = 512 };
+
+struct piece {
+	u32 words[PIECE / 4];
+};
+
 /*
  * A finished frame that a worker is to send has this in place of its source address, and then the
  * port. A group address is never a frame's real source.

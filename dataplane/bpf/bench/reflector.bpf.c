@@ -7,14 +7,27 @@
 /* The most that a label and its encapsulation change a frame's length. */
 enum { SLACK = 24 };
 
-MAP(loop, MAP_ARRAY, struct reflector_state, 1, F_MMAPABLE);
-MAP(templates, MAP_ARRAY, struct frame_template, 1, F_MMAPABLE);
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__type(value, struct reflector_state);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_MMAPABLE);
+} loop SEC(".maps");
 
-SEC("xdp") int reflector(struct xdp_md *frame)
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__type(value, struct frame_template);
+	__uint(max_entries, 1);
+	__uint(map_flags, BPF_F_MMAPABLE);
+} templates SEC(".maps");
+
+SEC("xdp") int reflector(struct xdp_md *ctx)
 {
-	u8 *data = (u8 *)(long)frame->data, *end = (u8 *)(long)frame->data_end;
+	u8 *data = (u8 *)(long)ctx->data, *end = (u8 *)(long)ctx->data_end;
 	u32 index = 0, size = 0;
-	struct reflector_state *state = map_lookup(&loop, &index);
+	struct reflector_state *state = bpf_map_lookup_elem(&loop, &index);
 	if (!state || !is_test_frame(data, end))
 		return XDP_PASS;
 
@@ -32,7 +45,7 @@ SEC("xdp") int reflector(struct xdp_md *frame)
 		state->plain++;
 	u32 ifindex = state->ifindex;
 	if (!ifindex) {
-		state->ended_at = nanoseconds();
+		state->ended_at = bpf_ktime_get_ns();
 		state->ended++;
 		return XDP_DROP;
 	}
@@ -42,14 +55,14 @@ SEC("xdp") int reflector(struct xdp_md *frame)
 		next = 0;
 	state->next = next;
 	index = size * flows + next;
-	const struct frame_template *headers = map_lookup(&templates, &index);
-	if (!headers || (excess && adjust_head(frame, excess)))
+	const struct frame_template *headers = bpf_map_lookup_elem(&templates, &index);
+	if (!headers || (excess && bpf_xdp_adjust_head(ctx, excess)))
 		return XDP_DROP;
-	data = (u8 *)(long)frame->data;
-	if (data + sizeof(*headers) > (u8 *)(long)frame->data_end)
+	data = (u8 *)(long)ctx->data;
+	if (data + sizeof(*headers) > (u8 *)(long)ctx->data_end)
 		return XDP_DROP;
 #pragma unroll
 	for (int word = 0; word < TEMPLATE_WORDS; word++)
 		((u64 *)data)[word] = headers->words[word];
-	return redirect(ifindex, 0);
+	return bpf_redirect(ifindex, 0);
 }

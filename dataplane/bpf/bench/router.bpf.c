@@ -4,8 +4,7 @@
  */
 #include "kernel.h"
 
-/* The kernel offers this helper only to programs whose licence is compatible with the GPL. */
-static long (*const fib_lookup)(struct xdp_md *frame, void *query, int size, u32 flags) = (void *)69;
+/* The kernel offers bpf_fib_lookup only to programs whose licence is compatible with the GPL. */
 char licence[] SEC("license") = "Dual MIT/GPL";
 
 enum { INET = 2, IPV4 = 0x0800, NO_OPTIONS = 0x45 };
@@ -32,24 +31,24 @@ struct query {
 	struct mac source_mac, destination_mac;
 };
 
-SEC("xdp") int router(struct xdp_md *frame)
+SEC("xdp") int router(struct xdp_md *ctx)
 {
-	struct headers *headers = head(frame, sizeof(*headers));
+	struct headers *headers = frame_start(ctx, sizeof(*headers));
 	if (!headers)
 		return XDP_PASS;
-	if (headers->type != big16(IPV4) || headers->version_and_length != NO_OPTIONS || headers->ttl < 2)
+	if (headers->type != bpf_htons(IPV4) || headers->version_and_length != NO_OPTIONS || headers->ttl < 2)
 		return XDP_PASS;
 
 	struct query query = {
 		.family = INET,
 		.protocol = headers->protocol,
-		.total_length = big16(headers->total_length),
-		.ifindex = frame->ingress_ifindex,
+		.total_length = bpf_htons(headers->total_length),
+		.ifindex = ctx->ingress_ifindex,
 		.tos = headers->tos,
 		.source = { headers->source },
 		.destination = { headers->destination },
 	};
-	if (fib_lookup(frame, &query, sizeof(query), 0))
+	if (bpf_fib_lookup(ctx, (struct bpf_fib_lookup *)&query, sizeof(query), 0))
 		return XDP_PASS;
 
 	/* RFC 1624, equation 3. The TTL is the low byte of its word as this machine reads it. */
@@ -58,5 +57,5 @@ SEC("xdp") int router(struct xdp_md *frame)
 	headers->ttl--;
 	headers->destination_mac = query.destination_mac;
 	headers->source_mac = query.source_mac;
-	return redirect(query.ifindex, 0);
+	return bpf_redirect(query.ifindex, 0);
 }

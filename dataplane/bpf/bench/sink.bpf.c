@@ -3,15 +3,21 @@
 
 enum { QUEUES = 256 };
 
-MAP(counts, MAP_ARRAY, struct sink_count, QUEUES, F_MMAPABLE);
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__type(value, struct sink_count);
+	__uint(max_entries, QUEUES);
+	__uint(map_flags, BPF_F_MMAPABLE);
+} counts SEC(".maps");
 
-SEC("xdp.frags") int sink(struct xdp_md *frame)
+SEC("xdp.frags") int sink(struct xdp_md *ctx)
 {
-	u32 queue = frame->rx_queue_index % QUEUES;
-	struct sink_count *count = map_lookup(&counts, &queue);
-	if (!count || !is_test_frame((u8 *)(long)frame->data, (u8 *)(long)frame->data_end))
+	u32 queue = ctx->rx_queue_index % QUEUES;
+	struct sink_count *count = bpf_map_lookup_elem(&counts, &queue);
+	if (!count || !is_test_frame((u8 *)(long)ctx->data, (u8 *)(long)ctx->data_end))
 		return XDP_PASS;
 	count->packets++;
-	count->bytes += frame_length(frame);
+	count->bytes += bpf_xdp_get_buff_len(ctx);
 	return XDP_DROP;
 }

@@ -1,12 +1,23 @@
 /* The benchmark's two ceilings: every frame goes, unread, to another port or to a socket. */
 #include "kernel.h"
 
-MAP(target, MAP_ARRAY, u32, 1, 0);
-MAP(sockets, MAP_XSK, u32, 1, 0);
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__type(value, u32);
+	__uint(max_entries, 1);
+} target SEC(".maps");
 
-SEC("xdp") int wire(struct xdp_md *frame)
+struct {
+	__uint(type, BPF_MAP_TYPE_XSKMAP);
+	__type(key, u32);
+	__type(value, u32);
+	__uint(max_entries, 1);
+} sockets SEC(".maps");
+
+SEC("xdp") int wire(struct xdp_md *ctx)
 {
 	u32 only = 0;
-	const u32 *ifindex = map_lookup(&target, &only);
-	return ifindex && *ifindex ? redirect(*ifindex, 0) : redirect_map(&sockets, frame->rx_queue_index, XDP_PASS);
+	const u32 *ifindex = bpf_map_lookup_elem(&target, &only);
+	return ifindex && *ifindex ? bpf_redirect(*ifindex, 0) : bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
 }

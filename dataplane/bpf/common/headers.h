@@ -36,83 +36,83 @@ struct type1 {
 enum { TYPE1_HEADER = sizeof(struct type1), TYPE2_HEADER = 12 };
 
 /* What follows the Ethernet header. */
-INLINE void *body(const struct ethernet *ethernet)
+static __always_inline void *body(const struct ethernet *ethernet)
 {
 	return (void *)(ethernet + 1);
 }
 
 /* What follows the label. */
-INLINE void *payload(const struct ethernet *ethernet)
+static __always_inline void *payload(const struct ethernet *ethernet)
 {
 	return (u8 *)body(ethernet) + LABEL;
 }
 
-INLINE u32 label_of(const struct ethernet *ethernet)
+static __always_inline u32 label_of(const struct ethernet *ethernet)
 {
-	return big32(*(u32 *)body(ethernet)) & LABEL_BITS;
+	return bpf_htonl(*(u32 *)body(ethernet)) & LABEL_BITS;
 }
 
-INLINE u64 mac_at(const u8 *at)
+static __always_inline u64 mac_at(const u8 *at)
 {
 	return *(const u32 *)at | (u64) * (const u16 *)(at + 4) << 32;
 }
 
-INLINE void set_ethernet(struct ethernet *ethernet, u64 destination, u64 source, u16 type)
+static __always_inline void set_ethernet(struct ethernet *ethernet, u64 destination, u64 source, u16 type)
 {
 	*(u64 *)ethernet->destination = destination;
-	*(u64 *)ethernet->source = source | (u64)big16(type) << 48;
+	*(u64 *)ethernet->source = source | (u64)bpf_htons(type) << 48;
 }
 
-INLINE int is_control(u8 protocol)
+static __always_inline int is_control(u8 protocol)
 {
 	return protocol == IFMP || protocol == FANP;
 }
 
-INLINE int is_fragment(const struct ip *ip)
+static __always_inline int is_fragment(const struct ip *ip)
 {
-	return ip->fragmentation & big16(0x3FFF);
+	return ip->fragmentation & bpf_htons(0x3FFF);
 }
 
-INLINE int is_multicast(u32 address)
+static __always_inline int is_multicast(u32 address)
 {
 	return (address & 0xF0) == 0xE0;
 }
 
 /* Unfragmented TCP or UDP with both ports: what Flow Type 1 can name. */
-INLINE int has_ports(const struct ip *ip)
+static __always_inline int has_ports(const struct ip *ip)
 {
 	return (ip->protocol == UDP || ip->protocol == TCP) && !is_fragment(ip) &&
-	       big16(ip->total_length) >= IP + TRANSPORT_PORTS;
+	       bpf_htons(ip->total_length) >= IP + TRANSPORT_PORTS;
 }
 
 /* How much shorter than the datagram its payload is. */
-INLINE u32 bytes_saved(u32 type)
+static __always_inline u32 bytes_saved(u32 type)
 {
 	return type == TYPE1 ? IP + TRANSPORT_PORTS - TYPE1_HEADER : type == TYPE2 ? IP - TYPE2_HEADER : 0;
 }
 
 /* Turns a plain sum of words, of less than 48 bits, into their one's complement sum. */
-INLINE u16 fold(u64 sum)
+static __always_inline u16 fold(u64 sum)
 {
 	sum = (sum & 0xFFFF) + (sum >> 16);
 	u32 rest = (sum & 0xFFFF) + (sum >> 16);
 	return (rest + (rest >> 16 | rest << 16)) >> 16;
 }
 
-INLINE int is_checksum_right(const struct ip *ip)
+static __always_inline int is_checksum_right(const struct ip *ip)
 {
 	const u32 *words = (const u32 *)ip;
 	return fold((u64)words[0] + words[1] + words[2] + words[3] + words[4]) == 0xFFFF;
 }
 
 /* RFC 1624, for a change of the TTL. */
-INLINE u16 checksum_for_ttl(u16 checksum, u8 old, u8 new)
+static __always_inline u16 checksum_for_ttl(u16 checksum, u8 old, u8 new)
 {
 	u32 sum = (u16)~checksum + (u16)~old + new;
 	return ~((sum + (sum >> 16 | sum << 16)) >> 16);
 }
 
-INLINE void decrement_ttl(struct ip *ip)
+static __always_inline void decrement_ttl(struct ip *ip)
 {
 	ip->checksum = checksum_for_ttl(ip->checksum, ip->ttl, ip->ttl - 1);
 	ip->ttl--;

@@ -11,14 +11,14 @@
 /* The kernel offers its functions only to programs whose licence is compatible with the GPL. */
 char licence[] SEC("license") = "Dual MIT/GPL";
 
-extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *frame, u16 *protocol, u16 *control)
+extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, u16 *protocol, u16 *control)
 	__attribute__((section(".ksyms")));
 
-INLINE int has_hidden_tag(struct xdp_md *frame)
+static __always_inline int has_hidden_tag(struct xdp_md *ctx)
 {
 	u16 protocol = 0, control = 0;
-	return bpf_xdp_metadata_rx_vlan_tag(frame, &protocol, &control) == 0;
+	return bpf_xdp_metadata_rx_vlan_tag(ctx, &protocol, &control) == 0;
 }
 #else
-#define has_hidden_tag(frame) 0
+#define has_hidden_tag(ctx) 0
 #endif

@@ -2,9 +2,6 @@
 #pragma once
 #include "transit.h"
 
-MAP(statistics, MAP_PER_CPU, struct statistics, 1, 0);
-RING(reports, REPORT_RING_BYTES);
-
 enum {
 	/* Verdicts beside XDP's own. A worker's engine is to forward the frame; */
 	TO_ENGINE = 100,
@@ -17,7 +14,7 @@ enum {
 enum { PLAIN = TYPE2 + 1, UNWRAPPED };
 
 struct packet {
-	struct xdp_md *frame;
+	struct xdp_md *ctx;
 	struct node *node;
 	/* Where it arrived. */
 	struct port *port;
@@ -27,12 +24,12 @@ struct packet {
 };
 
 /* Always true, but the verifier has to be shown. */
-INLINE int open_packet(struct packet *packet, struct xdp_md *frame, u32 length)
+static __always_inline int open_packet(struct packet *packet, struct xdp_md *ctx, u32 length)
 {
-	packet->frame = frame;
+	packet->ctx = ctx;
 	packet->length = length;
-	packet->node = element(&node_map, 0);
-	packet->statistics = element(&statistics, 0);
+	packet->node = array_lookup(&node_map, 0);
+	packet->statistics = array_lookup(&statistics, 0);
 	if (!packet->node || !packet->statistics)
 		return 0;
 	packet->port = port_by_id(packet->node, own_port);
@@ -43,7 +40,7 @@ INLINE int open_packet(struct packet *packet, struct xdp_md *frame, u32 length)
  * `counter` is a constant. In C, the compiler would merge these additions into one with a variable
  * offset, which the verifier refuses without CAP_PERFMON.
  */
-INLINE void count(struct packet *packet, const int counter)
+static __always_inline void count(struct packet *packet, const int counter)
 {
 	u64 value;
 	asm volatile("%0 = *(u64 *)(%1 + %2); %0 += 1; *(u64 *)(%1 + %2) = %0"
@@ -52,34 +49,34 @@ INLINE void count(struct packet *packet, const int counter)
 }
 
 /* For what several CPUs may count at the same moment. */
-INLINE void count_atomically(volatile u64 *packets, volatile u64 *bytes, u32 length)
+static __always_inline void count_atomically(volatile u64 *packets, volatile u64 *bytes, u32 length)
 {
 	__sync_fetch_and_add(packets, 1);
 	__sync_fetch_and_add(bytes, length);
 }
 
-INLINE int discard(struct packet *packet, u32 reason)
+static __always_inline int discard(struct packet *packet, u32 reason)
 {
 	count(packet, reason);
 	return XDP_DROP;
 }
 
-INLINE int hand_to_kernel(struct packet *packet, u32 reason)
+static __always_inline int hand_to_kernel(struct packet *packet, u32 reason)
 {
 	count(packet, reason);
 	return XDP_PASS;
 }
 
 /* Gives up bytes at the front or, if negative, takes them from the headroom. False on failure. */
-INLINE int advance(struct packet *packet, int bytes)
+static __always_inline int advance(struct packet *packet, int bytes)
 {
 	packet->length -= bytes;
-	return adjust_head(packet->frame, bytes) == 0;
+	return bpf_xdp_adjust_head(packet->ctx, bytes) == 0;
 }
 
 /* Cuts off Ethernet's padding. */
-INLINE void truncate(struct packet *packet, u32 length)
+static __always_inline void truncate(struct packet *packet, u32 length)
 {
-	if (packet->length > length && adjust_tail(packet->frame, length - packet->length) == 0)
+	if (packet->length > length && bpf_xdp_adjust_tail(packet->ctx, length - packet->length) == 0)
 		packet->length = length;
 }

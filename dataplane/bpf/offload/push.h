@@ -3,35 +3,32 @@
 #include "egress.h"
 #include "partial_checksum.h"
 
-MAP(flow_slots, MAP_ARRAY, struct flow_slot, 1, F_MMAPABLE);
-HASH_MAP(flows, struct flow, struct flow_entry, 1);
-
 /* The latest binding of a Type 1 flow. */
-INLINE struct flow_entry *find_latest(const struct node *node, struct flow flow)
+static __always_inline struct flow_entry *find_latest(const struct node *node, struct flow flow)
 {
 	u32 first = mix(flow.first ^ mix(flow.second)) >> 32 & node->slot_mask;
 #pragma unroll
 	for (u32 way = 0; way < SLOT_WAYS; way++) {
-		struct flow_slot *slot = element(&flow_slots, first ^ way);
+		struct flow_slot *slot = array_lookup(&flow_slots, first ^ way);
 		if (slot && slot->first == flow.first && slot->second == flow.second)
 			return (struct flow_entry *)&slot->decision;
 	}
-	return map_lookup(&flows, &flow);
+	return bpf_map_lookup_elem(&flows, &flow);
 }
 
 /* For a validated datagram. `type` is a constant, so this compiles to a few fixed moves. */
-INLINE int push(struct packet *packet, u32 type, u64 link, u32 label)
+static __always_inline int push(struct packet *packet, u32 type, u64 link, u32 label)
 {
 	int shift = bytes_saved(type) - LABEL;
 	if (type == TYPE0 && !advance(packet, shift))
 		return discard(packet, DROP_NO_HEADROOM);
 	u32 start = type == TYPE0 ? LABEL : 0;
-	u8 *data = head(packet->frame, start + ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
+	u8 *data = frame_start(packet->ctx, start + ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
 	if (!data)
 		return discard(packet, DROP_TRUNCATED);
 	struct ip *ip = (void *)(data + start + ETHERNET);
 	struct ethernet *ethernet = (void *)(data + start + shift);
-	u32 destination = ip->destination, length = ETHERNET + big16(ip->total_length) - shift;
+	u32 destination = ip->destination, length = ETHERNET + bpf_htons(ip->total_length) - shift;
 
 	/* The TTL is not sent: it is in the next link's flow identifier. */
 	u16 checksum = checksum_for_ttl(ip->checksum, ip->ttl, 0);
@@ -59,20 +56,20 @@ INLINE int push(struct packet *packet, u32 type, u64 link, u32 label)
  * Takes a plain datagram if it is sound, and of a Type 1 flow whose decision still holds. Returns
  * zero otherwise.
  */
-INLINE int push_decided(struct packet *packet)
+static __always_inline int push_decided(struct packet *packet)
 {
-	const struct ethernet *ethernet = head(packet->frame, ETHERNET + IP + TRANSPORT_PORTS);
+	const struct ethernet *ethernet = frame_start(packet->ctx, ETHERNET + IP + TRANSPORT_PORTS);
 	/* What the peer sends plain is always routed, since that is where it earns a label. */
 	if (!packet->node->type1_bindings || !ethernet || ethernet->destination[0] & 1 ||
 	    mac_at(ethernet->source) == packet->port->peer)
 		return 0;
 	const struct ip *ip = body(ethernet);
-	u32 total_length = big16(ip->total_length);
+	u32 total_length = bpf_htons(ip->total_length);
 	if (!has_ports(ip) || ETHERNET + total_length > packet->length || !is_checksum_right(ip))
 		return 0;
 	/* If the TTL runs out, this matches no entry that a packet was ever routed to. */
 	struct flow_entry *entry = find_latest(packet->node, downstream(type1_flow(ip)));
-	const struct adjacency *to = entry ? follow(ONCE(entry->decision), total_length) : 0;
+	const struct adjacency *to = entry ? follow(READ_ONCE(entry->decision), total_length) : 0;
 	if (!to || to->watched)
 		return 0;
 	u64 link = to->link;

@@ -4,38 +4,38 @@
 #include "push.h"
 
 /* The checks of RFC 1812, 5.2.2, and the datagrams that are always left to Linux. Zero if it passes. */
-INLINE int validate(struct packet *packet, const struct ip *ip)
+static __always_inline int validate(struct packet *packet, const struct ip *ip)
 {
-	if (packet->length < ETHERNET + (u32)big16(ip->total_length))
+	if (packet->length < ETHERNET + (u32)bpf_htons(ip->total_length))
 		return discard(packet, DROP_TRUNCATED);
 	if (ip->version_ihl != NO_OPTIONS)
 		return ip->version_ihl >> 4 == 4 && ip->version_ihl > NO_OPTIONS ? hand_to_kernel(packet, TO_KERNEL_OPTIONS) :
 										   discard(packet, DROP_BAD_HEADER);
 	if (!is_checksum_right(ip))
 		return discard(packet, DROP_BAD_CHECKSUM);
-	if (big16(ip->total_length) < IP)
+	if (bpf_htons(ip->total_length) < IP)
 		return discard(packet, DROP_BAD_HEADER);
 	return is_control(ip->protocol) ? hand_to_kernel(packet, TO_KERNEL_PROTOCOL) : 0;
 }
 
-INLINE struct flow_entry *find_on_port(struct flow flow, u32 port)
+static __always_inline struct flow_entry *find_on_port(struct flow flow, u32 port)
 {
 	flow.first = (flow.first & ~0xFFull) | port;
-	return map_lookup(&flows, &flow);
+	return bpf_map_lookup_elem(&flows, &flow);
 }
 
 /*
  * Pushes the label of the most specific binding: Type 1, then Type 2, then Type 0. Returns zero if
  * there is none. A Type 1 binding keeps a decision, so that later packets need no routing.
  */
-FUNCTION int classify(struct xdp_md *frame, u64 first, u64 second, u64 link, int keeps_decision)
+__noinline int classify(struct xdp_md *ctx, u64 first, u64 second, u64 link, int keeps_decision)
 {
 	struct packet packet;
-	const struct ethernet *ethernet = head(frame, ETHERNET + IP);
-	if (!ethernet || !open_packet(&packet, frame, frame_length(frame)))
+	const struct ethernet *ethernet = frame_start(ctx, ETHERNET + IP);
+	if (!ethernet || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
 		return 0;
 	const struct port *out = out_port(&packet, link);
-	u32 port = link_port(link), total_length = big16(((struct ip *)body(ethernet))->total_length);
+	u32 port = link_port(link), total_length = bpf_htons(((struct ip *)body(ethernet))->total_length);
 	struct flow flow = downstream((struct flow){ first, second });
 	struct flow_entry *entry;
 	if (flow_protocol(flow) && out->bindings[TYPE1]) {
@@ -43,7 +43,7 @@ FUNCTION int classify(struct xdp_md *frame, u64 first, u64 second, u64 link, int
 		if (!entry || entry->port != port)
 			entry = find_on_port(flow, port);
 		else if (keeps_decision)
-			ONCE(entry->decision) = decide(first, second);
+			READ_ONCE(entry->decision) = decide(first, second);
 		if (entry) {
 			entry->usage.packets++;
 			entry->usage.bytes += total_length;
@@ -62,21 +62,21 @@ FUNCTION int classify(struct xdp_md *frame, u64 first, u64 second, u64 link, int
 }
 
 /* Takes a plain datagram, which came as `arrival` says. */
-FUNCTION int route(struct xdp_md *frame, u32 arrival)
+__noinline int route(struct xdp_md *ctx, u32 arrival)
 {
 	struct packet on_stack, *packet = &on_stack;
-	if (!open_packet(packet, frame, frame_length(frame)))
+	if (!open_packet(packet, ctx, bpf_xdp_get_buff_len(ctx)))
 		return XDP_PASS;
-	struct ethernet *ethernet = head(frame, ETHERNET + IP);
+	struct ethernet *ethernet = frame_start(ctx, ETHERNET + IP);
 	if (!ethernet)
 		return discard(packet, DROP_TRUNCATED);
 	struct ip *ip = body(ethernet);
 	int verdict = validate(packet, ip);
 	if (verdict)
 		return verdict;
-	const struct ethernet *with_ports = head(frame, ETHERNET + IP + TRANSPORT_PORTS);
+	const struct ethernet *with_ports = frame_start(ctx, ETHERNET + IP + TRANSPORT_PORTS);
 	struct flow flow = with_ports && has_ports(ip) ? type1_flow(body(with_ports)) : type2_flow(ip);
-	u32 total_length = big16(ip->total_length);
+	u32 total_length = bpf_htons(ip->total_length);
 	int from_peer = mac_at(ethernet->source) == packet->port->peer;
 	if (is_multicast(flow_destination(flow)))
 		return TO_ENGINE;
@@ -86,15 +86,15 @@ FUNCTION int route(struct xdp_md *frame, u32 arrival)
 		return hand_to_kernel(packet, TO_KERNEL_LOCAL);
 
 	s64 decision = next_hop(flow.first, flow.second);
-	struct adjacency *to = element(&adjacencies, decision_adjacency(decision));
+	struct adjacency *to = array_lookup(&adjacencies, decision_adjacency(decision));
 	if (decision < 0 || !to) {
 		u64 reason = -decision;
-		OPAQUE(reason);
+		barrier_var(reason);
 		if (reason < COUNTERS)
 			packet->statistics->counters[reason]++;
 		return XDP_PASS;
 	}
-	if (UNLIKELY(to->watched))
+	if (unlikely(to->watched))
 		report_use(to, decision_adjacency(decision));
 	u64 link = to->link;
 	if (!is_resolved(link))
@@ -110,9 +110,9 @@ FUNCTION int route(struct xdp_md *frame, u32 arrival)
 		return hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT);
 	if (arrival == PLAIN)
 		complete_partial_checksum(packet);
-	if (is_peer(link) && (verdict = classify(frame, flow.first, flow.second, link, arrival == PLAIN && !from_peer)))
+	if (is_peer(link) && (verdict = classify(ctx, flow.first, flow.second, link, arrival == PLAIN && !from_peer)))
 		return verdict;
-	if (!(ethernet = head(frame, ETHERNET + IP)))
+	if (!(ethernet = frame_start(ctx, ETHERNET + IP)))
 		return discard(packet, DROP_TRUNCATED);
 	decrement_ttl(body(ethernet));
 	verdict = transmit_plain(packet, link, total_length, flow_destination(flow));

@@ -2,21 +2,19 @@
 #pragma once
 #include "egress.h"
 
-SEGMENTED_MAP(labels, struct binding, VPIS, VCIS);
-
-INLINE struct binding *find_label(u32 label)
+static __always_inline struct binding *find_label(u32 label)
 {
-	void *segment = element(&labels, label / VCIS);
-	return segment ? element(segment, label % VCIS) : 0;
+	void *segment = array_lookup(&labels, label / VCIS);
+	return segment ? array_lookup(segment, label % VCIS) : 0;
 }
 
-INLINE u32 action_type(u64 action)
+static __always_inline u32 action_type(u64 action)
 {
 	return action >> ACTION_TYPE_SHIFT & 3;
 }
 
 /* Whether the label alone says where the frame goes. */
-INLINE int follows_label(u64 action, u32 type, const struct ip *header)
+static __always_inline int follows_label(u64 action, u32 type, const struct ip *header)
 {
 	if (type != TYPE2)
 		return type == TYPE1;
@@ -29,12 +27,12 @@ INLINE int follows_label(u64 action, u32 type, const struct ip *header)
  * Turns the payload into a datagram of `flow`, with room before it for an Ethernet header. Returns
  * zero, or the verdict on a frame that is dropped.
  */
-INLINE int rebuild(struct packet *packet, u32 type, struct flow flow)
+static __always_inline int rebuild(struct packet *packet, u32 type, struct flow flow)
 {
 	if (!advance(packet, LABEL - bytes_saved(type)))
 		return discard(packet, DROP_NO_HEADROOM);
 	if (type != TYPE0) {
-		struct ethernet *ethernet = head(packet->frame, ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
+		struct ethernet *ethernet = frame_start(packet->ctx, ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
 		if (!ethernet)
 			return discard(packet, DROP_TRUNCATED);
 		struct ip *ip = body(ethernet);
@@ -64,18 +62,18 @@ INLINE int rebuild(struct packet *packet, u32 type, struct flow flow)
 }
 
 /* Rebuilds the plain frame that the peer would have sent without a label. */
-FUNCTION int pop(struct xdp_md *frame, u32 type, u64 first, u64 second, u32 total_length)
+__noinline int pop(struct xdp_md *ctx, u32 type, u64 first, u64 second, u32 total_length)
 {
 	struct packet packet;
 	struct flow flow = { first, second };
-	struct ethernet *ethernet = head(frame, ETHERNET);
-	if (!ethernet || !open_packet(&packet, frame, frame_length(frame)))
+	struct ethernet *ethernet = frame_start(ctx, ETHERNET);
+	if (!ethernet || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
 		return XDP_DROP;
 	u64 destination = mac_at(ethernet->destination), source = mac_at(ethernet->source);
 	int verdict = type == TYPE1 ? rebuild(&packet, TYPE1, flow) :
 		      type == TYPE2 ? rebuild(&packet, TYPE2, flow) :
 				      rebuild(&packet, TYPE0, flow);
-	if (verdict || !(ethernet = head(frame, ETHERNET)))
+	if (verdict || !(ethernet = frame_start(ctx, ETHERNET)))
 		return XDP_DROP;
 	set_ethernet(ethernet, destination, source, IPV4);
 	truncate(&packet, ETHERNET + total_length);
@@ -83,16 +81,16 @@ FUNCTION int pop(struct xdp_md *frame, u32 type, u64 first, u64 second, u32 tota
 }
 
 /* Takes a frame from the peer whose label is bound. `type` is a constant. */
-INLINE int switch_label(struct packet *packet, struct ethernet *ethernet, struct binding *binding, u64 action, u32 type)
+static __always_inline int switch_label(struct packet *packet, struct ethernet *ethernet, struct binding *binding, u64 action, u32 type)
 {
-	u32 total_length = big16(type == TYPE1 ? ((struct type1 *)payload(ethernet))->total_length :
+	u32 total_length = bpf_htons(type == TYPE1 ? ((struct type1 *)payload(ethernet))->total_length :
 						 ((struct ip *)payload(ethernet))->total_length);
 	u32 length = ETHERNET + LABEL + total_length - bytes_saved(type);
 	if (total_length < IP + (type == TYPE1 ? TRANSPORT_PORTS : 0))
 		return discard(packet, DROP_BAD_HEADER);
-	if (UNLIKELY(packet->length < length) && (packet->length = frame_length(packet->frame)) < length)
+	if (unlikely(packet->length < length) && (packet->length = bpf_xdp_get_buff_len(packet->ctx)) < length)
 		return discard(packet, DROP_TRUNCATED);
-	if (type != TYPE1 && !(ethernet = head(packet->frame, ETHERNET + LABEL + IP - bytes_saved(type))))
+	if (type != TYPE1 && !(ethernet = frame_start(packet->ctx, ETHERNET + LABEL + IP - bytes_saved(type))))
 		return discard(packet, DROP_TRUNCATED);
 	if (type == TYPE0 && is_multicast(((struct ip *)payload(ethernet))->destination))
 		return TO_ENGINE;
@@ -108,7 +106,7 @@ INLINE int switch_label(struct packet *packet, struct ethernet *ethernet, struct
 	const struct adjacency *to = 0;
 	if (follows_label(action, type, payload(ethernet)) && !(ethernet->destination[0] & 1)) {
 		to = follow(binding->decision, total_length);
-		if (UNLIKELY(!to) && flow_ttl(flow) > 1 && !is_for_dhcp_client(flow)) {
+		if (unlikely(!to) && flow_ttl(flow) > 1 && !is_for_dhcp_client(flow)) {
 			u64 decision = binding->decision = decide(flow.first, flow.second);
 			to = follow(decision, total_length);
 		}
@@ -127,18 +125,18 @@ INLINE int switch_label(struct packet *packet, struct ethernet *ethernet, struct
 			return XDP_DROP;
 		return transmit_plain(packet, link, total_length, flow_destination(flow));
 	}
-	int verdict = pop(packet->frame, type, flow.first, flow.second, total_length);
+	int verdict = pop(packet->ctx, type, flow.first, flow.second, total_length);
 	/* Routing it would only come to the same decision. */
 	return leaves_plain && verdict != XDP_DROP ? hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT) : verdict;
 }
 
 /* The same for Types 0 and 2, apart so that Type 1 has the registers to itself. */
-FUNCTION int switch_wide(struct xdp_md *frame)
+__noinline int switch_wide(struct xdp_md *ctx)
 {
 	struct packet packet;
-	struct ethernet *ethernet = head(frame, ETHERNET + LABEL + TYPE1_HEADER);
+	struct ethernet *ethernet = frame_start(ctx, ETHERNET + LABEL + TYPE1_HEADER);
 	struct binding *binding = ethernet ? find_label(label_of(ethernet)) : 0;
-	if (!binding || !open_packet(&packet, frame, frame_length(frame)))
+	if (!binding || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
 		return XDP_DROP;
 	u64 action = binding->action;
 	if (action_type(action) == TYPE2)
