@@ -25,6 +25,7 @@ mod measurements;
 mod metrics;
 mod policy_monitor;
 mod ports;
+mod protocol_filter;
 mod protocol_socket;
 mod reload;
 mod requests;
