@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use serde::{Deserialize, Deserializer, de::Error};
-use shim_atm::{Label, LabelRange};
+use shim_atm::{Framing, Label, LabelRange};
 
 #[allow(deprecated)]
 pub use crate::compat::Port;
@@ -88,6 +88,9 @@ pub struct PortConfig {
     pub name: String,
     /// How unlabelled datagrams are sent. Both ways are always accepted.
     pub default_channel: DefaultChannel,
+    /// How labels are sent, if the link and the peer allow it. Both ways are always accepted.
+    #[serde(deserialize_with = "framing")]
+    pub framing: Framing,
     /// The labels that the link can carry.
     #[serde(deserialize_with = "label_range")]
     pub labels: LabelRange,
@@ -133,6 +136,7 @@ impl Default for PortConfig {
         Self {
             name: String::new(),
             default_channel: DefaultChannel::Ethernet,
+            framing: Framing::default(),
             labels: LabelRange::ALL,
             zero_copy: ZeroCopy::Auto,
             ifmp: None,
@@ -181,6 +185,13 @@ pub enum DefaultChannel {
     Atm,
 }
 
+impl DefaultChannel {
+    /// The framing of label 0/15, if that is the channel.
+    pub(crate) fn framing(self) -> Option<Framing> {
+        (self == Self::Atm).then_some(Framing::EtherType)
+    }
+}
+
 /// The choice of AF_XDP mode. All ports of a node share one mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -212,6 +223,10 @@ pub enum FanpRole {
     Core,
     /// Sends HELLO to all routers.
     Edge,
+}
+
+fn framing<'de, D: Deserializer<'de>>(input: D) -> Result<Framing, D::Error> {
+    String::deserialize(input)?.parse().map_err(D::Error::custom)
 }
 
 fn label_range<'de, D: Deserializer<'de>>(input: D) -> Result<LabelRange, D::Error> {

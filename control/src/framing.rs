@@ -2,8 +2,8 @@
 
 use std::net::Ipv4Addr;
 
-use shim_atm::encapsulation::{self, DEFAULT_PREFIX, LLC_SNAP};
-use shim_atm::{Label, Mac, checksum, ethernet, ipv4};
+use shim_atm::framing::MAX_DEFAULT_PREFIX;
+use shim_atm::{Framing, Mac, checksum, encapsulation, ethernet, ipv4};
 
 use crate::config::DefaultChannel;
 
@@ -25,15 +25,11 @@ impl<'a> Datagram<'a> {
         let (destination_mac, rest) = frame.split_first_chunk()?;
         let (source_mac, rest) = rest.split_first_chunk()?;
         let (ether_type, rest) = rest.split_first_chunk()?;
-        let datagram = encapsulation::trim(match u16::from_be_bytes(*ether_type) {
-            ethernet::IPV4 => rest,
-            ethernet::LABELLED => match rest.split_first_chunk()? {
-                (label, rest) if Label::from_bytes(*label) == Label::DEFAULT_CHANNEL => {
-                    rest.strip_prefix(&LLC_SNAP)?
-                }
-                _ => return None,
-            },
-            _ => return None,
+        let ether_type = u16::from_be_bytes(*ether_type);
+        let datagram = encapsulation::trim(match Framing::of(ether_type, rest) {
+            Some(framing) => framing.default_datagram(rest)?,
+            None if ether_type == ethernet::IPV4 => rest,
+            None => return None,
         })?;
         let header = ipv4::Header::new(datagram)?;
         let (whole_header, payload) = datagram.split_at_checked(header.header_len())?;
@@ -54,12 +50,20 @@ impl<'a> Datagram<'a> {
 
     /// The frame that carries this datagram.
     pub fn emit(&self, channel: DefaultChannel) -> Vec<u8> {
-        let (ether_type, prefix): (u16, &[u8]) = match channel {
-            DefaultChannel::Ethernet => (ethernet::IPV4, &[]),
-            DefaultChannel::Atm => (ethernet::LABELLED, &DEFAULT_PREFIX),
+        self.emit_in(channel.framing())
+    }
+
+    /// The frame that carries this datagram on 0/15 in a framing, or plain.
+    pub(crate) fn emit_in(&self, framing: Option<Framing>) -> Vec<u8> {
+        let total_len = (ipv4::HEADER_LEN + self.payload.len()) as u16;
+        let mut buffer = [0; MAX_DEFAULT_PREFIX];
+        let (ether_type, prefix): (u16, &[u8]) = match framing {
+            None => (ethernet::IPV4, &[]),
+            Some(framing) => {
+                (framing.ether_type(), framing.default_channel(total_len, &mut buffer))
+            }
         };
         let link = ethernet::header(self.destination_mac, self.source_mac, ether_type);
-        let total_len = (ipv4::HEADER_LEN + self.payload.len()) as u16;
         let ip = ipv4::header(self.source, self.destination, self.protocol, self.ttl, total_len);
         [&link, prefix, &ip, self.payload].concat()
     }
@@ -67,6 +71,6 @@ impl<'a> Datagram<'a> {
 
 /// The longest message that fits a link of this MTU.
 pub fn max_payload(mtu: u16, channel: DefaultChannel) -> usize {
-    let prefix = if channel == DefaultChannel::Atm { DEFAULT_PREFIX.len() } else { 0 };
+    let prefix = channel.framing().map_or(0, Framing::default_channel_len);
     usize::from(mtu).saturating_sub(ipv4::HEADER_LEN + prefix)
 }

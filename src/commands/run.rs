@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use api::Socket;
+use shim_atm::Framing;
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -15,16 +16,22 @@ pub struct Args {
     /// Forward in XDP, as `offload = true` in the file does
     #[arg(long)]
     offload: bool,
+    /// How every port sends labels: 88b5, or ipv4, which a NIC spreads over its queues
+    #[arg(long, value_name = "88b5|ipv4")]
+    framing: Option<Framing>,
     /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
     #[arg(long)]
     bypass_kernel_policy: bool,
 }
 
 pub fn run(args: Args, socket: &Socket) -> anyhow::Result<()> {
-    let Args { ports, config, offload, bypass_kernel_policy } = args;
+    let Args { ports, config, offload, framing, bypass_kernel_policy } = args;
     start_logging();
     exit_on_panic();
-    daemon::run(daemon::Parameters { ports, config, offload, bypass_kernel_policy }, socket)
+    daemon::run(
+        daemon::Parameters { ports, config, offload, framing, bypass_kernel_policy },
+        socket,
+    )
 }
 
 fn start_logging() {

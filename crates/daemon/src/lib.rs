@@ -51,6 +51,7 @@ use dataplane::{PortId, UsageKey};
 use linux::mirror::{Mirror, Solicitor};
 use linux::xdp_features::XdpFeatureMonitor;
 use sd_notify::NotifyState;
+use shim_atm::Framing;
 use tracing::{info, warn};
 
 use self::clients::{ClientId, Clients};
@@ -83,6 +84,8 @@ pub struct Parameters {
     pub offload: bool,
     /// Start even though forwarded traffic will bypass the kernel's policy.
     pub bypass_kernel_policy: bool,
+    /// The framing of every port, whatever the file says.
+    pub framing: Option<Framing>,
 }
 
 struct Daemon {

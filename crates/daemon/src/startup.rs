@@ -106,6 +106,9 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
 pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError> {
     let mut config = config::load(parameters.config.as_deref(), &parameters.ports)?;
     config.offload |= parameters.offload;
+    for port in &mut config.ports {
+        port.framing = parameters.framing.unwrap_or(port.framing);
+    }
     if config.ports.is_empty() {
         return Err(UsageError(
             "no ports; name them, as in `cutthru run eth1 eth2`, or list them in the file".into(),
