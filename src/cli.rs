@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, check, decode, demo, generate, lab, manual, measure, operate, replay, run, show, sink,
-    top, trace,
+    bench, check, decode, demo, generate, lab, manual, measure, monitor, operate, replay, run,
+    show, sink, top, trace,
 };
 
 pub use diagnostics::{UsageError, printable};
@@ -34,6 +34,8 @@ enum Command {
     Show(show::Args),
     /// Watch a node's rates, flows and drops
     Top(top::Args),
+    /// Print adjacencies and flows as they come and go
+    Monitor(monitor::Args),
     /// Follow the next packets through a node
     Trace(trace::Args),
     /// Count a link's loss exactly, with synonymous flow labels
@@ -67,6 +69,7 @@ pub fn main() -> ExitCode {
         Command::Lab(args) => lab::run(args),
         Command::Show(args) => show::run(args, &socket),
         Command::Top(args) => top::run(args, &socket),
+        Command::Monitor(args) => monitor::run(args, &socket),
         Command::Trace(args) => trace::run(args, &socket),
         Command::Measure(args) => measure::run(args, &socket),
         Command::Reclaim(args) => operate::reclaim(args, &socket),

@@ -44,6 +44,8 @@ mod event;
 pub mod fanp;
 pub mod framing;
 pub mod ifmp;
+#[doc(hidden)]
+pub mod journal;
 mod labels;
 mod node;
 mod outbox;
@@ -53,6 +55,8 @@ pub mod sfl;
 
 pub use event::Event;
 pub use labels::LABEL_REST;
+#[doc(hidden)]
+pub use node::LabelTimes;
 pub use node::{
     Count, FlowCursor, FlowEntry, IfmpStatus, MeasureError, Node, Options, PortSettings,
 };

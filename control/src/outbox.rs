@@ -6,7 +6,9 @@ use std::time::Duration;
 use dataplane::{Command, PortId, UsageKey};
 use shim_atm::{FlowId, Label};
 
+use crate::Time;
 use crate::counter::Counters;
+use crate::journal::{FlowLabel, Journal};
 
 /// Identifies a binding in its table for as long as it lives.
 pub(crate) type Index = u32;
@@ -21,6 +23,7 @@ pub(crate) struct Outbox {
     /// Who waits for each `Read` that has not been answered, oldest first.
     pub(crate) readers: VecDeque<Reader>,
     pub(crate) counters: Counters,
+    pub(crate) journal: Journal,
     /// Drains that have a ticket, and are not yet among the commands.
     pub(crate) drains: Vec<(PortId, u64)>,
     /// The last drain that was asked for.
@@ -45,6 +48,8 @@ pub(crate) enum Reader {
     Sfl(PortId, u64),
     /// The caller of `Node::read`.
     Owner,
+    /// The journal, which wants a label's final counts.
+    Journal,
 }
 
 /// Why IFMP's downstream role read a label's usage.
@@ -64,6 +69,13 @@ impl Outbox {
     pub(crate) fn read(&mut self, key: UsageKey, reader: Reader) {
         self.commands.push_back(Command::Read(key));
         self.readers.push_back(reader);
+    }
+
+    /// Call this before the command that unbinds the label, while its counts can still be read.
+    pub(crate) fn note_unbound(&mut self, label: FlowLabel, bound_at: Time) {
+        if self.journal.note_unbound(label, bound_at) {
+            self.read(label.meter(), Reader::Journal);
+        }
     }
 
     /// Asks for a drain of the port, and returns its ticket. The node sends the command after those

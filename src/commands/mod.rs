@@ -8,6 +8,7 @@ pub(crate) mod generate;
 pub(crate) mod lab;
 pub(crate) mod manual;
 pub(crate) mod measure;
+pub(crate) mod monitor;
 pub(crate) mod operate;
 pub(crate) mod replay;
 pub(crate) mod run;

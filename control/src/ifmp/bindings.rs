@@ -31,7 +31,7 @@ impl Millis {
 pub(super) struct Binding<T> {
     pub(super) flow: FlowId,
     pub(super) label: Label,
-    deadline: Millis,
+    pub(super) deadline: Millis,
     pub(super) state: T,
 }
 

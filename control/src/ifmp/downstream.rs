@@ -19,9 +19,10 @@ use super::context::Context;
 use super::message::{Body, Element};
 use super::waitlist::Waitlist;
 use crate::counter::Counter;
+use crate::journal::FlowLabel;
 use crate::labels::Allocator;
 use crate::outbox::{Change, Index, Outbox, ReadReason, Reader};
-use crate::{Time, WORK_LIMIT};
+use crate::{LabelTimes, Time, WORK_LIMIT};
 
 /// Section 4.1's one second between Redirects for a flow, with a margin for scheduling.
 const MIN_REDIRECT_INTERVAL: Duration = Duration::from_millis(1020);
@@ -58,6 +59,9 @@ struct Lease {
     /// The label's count when it was last read.
     packets: u64,
     cut: CutThrough,
+    bound_at: Millis,
+    /// When the flow was last reported to arrive without the label, in spite of a Redirect.
+    unlabelled_at: Tick,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +129,13 @@ impl Downstream {
         ))
     }
 
+    pub(crate) fn times(&self, label: Label) -> Option<(FlowId, LabelTimes)> {
+        let binding = self.bindings.get(self.bindings.find_label(label)?)?;
+        let Lease { bound_at, expires, unlabelled_at, .. } = binding.state;
+        let (bound_at, expires) = (bound_at.time(), expires.time());
+        Some((binding.flow, LabelTimes { bound_at, expires, unlabelled_at }))
+    }
+
     pub(crate) fn set_lifetime(&mut self, seconds: u16) {
         self.lifetime = seconds.max(MIN_LIFETIME);
     }
@@ -187,7 +198,10 @@ impl Downstream {
         let Some(binding) = self.bindings.get_mut(index) else { return };
         match &mut binding.state.phase {
             // The last Redirect was lost, or has run out.
-            Phase::Redirected | Phase::Expired => self.redirect(index, cx),
+            Phase::Redirected | Phase::Expired => {
+                binding.state.unlabelled_at = Tick::at(cx.now);
+                self.redirect(index, cx);
+            }
             Phase::Released { wanted } => *wanted = true,
             Phase::Installing | Phase::Reclaiming { .. } => {}
         }
@@ -299,6 +313,8 @@ impl Downstream {
     /// Removes every binding when the adjacency is lost.
     pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
         for binding in self.bindings.take_all() {
+            let label = FlowLabel::incoming(port, binding.flow, binding.label);
+            out.note_unbound(label, binding.state.bound_at.time());
             out.commands.push_back(Command::UnbindIn { port, label: binding.label });
             self.labels.quarantine(binding.label);
         }
@@ -316,9 +332,18 @@ impl Downstream {
     fn bind(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) -> bool {
         let Some(label) = self.labels.allocate(cx.now) else { return false };
         let (phase, expires) = (Phase::Installing, Millis::ceil(cx.now));
-        let lease = Lease { phase, redirected_at, expires, packets: 0, cut: CutThrough::default() };
+        let lease = Lease {
+            phase,
+            redirected_at,
+            expires,
+            packets: 0,
+            cut: CutThrough::default(),
+            bound_at: expires,
+            unlabelled_at: Tick(0),
+        };
         let index = self.bindings.insert(flow, label, lease);
         cx.out.commands.push_back(Command::BindIn { port: cx.port, label, flow });
+        cx.out.journal.note_bound(FlowLabel::incoming(cx.port, flow, label));
         cx.out.changes.push(Change::Labelled(cx.port, index));
         cx.out.counters[Counter::FlowsSetUp] += 1;
         read(ReadReason::Installed(label), UsageKey::Nothing, cx);
@@ -335,6 +360,8 @@ impl Downstream {
         let phase = self.phase(index);
         self.adjust_counts(index, -1);
         let Some(binding) = self.bindings.remove(index) else { return };
+        let label = FlowLabel::incoming(cx.port, binding.flow, binding.label);
+        cx.out.note_unbound(label, binding.state.bound_at.time());
         cx.out.commands.push_back(Command::UnbindIn { port: cx.port, label: binding.label });
         self.labels.release(binding.label, cx.now);
         if phase == Some(Phase::Released { wanted: true }) {

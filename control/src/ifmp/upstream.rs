@@ -4,23 +4,24 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use ahash::RandomState;
-use dataplane::{Command, PortId};
+use dataplane::{Command, PortId, Tick};
 use shim_atm::{FlowId, FlowType, Label, LabelRange, ipv4};
 
-use super::bindings::Bindings;
+use super::bindings::{Binding, Bindings, Millis};
 use super::context::Context;
 use super::message::{Body, Element};
 use crate::counter::Counter;
+use crate::journal::FlowLabel;
 use crate::outbox::{Change, Index, Outbox};
-use crate::{Time, WORK_LIMIT};
+use crate::{LabelTimes, Time, WORK_LIMIT};
 
 /// Reclaim messages whose answers can wait for a blocked port. The peer repeats any others.
 const MAX_WAITING_ACKS: usize = 1 << 14;
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
-    /// A binding's deadline is the end of its lifetime.
-    bindings: Bindings<()>,
+    /// A binding's deadline is the end of its lifetime, and its state is when it was made.
+    bindings: Bindings<Millis>,
     /// Reclaim Acks not yet sent, each with the ticket of the drain that it waits for.
     acks: VecDeque<(u64, Vec<Element>)>,
 }
@@ -44,6 +45,12 @@ impl Upstream {
 
     pub(crate) fn label(&self, flow: &FlowId) -> Option<Label> {
         Some(self.get(self.bindings.find_flow(flow)?)?.1)
+    }
+
+    pub(crate) fn times(&self, label: Label) -> Option<LabelTimes> {
+        let binding = self.bindings.get(self.bindings.find_label(label)?)?;
+        let (bound_at, expires) = (binding.state.time(), binding.deadline.time());
+        Some(LabelTimes { bound_at, expires, unlabelled_at: Tick(0) })
     }
 
     /// Section 4.1. `room` is the number of further bindings that the node may hold.
@@ -103,7 +110,7 @@ impl Upstream {
     }
 
     pub(crate) fn unbind_all(&mut self, port: PortId, out: &mut Outbox) {
-        self.bindings.take_all().for_each(|binding| announce_unbound(binding.flow, port, out));
+        self.bindings.take_all().for_each(|binding| announce_unbound(&binding, port, out));
     }
 
     fn redirect(
@@ -125,7 +132,8 @@ impl Upstream {
             (None, None) => {
                 cx.out.commands.push_back(Command::BindOut { port: cx.port, flow, label });
                 cx.out.changes.push(Change::Bound(flow));
-                self.bindings.insert(flow, label, ())
+                cx.out.journal.note_bound(FlowLabel::outgoing(cx.port, flow, label));
+                self.bindings.insert(flow, label, Millis::ceil(cx.now))
             }
             // The RFC returns a flow with a second label to the default state. A label with a
             // second flow also shows that the two ends disagree, so it is treated the same way.
@@ -142,12 +150,14 @@ impl Upstream {
 
     fn unbind(&mut self, index: Index, port: PortId, out: &mut Outbox) -> Option<Label> {
         let binding = self.bindings.remove(index)?;
-        announce_unbound(binding.flow, port, out);
+        announce_unbound(&binding, port, out);
         Some(binding.label)
     }
 }
 
-fn announce_unbound(flow: FlowId, port: PortId, out: &mut Outbox) {
+fn announce_unbound(binding: &Binding<Millis>, port: PortId, out: &mut Outbox) {
+    let flow = binding.flow;
+    out.note_unbound(FlowLabel::outgoing(port, flow, binding.label), binding.state.time());
     out.commands.push_back(Command::UnbindOut { port, flow });
     out.changes.push(Change::Unbound(flow));
 }

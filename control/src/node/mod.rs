@@ -1,6 +1,7 @@
 //! One node's control plane: every port's protocols, and what joins them.
 
 mod destinations;
+mod follow;
 mod join;
 mod measure;
 mod port;
@@ -15,7 +16,7 @@ use dataplane::{Command, PortId, PortSet, Reading, Report, RoutingChange, UsageK
 use shim_atm::Label;
 
 pub use port::{MeasureError, PortSettings};
-pub use status::{Count, FlowCursor, FlowEntry, IfmpStatus};
+pub use status::{Count, FlowCursor, FlowEntry, IfmpStatus, LabelTimes};
 
 use self::join::Joiner;
 use self::port::{PortProtocols, Shared};
@@ -136,6 +137,7 @@ impl Node {
         match report {
             Report::Flow { port, flow } => {
                 self.on_port(port, now, |port, shared| port.request(flow, shared));
+                self.note_request(port, flow, now);
             }
             Report::NeighbourUsed(id) => {
                 let neighbour = self.routing.router().neighbour(id);
@@ -155,6 +157,7 @@ impl Node {
                 self.on_port(port, now, |port, shared| port.handle_count(token, reading, shared));
             }
             Some(Reader::Owner) => self.events.push_back(Event::Reading(reading)),
+            Some(Reader::Journal) => self.out.journal.handle_final_count(reading.usage),
             None => {}
         }
     }

@@ -1,12 +1,12 @@
 //! A node's flows, neighbours and counters, for `cutthru show`.
 
-use dataplane::{PortId, UsageKey};
+use dataplane::{PortId, Tick, UsageKey};
 use shim_atm::{FlowId, Label, LabelRange};
 
 use super::Node;
 use crate::counter::Counter;
 use crate::outbox::Index;
-use crate::{fanp, ifmp, sfl};
+use crate::{Time, fanp, ifmp, sfl};
 
 /// A flow with a label on one side (push or pop) or on both (swap).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +17,16 @@ pub struct FlowEntry {
     pub outgoing: Option<(PortId, Label)>,
     /// Where its packets are counted.
     pub meter: UsageKey,
+}
+
+/// When a label was bound, and how long it will last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LabelTimes {
+    pub bound_at: Time,
+    /// The end of the last Redirect's lifetime.
+    pub expires: Time,
+    /// When an incoming flow was last reported to arrive without this label; zero if never.
+    pub unlabelled_at: Tick,
 }
 
 /// A place in the list of flows, which stays valid while flows come and go.
@@ -125,6 +135,16 @@ impl Node {
     /// The label that the peer on `port` has asked for.
     pub fn outgoing_label(&self, port: PortId, flow: &FlowId) -> Option<Label> {
         self.ports.get(port.index())?.upstream.label(flow)
+    }
+
+    /// The times of the entry's incoming and outgoing labels, for those that are still bound.
+    #[doc(hidden)]
+    pub fn label_times(&self, entry: &FlowEntry) -> [Option<LabelTimes>; 2] {
+        let port = |id: PortId| self.ports.get(id.index());
+        [
+            entry.incoming.and_then(|(id, label)| Some(port(id)?.downstream.times(label)?.1)),
+            entry.outgoing.and_then(|(id, label)| port(id)?.upstream.times(label)),
+        ]
     }
 
     /// One entry, except that a multicast flow has one for each port where it is swapped.

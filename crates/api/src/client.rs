@@ -31,6 +31,19 @@ pub struct Answer<T> {
     rows: PhantomData<T>,
 }
 
+/// Lets another thread end an [`Answer`] that would otherwise go on.
+pub struct Finisher(Option<UnixStream>);
+
+impl Finisher {
+    /// Asks the node to finish its answer. Rows that are on their way still arrive.
+    pub fn finish(&self) {
+        if let Some(stream) = &self.0 {
+            // This fails only if the answer is over already.
+            let _ = stream.shutdown(std::net::Shutdown::Write);
+        }
+    }
+}
+
 impl Socket {
     /// By default, that of the calling thread's network namespace.
     pub fn path(&self) -> anyhow::Result<PathBuf> {
@@ -53,10 +66,13 @@ impl Socket {
             }
             _ => anyhow!("no node answers on {} ({error}); check --socket", path.display()),
         })?;
-        // These two answer only as traffic comes.
+        // These answer only as traffic comes.
         let waits = matches!(
             request,
-            Request::Measure { .. } | Request::MeasureDelay { .. } | Request::Trace { .. }
+            Request::Measure { .. }
+                | Request::MeasureDelay { .. }
+                | Request::Trace { .. }
+                | Request::Monitor
         );
         stream.set_read_timeout((!waits).then_some(ANSWER_TIMEOUT))?;
         let line = serde_json::to_string(request)? + "\n";
@@ -76,16 +92,23 @@ impl<T: DeserializeOwned> Answer<T> {
     /// At the first SIGINT or SIGTERM, asks the node to finish its answer. A second one kills.
     pub fn finish_on_interrupt(&self) -> anyhow::Result<()> {
         use signal_hook::consts::{SIGINT, SIGTERM};
-        let Some(reader) = &self.reader else { return Ok(()) };
-        let stream = reader.get_ref().try_clone()?;
+        if self.reader.is_none() {
+            return Ok(());
+        }
+        let finisher = self.finisher()?;
         let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
         std::thread::spawn(move || {
             let mut signals = signals.forever();
             signals.next();
-            let _ = stream.shutdown(std::net::Shutdown::Write);
+            finisher.finish();
             signals.next().map(signal_hook::low_level::emulate_default_handler);
         });
         Ok(())
+    }
+
+    pub fn finisher(&self) -> anyhow::Result<Finisher> {
+        let stream = self.reader.as_ref().map(|reader| reader.get_ref().try_clone());
+        Ok(Finisher(stream.transpose()?))
     }
 
     fn read(&mut self, reader: &mut impl BufRead) -> anyhow::Result<Option<T>> {

@@ -17,6 +17,7 @@
 
 mod client;
 mod compat;
+mod monitor;
 mod rows;
 
 use std::net::Ipv4Addr;
@@ -25,8 +26,9 @@ use diagnostics::UsageError;
 use ipnet::Ipv4Net;
 use serde::{Deserialize, Serialize};
 
-pub use client::{Answer, Socket};
+pub use client::{Answer, Finisher, Socket};
 pub use compat::*;
+pub use monitor::*;
 pub use rows::*;
 
 /// What a client asks of a node.
@@ -34,6 +36,7 @@ pub use rows::*;
 pub enum Request {
     Ports,
     Neighbors,
+    /// Its rows are [`ListedFlow`]s, which can also be read as [`FlowRow`]s.
     Flows(Filter),
     Routes,
     Counters,
@@ -59,11 +62,13 @@ pub enum Request {
         interval: f64,
         count: Option<u32>,
     },
-    /// A row of `None` once the workers are watching, and then one for each packet.
+    /// A row of `None` once the workers are watching, and then a [`TracedPacket`] for each packet.
     Trace {
         filter: Filter,
         count: u64,
     },
+    /// A [`MonitorRow`] for each event, until the node stops or the client closes its sending side.
+    Monitor,
 }
 
 /// One line of an answer: a row, or the last line.

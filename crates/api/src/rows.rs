@@ -78,6 +78,21 @@ pub struct FlowRow {
     pub bytes: u64,
 }
 
+/// A row of `show flows`: a flow, and the state of its labels. Times are in seconds.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ListedFlow {
+    #[serde(flatten)]
+    pub flow: FlowRow,
+    /// Since the older of its labels was bound.
+    pub age: Option<f64>,
+    /// Until the first of its labels runs out, unless a Redirect refreshes it.
+    pub expires: Option<f64>,
+    /// Its packets arrive without the incoming label, although the peer was asked to use it.
+    #[serde(default)]
+    pub in_label_unused: bool,
+}
+
 /// What a node does with a flow's label.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -160,6 +175,15 @@ pub struct TraceRow {
     pub steps: Vec<String>,
 }
 
+/// A row of a trace: a packet's path, and the counters that the packet moved.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct TracedPacket {
+    #[serde(flatten)]
+    pub path: TraceRow,
+    #[serde(default)]
+    pub counters: Vec<String>,
+}
+
 /// A traced packet as it was on one port.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TracedFrame {
@@ -208,6 +232,12 @@ impl Status {
     }
 }
 
+impl From<FlowRow> for ListedFlow {
+    fn from(flow: FlowRow) -> Self {
+        Self { flow, age: None, expires: None, in_label_unused: false }
+    }
+}
+
 impl FlowRow {
     /// With a star if XDP does it.
     pub fn action_name(&self) -> String {
@@ -216,20 +246,28 @@ impl FlowRow {
 
     /// The source and destination, with their ports if the flow has any.
     pub fn ends(&self) -> [String; 2] {
-        [(self.src, self.src_port), (self.dst, self.dst_port)].map(|end| match end {
-            (Some(address), Some(port)) => format!("{address}:{port}"),
-            (Some(address), None) => address.to_string(),
-            (None, _) => "any".to_owned(),
-        })
+        [(self.src, self.src_port), (self.dst, self.dst_port)].map(end_name)
     }
 
     /// "tcp" or "udp" for Type 1, "pair" for Type 2 and "all" for Type 0.
     pub fn kind_name(&self) -> &'static str {
-        match (self.kind, self.protocol) {
-            (0, _) => "all",
-            (2, _) => "pair",
-            (_, Some(shim_atm::ipv4::TCP)) => "tcp",
-            _ => "udp",
-        }
+        kind_name(self.kind, self.protocol)
+    }
+}
+
+pub(crate) fn end_name(end: (Option<Ipv4Addr>, Option<u16>)) -> String {
+    match end {
+        (Some(address), Some(port)) => format!("{address}:{port}"),
+        (Some(address), None) => address.to_string(),
+        (None, _) => "any".to_owned(),
+    }
+}
+
+pub(crate) fn kind_name(kind: u8, protocol: Option<u8>) -> &'static str {
+    match (kind, protocol) {
+        (0, _) => "all",
+        (2, _) => "pair",
+        (_, Some(shim_atm::ipv4::TCP)) => "tcp",
+        _ => "udp",
     }
 }

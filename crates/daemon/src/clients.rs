@@ -14,9 +14,11 @@ use diagnostics::UsageError;
 use mio::net::{UnixListener, UnixStream};
 use rustix::fs::Mode;
 use serde::Serialize;
+use tracing::warn;
 
 use crate::connection::Connection;
 use crate::job::Job;
+use crate::monitor::EventQueue;
 use crate::wake_on;
 
 const MAX_CLIENTS: usize = 64;
@@ -24,6 +26,8 @@ const MAX_CLIENTS: usize = 64;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// A job makes no more rows while this much waits for its client.
 const BACKLOG: usize = 256 << 10;
+/// Between two warnings that the control socket is full.
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub(crate) type ClientId = u64;
 
@@ -35,6 +39,10 @@ pub(crate) struct Clients {
     keep_file: bool,
     pub(crate) all: BTreeMap<ClientId, Client>,
     last_id: ClientId,
+    pub(crate) events: EventQueue,
+    /// Connections that were closed, or refused, because all places were taken.
+    pub(crate) turned_away: u64,
+    warned_at: Option<Instant>,
 }
 
 pub(crate) struct Client {
@@ -78,6 +86,9 @@ impl Clients {
             keep_file: found_stale,
             all: BTreeMap::new(),
             last_id: 0,
+            events: EventQueue::default(),
+            turned_away: 0,
+            warned_at: None,
         })
     }
 
@@ -110,12 +121,9 @@ impl Clients {
         });
         (0..MAX_CLIENTS / 4).all(|_| {
             let Ok((stream, _)) = self.listener.accept() else { return false };
-            if self.all.len() >= MAX_CLIENTS {
-                let silent = self.all.iter().find(|(_, client)| matches!(client.job, Job::Request));
-                let Some((&oldest, _)) = silent else { return true };
-                self.all.remove(&oldest);
-            }
-            if let Ok(connection) = Connection::new(stream, registry) {
+            if self.make_room()
+                && let Ok(connection) = Connection::new(stream, registry)
+            {
                 self.last_id += 1;
                 self.all.insert(
                     self.last_id,
@@ -124,6 +132,39 @@ impl Clients {
             }
             true
         })
+    }
+
+    pub(crate) fn monitor_positions(&self) -> impl Iterator<Item = u64> {
+        self.all.values().filter_map(|client| match client.job {
+            Job::Monitor { position } => Some(position),
+            _ => None,
+        })
+    }
+
+    /// If every place is taken, disconnects the client that has kept the node waiting for longest,
+    /// so that stalled clients cannot lock the operator out. Returns whether there is room.
+    fn make_room(&mut self) -> bool {
+        if self.all.values().filter(|client| !client.connection.broken).count() < MAX_CLIENTS {
+            return true;
+        }
+        let waiting = self.all.iter().filter_map(|(&id, client)| Some((client.idle_since()?, id)));
+        let longest = waiting.min().and_then(|(_, id)| self.all.get_mut(&id));
+        let has_room = longest.is_some();
+        if let Some(client) = longest {
+            // `serve_clients` ends its job and removes it, later in this turn.
+            client.connection.broken = true;
+            client.connection.input.clear();
+        }
+        self.turned_away += 1;
+        if self.warned_at.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
+            self.warned_at = Some(Instant::now());
+            let outcome = match has_room {
+                true => "each new one displaces the one that has been stalled for longest",
+                false => "none is stalled, so new ones are refused",
+            };
+            warn!("the control socket has {MAX_CLIENTS} clients; {outcome}");
+        }
+        has_room
     }
 }
 
@@ -136,6 +177,17 @@ impl Drop for Clients {
 }
 
 impl Client {
+    /// Since when the node has waited for this client to ask, or to read its answer. A monitor may
+    /// be as slow as it likes.
+    fn idle_since(&self) -> Option<Instant> {
+        match self.job {
+            _ if self.connection.broken => None,
+            Job::Request => Some(self.since),
+            Job::Monitor { .. } => None,
+            _ => self.connection.stalled_since,
+        }
+    }
+
     pub(crate) fn has_room(&self) -> bool {
         self.connection.output.len() < BACKLOG
     }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
+use std::time::Instant;
 
 use mio::Interest;
 
@@ -18,13 +19,22 @@ pub(crate) struct Connection<S> {
     /// The other end will send no more.
     pub(crate) ended: bool,
     pub(crate) broken: bool,
+    /// Since when output has waited, and the other end has taken none of it.
+    pub(crate) stalled_since: Option<Instant>,
 }
 
 impl<S: Read + Write + AsFd> Connection<S> {
     /// The stream must not block.
     pub(crate) fn new(stream: S, registry: &mio::Registry) -> io::Result<Self> {
         wake_on(registry, &stream, Interest::READABLE | Interest::WRITABLE)?;
-        Ok(Self { stream, input: Vec::new(), output: VecDeque::new(), ended: false, broken: false })
+        Ok(Self {
+            stream,
+            input: Vec::new(),
+            output: VecDeque::new(),
+            ended: false,
+            broken: false,
+            stalled_since: None,
+        })
     }
 
     pub(crate) fn is_oversized(&self) -> bool {
@@ -45,8 +55,14 @@ impl<S: Read + Write + AsFd> Connection<S> {
     pub(crate) fn send(&mut self) {
         while !self.output.is_empty() && !self.broken {
             match self.stream.write(self.output.as_slices().0) {
-                Ok(len) => drop(self.output.drain(..len)),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Ok(len) => {
+                    self.output.drain(..len);
+                    self.stalled_since = None;
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    self.stalled_since.get_or_insert_with(Instant::now);
+                    return;
+                }
                 Err(error) => self.broken = error.kind() != ErrorKind::Interrupted,
             }
         }

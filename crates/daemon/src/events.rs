@@ -17,6 +17,7 @@ impl Daemon {
         let mut any = false;
         while let Some(event) = self.node.poll_event() {
             any = true;
+            self.tell_monitors(&event);
             match event {
                 Event::Reading(reading) => self.handle_reading(reading),
                 Event::Measurement { id, outcome } => self.handle_outcome(id, outcome),
@@ -33,7 +34,7 @@ impl Daemon {
 
     fn handle_reading(&mut self, reading: Reading) {
         match self.pending_reads.pop_front() {
-            Some(PendingRead::Flow(client, entry)) => self.send_flow(client, &entry, reading.usage),
+            Some(PendingRead::Flow(client, entry)) => self.send_flow(client, &entry, reading),
             Some(PendingRead::Activate(port)) => self.ports.handle_activated(port, &self.dataplane),
             Some(PendingRead::Detached(port)) => self.handle_detached(port),
             None => {}

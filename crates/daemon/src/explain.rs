@@ -1,5 +1,6 @@
 //! Says in words what happened to a traced packet, and why it was not switched.
 //!
+//! A packet is switched if this node swaps its label. One that is pushed or popped is not.
 //! What happened is the worker's record. The reasons are the node's state a moment later.
 
 use dataplane::memory::Exit;
@@ -14,9 +15,7 @@ impl Daemon {
     pub(crate) fn explain(&self, records: &[TraceRecord], moved: u64) -> Vec<String> {
         let [arrived, left @ ..] = records else { return Vec::new() };
         let Stage::Arrived { port, flow } = arrived.stage else { return Vec::new() };
-        let counters = || {
-            Counter::ALL.iter().copied().filter(move |&counter| moved >> counter as u64 & 1 == 1)
-        };
+        let counters = || counters_in(moved);
         let did = |wanted| counters().any(|counter| counter == wanted);
 
         let mut steps = vec![format!("arrived on {} {}", self.ports.name(port), wrapping(arrived))];
@@ -31,6 +30,7 @@ impl Daemon {
                 _ if name.starts_with("to_kernel_") => {
                     format!("handed to Linux: {meaning} ({name})")
                 }
+                "swapped" => format!("{name}: {meaning}, so it is switched"),
                 _ => format!("{name}: {meaning}"),
             });
         }
@@ -101,6 +101,11 @@ impl Daemon {
             Some(_) => format!("the peer on {name} has not asked for a label for this flow"),
         }
     }
+}
+
+/// The counters whose bits are set in `moved`.
+pub(crate) fn counters_in(moved: u64) -> impl Iterator<Item = Counter> {
+    Counter::ALL.iter().copied().filter(move |&counter| moved >> counter as u64 & 1 == 1)
 }
 
 fn mac(record: &TraceRecord, at: usize) -> Mac {

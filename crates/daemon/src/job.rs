@@ -2,8 +2,8 @@
 
 use api::Request;
 use control::{FlowCursor, Time};
-use dataplane::PortId;
 use dataplane::xdp::{TraceFilter, TraceRecord};
+use dataplane::{PortId, Usage};
 use ipnet::Ipv4Net;
 
 /// What a client is waiting for.
@@ -23,6 +23,10 @@ pub(crate) enum Job {
         stopping: bool,
     },
     Trace(Trace),
+    /// The events from this position in the monitors' queue.
+    Monitor {
+        position: u64,
+    },
     Finished,
 }
 
@@ -33,6 +37,8 @@ pub(crate) struct FlowListing {
     pub(crate) cursor: Option<FlowCursor>,
     /// Rows that wait for the workers' counts.
     pub(crate) unread: usize,
+    /// The count of a joined flow's outgoing label, which is read just before its incoming one.
+    pub(crate) pushed: Option<Usage>,
 }
 
 /// The prefixes that have yet to be listed.

@@ -23,6 +23,7 @@ mod job;
 mod listing;
 mod measurements;
 mod metrics;
+mod monitor;
 mod policy_monitor;
 mod ports;
 mod protocol_filter;
@@ -158,6 +159,7 @@ struct Signals {
 pub fn run(parameters: Parameters, socket: &Socket) -> Result<()> {
     let mut daemon = startup::start(parameters, socket)?;
     daemon.serve()?;
+    daemon.dismiss_monitors();
     let labels_are_resting = daemon.node.labels_handed_out() > 0;
     let Daemon { dataplane, clients, .. } = daemon;
     dataplane.stop();

@@ -1,23 +1,28 @@
 //! Streams the two tables that can have a million rows.
 
-use api::{Action, FlowRow, RouteRow};
+use std::time::Duration;
+
+use api::{Action, FlowRow, ListedFlow, RouteRow};
 use control::routing::{Routing, STAND_INS};
 use control::{FlowCursor, FlowEntry};
 use dataplane::xdp::TraceFilter;
-use dataplane::{Path, Route, Usage};
+use dataplane::{Path, Reading, Route, Tick, Usage, UsageKey};
 use ipnet::Ipv4Net;
 use shim_atm::FlowType;
 
 use crate::clients::{Client, ClientId};
 use crate::job::{FlowListing, Job, RouteListing};
+use crate::monitor::seconds;
 use crate::{Daemon, PendingRead};
 
 /// Rows in one turn. The workers read that many flows' counts between batches of packets.
 const STEP: usize = 512;
+/// By this time after a Redirect, the peer should be using its label.
+const REDIRECT_TRANSIT: Duration = Duration::from_millis(500);
 
 impl FlowListing {
     pub(crate) fn new(filter: TraceFilter) -> Self {
-        Self { filter, cursor: Some(FlowCursor::default()), unread: 0 }
+        Self { filter, cursor: Some(FlowCursor::default()), unread: 0, pushed: None }
     }
 
     pub(crate) fn is_ready(&self) -> bool {
@@ -51,19 +56,25 @@ impl Daemon {
                 self.node.list_flows(&mut cursor, STEP, &mut entries).then_some(cursor);
             entries.retain(|entry| listing.wants(entry));
             listing.unread = entries.len();
-            entries
-                .into_iter()
-                .for_each(|entry| self.read(entry.meter, PendingRead::Flow(client, entry)));
+            for entry in entries {
+                for meter in pushed_meter(&entry).into_iter().chain([entry.meter]) {
+                    self.read(meter, PendingRead::Flow(client, entry));
+                }
+            }
         }
         listing.unread == 0 && listing.cursor.is_none()
     }
 
-    pub(crate) fn send_flow(&mut self, client: ClientId, entry: &FlowEntry, usage: Usage) {
-        let row = self.flow_row(entry, usage);
-        if let Some(client) = self.clients.all.get_mut(&client)
-            && let Job::Flows(listing) = &mut client.job
-        {
-            listing.unread -= 1;
+    pub(crate) fn send_flow(&mut self, client: ClientId, entry: &FlowEntry, reading: Reading) {
+        let job = self.clients.all.get_mut(&client).map(|client| &mut client.job);
+        let Some(Job::Flows(listing)) = job else { return };
+        let pushed = listing.pushed.take();
+        if pushed.is_none() && pushed_meter(entry).is_some() {
+            return listing.pushed = Some(reading.usage);
+        }
+        listing.unread -= 1;
+        let row = self.listed_flow(entry, reading, pushed);
+        if let Some(client) = self.clients.all.get_mut(&client) {
             client.row(row);
         }
     }
@@ -80,6 +91,37 @@ impl Daemon {
             }
         }
         listing.0.len() == 0
+    }
+
+    /// A flow with two labels is only swapped if the peer uses the incoming one. While Redirects are
+    /// lost it does not, and this node pushes each packet.
+    fn listed_flow(
+        &self,
+        entry: &FlowEntry,
+        reading: Reading,
+        pushed: Option<Usage>,
+    ) -> ListedFlow {
+        let (now, times) = (self.now(), self.node.label_times(entry));
+        // A report that follows the binding closely is of a packet that was sent before the Redirect.
+        let is_reported = times[0].is_some_and(|times| {
+            let settled = Tick::at(times.bound_at + REDIRECT_TRANSIT);
+            times.unlabelled_at > reading.used_at.max(settled)
+        });
+        let is_only_pushed = reading.usage.packets == 0 && pushed.is_some_and(|p| p.packets > 0);
+        let in_label_unused = is_reported || is_only_pushed;
+        let mut row = ListedFlow::from(match pushed.filter(|_| in_label_unused) {
+            Some(pushed) => FlowRow {
+                action: Action::Push,
+                offloaded: self.is_offloaded(&FlowEntry { incoming: None, ..*entry }),
+                ..self.flow_row(entry, pushed)
+            },
+            None => self.flow_row(entry, reading.usage),
+        });
+        let times = || times.iter().flatten();
+        row.age = times().map(|times| now.saturating_sub(times.bound_at)).max().map(seconds);
+        row.expires = times().map(|times| times.expires.saturating_sub(now)).min().map(seconds);
+        row.in_label_unused = in_label_unused;
+        row
     }
 
     fn flow_row(&self, entry: &FlowEntry, usage: Usage) -> FlowRow {
@@ -145,4 +187,10 @@ impl Daemon {
             weight: path.map(|path| path.weight).filter(|_| route.paths().len() > 1),
         }
     }
+}
+
+/// For a flow with two labels, what counts the packets that arrive without the first one.
+fn pushed_meter(entry: &FlowEntry) -> Option<UsageKey> {
+    let (_, (port, _)) = entry.incoming.zip(entry.outgoing)?;
+    Some(UsageKey::Out(port, entry.flow.downstream()?))
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt::Write;
+use std::iter::once;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -137,12 +138,16 @@ fn render(status: &Status) -> String {
             let _ = writeln!(text, "cutthru_{name}{suffix}{labels} {value}");
         }
     };
+    let version = (label("version", env!("CARGO_PKG_VERSION")), "1".to_owned());
+    family("build_info", true, "the version of cutthru, as a label", &mut once(version));
+    let uptime = (String::new(), format!("{:.3}", status.uptime));
+    family("uptime_seconds", true, "time since the node started", &mut once(uptime));
     for row in &status.counters {
         family(
             &row.name,
             row.gauge,
             &row.description,
-            &mut [(String::new(), row.value.to_string())].into_iter(),
+            &mut once((String::new(), row.value.to_string())),
         );
     }
     type Column = (&'static str, bool, &'static str, fn(&PortRow) -> u64);

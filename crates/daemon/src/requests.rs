@@ -14,6 +14,7 @@ impl Daemon {
     pub(crate) fn serve_clients(&mut self) -> bool {
         self.serve_measurements();
         let mut busy = self.clients.accept(self.poll.registry());
+        busy |= self.feed_monitors();
         for id in self.clients.all.keys().copied().collect::<Vec<_>>() {
             let Some(mut client) = self.clients.all.remove(&id) else { continue };
             client.connection.receive();
@@ -28,6 +29,7 @@ impl Daemon {
                 && match &client.job {
                     Job::Flows(listing) => listing.is_ready(),
                     Job::Trace(trace) => trace.has_more,
+                    Job::Monitor { position } => self.clients.events.has_more_after(*position),
                     job => matches!(job, Job::Routes(_)),
                 };
             match client.job {
@@ -68,6 +70,10 @@ impl Daemon {
             Job::Flows(listing) => has_room && self.list_flows(id, listing),
             Job::Routes(listing) => has_room && self.list_routes(listing, client),
             Job::Trace(trace) => self.follow_trace(trace, client),
+            Job::Monitor { position } => {
+                self.clients.events.write(position, client, self.now());
+                ended
+            }
             Job::Reclaim => !self.node.is_reclaiming(),
             Job::Reload => self.ports.are_settled() && self.interface_poller.is_valid(),
             Job::Measure { port, stopping } if ended && !*stopping => {
@@ -123,6 +129,7 @@ impl Daemon {
                 self.node.measure_delay(id, port);
                 Job::Measure { port, stopping: false }
             }
+            Request::Monitor => self.start_monitor(client)?,
             Request::Trace { filter, count } => {
                 if self.clients.all.values().any(|other| matches!(other.job, Job::Trace(_))) {
                     bail!("another trace is running; end it first");

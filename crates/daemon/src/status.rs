@@ -90,6 +90,11 @@ impl Daemon {
                 "times that Linux's changes came too fast, and its tables were read again",
                 self.mirror.overruns,
             ),
+            (
+                "clients_turned_away",
+                "clients that were displaced or refused, as the control socket was full",
+                self.clients.turned_away,
+            ),
         ];
 
         let frames =

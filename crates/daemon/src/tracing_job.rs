@@ -2,13 +2,14 @@
 
 use std::time::SystemTime;
 
-use api::{TraceRow, TracedFrame};
+use api::{TraceRow, TracedFrame, TracedPacket};
 use control::Time;
 use dataplane::memory::Exit;
 use dataplane::xdp::{Stage, TraceRecord};
 
 use crate::Daemon;
 use crate::clients::Client;
+use crate::explain::counters_in;
 use crate::job::Trace;
 
 impl Trace {
@@ -32,7 +33,7 @@ impl Daemon {
                 return false;
             }
             trace.starting = None;
-            client.row(None::<TraceRow>);
+            client.row(None::<TracedPacket>);
         }
         for (worker, records) in trace.partial.iter_mut().enumerate() {
             while trace.remaining > 0
@@ -40,7 +41,10 @@ impl Daemon {
                 && let Some(record) = self.dataplane.next_record(worker)
             {
                 if let Stage::Done(moved) = record.stage {
-                    client.row(self.trace_row(&std::mem::take(records), moved, trace.epoch));
+                    let path = self.trace_row(&std::mem::take(records), moved, trace.epoch);
+                    let counters =
+                        counters_in(moved).map(|counter| counter.name().into()).collect();
+                    client.row(TracedPacket { path, counters });
                     trace.remaining -= 1;
                 } else {
                     records.push(record);

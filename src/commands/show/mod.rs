@@ -12,7 +12,7 @@ use serde::Serialize;
 use self::table::Tabular;
 
 pub(crate) use self::table::short;
-use api::{CounterRow, Filter, FlowRow, NeighbourRow, PortRow, Request, RouteRow, Socket};
+use api::{CounterRow, Filter, ListedFlow, NeighbourRow, PortRow, Request, RouteRow, Socket};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -147,12 +147,12 @@ fn only<T>(
 
 /// Holds no more than twice `limit` rows at a time.
 fn busiest(
-    flows: impl Iterator<Item = Result<FlowRow>>,
+    flows: impl Iterator<Item = Result<ListedFlow>>,
     by: Traffic,
     limit: usize,
-) -> Result<Vec<FlowRow>> {
-    let trim = |kept: &mut Vec<FlowRow>| {
-        kept.sort_by_key(|flow| {
+) -> Result<Vec<ListedFlow>> {
+    let trim = |kept: &mut Vec<ListedFlow>| {
+        kept.sort_by_key(|ListedFlow { flow, .. }| {
             Reverse(if let Traffic::Bytes = by { flow.bytes } else { flow.packets })
         });
         kept.truncate(limit);

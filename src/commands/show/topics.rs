@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use api::{CounterRow, FlowRow, NeighbourRow, PortRow, RouteRow};
+use api::{CounterRow, ListedFlow, NeighbourRow, PortRow, RouteRow};
 
 use super::table::{PROSE, Tabular, short};
 
@@ -71,9 +71,19 @@ impl Tabular for NeighbourRow {
     }
 }
 
-impl Tabular for FlowRow {
-    const HEADINGS: &[&str] =
-        &["TYPE", "SOURCE", "DESTINATION", "ACTION", "IN", "OUT", ">PKTS", ">BYTES"];
+impl Tabular for ListedFlow {
+    const HEADINGS: &[&str] = &[
+        "TYPE",
+        "SOURCE",
+        "DESTINATION",
+        "ACTION",
+        "IN",
+        "OUT",
+        ">PKTS",
+        ">BYTES",
+        ">AGE",
+        ">EXPIRES",
+    ];
 
     fn cells(&self) -> Vec<String> {
         let side = |port: &Option<String>, label: &Option<String>| {
@@ -81,17 +91,26 @@ impl Tabular for FlowRow {
                 port.as_ref().zip(label.as_ref()).map(|(port, label)| format!("{port} {label}")),
             )
         };
-        let [source, destination] = self.ends();
+        let flow = &self.flow;
+        let [source, destination] = flow.ends();
         vec![
-            self.kind_name().to_owned(),
+            flow.kind_name().to_owned(),
             source,
             destination,
-            self.action_name(),
-            side(&self.in_port, &self.in_label),
-            side(&self.out_port, &self.out_label),
-            short(self.packets),
-            short(self.bytes),
+            flow.action_name(),
+            side(&flow.in_port, &flow.in_label),
+            side(&flow.out_port, &flow.out_label),
+            short(flow.packets),
+            short(flow.bytes),
+            or_dash(self.age.map(duration)),
+            or_dash(self.expires.map(duration)),
         ]
+    }
+
+    fn note(&self) -> Option<String> {
+        let note =
+            "arrives without its label: Redirects are lost, or the peer does not follow them";
+        self.in_label_unused.then(|| note.to_owned())
     }
 }
 
@@ -116,6 +135,16 @@ impl Tabular for CounterRow {
 
     fn cells(&self) -> Vec<String> {
         vec![self.name.clone(), self.value.to_string(), self.description.clone()]
+    }
+}
+
+/// In the largest unit that leaves two or three digits.
+fn duration(seconds: f64) -> String {
+    match seconds as u64 {
+        seconds @ ..600 => format!("{seconds}s"),
+        seconds @ ..36_000 => format!("{}m", seconds / 60),
+        seconds @ ..864_000 => format!("{}h", seconds / 3600),
+        seconds => format!("{}d", seconds / 86_400),
     }
 }
 

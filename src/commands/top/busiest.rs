@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use ahash::RandomState;
 use anyhow::Result;
-use api::FlowRow;
+use api::{Action, FlowRow};
 
 /// More than a screen has lines for.
 const KEPT: usize = 200;
@@ -15,8 +15,8 @@ const KEPT: usize = 200;
 #[derive(Default)]
 pub(super) struct FlowRanker {
     hasher: RandomState,
-    /// Packets and bytes, by a hash of the flow and its labels.
-    counts: HashMap<u64, (u64, u64), RandomState>,
+    /// The action, packets and bytes, by a hash of the flow and its labels.
+    counts: HashMap<u64, (Action, u64, u64), RandomState>,
     taken: Option<Instant>,
 }
 
@@ -52,10 +52,14 @@ impl FlowRanker {
                 (flow.src, flow.dst, flow.src_port, flow.dst_port),
                 (&flow.in_port, &flow.in_label, &flow.out_port, &flow.out_label),
             ));
-            self.counts.insert(key, (flow.packets, flow.bytes));
-            // A count that fell belongs to a new binding with the same labels.
-            let earlier = before.get(&key).filter(|(packets, _)| *packets <= flow.packets);
-            let (packets, bytes) = earlier.copied().unwrap_or_default();
+            self.counts.insert(key, (flow.action, flow.packets, flow.bytes));
+            let (packets, bytes) = match before.get(&key) {
+                // Pushes and swaps are counted apart, so the earlier counts cannot be compared.
+                Some(&(action, ..)) if action != flow.action => (flow.packets, flow.bytes),
+                Some(&(_, packets, bytes)) if packets <= flow.packets => (packets, bytes),
+                // A count that fell belongs to a new binding with the same labels.
+                _ => (0, 0),
+            };
             let (packets, bytes) = (flow.packets - packets, flow.bytes.saturating_sub(bytes));
             busiest.push(RankedFlow { flow, packets, bytes });
             if busiest.len() == 2 * KEPT {

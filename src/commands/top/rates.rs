@@ -7,6 +7,8 @@ use api::Status;
 
 /// More than a screen has columns for.
 const HISTORY: usize = 1000;
+/// The counters of forwarded packets. Only those that are swapped count as switched.
+pub(super) const ACTIONS: [&str; 4] = ["swapped", "pushed", "popped", "routed"];
 
 pub(super) struct Rates {
     pub(super) now: Status,
@@ -23,8 +25,8 @@ impl Rates {
     pub(super) fn update(&mut self, status: Status) -> Result<()> {
         ensure!(status.uptime >= self.now.uptime, "the node has restarted; run top again");
         self.before = std::mem::replace(&mut self.now, status);
-        let switched: f64 = ["swapped", "pushed", "popped"].map(|n| self.counter(n)).iter().sum();
-        let all = switched + self.counter("routed");
+        let switched = self.counter("swapped");
+        let all: f64 = ACTIONS.map(|name| self.counter(name)).iter().sum();
         self.shares.push_front((all > 0.0).then(|| (100.0 * switched / all).round() as u64));
         self.shares.truncate(HISTORY);
         Ok(())
@@ -49,14 +51,15 @@ mod tests {
     use super::*;
     use api::CounterRow;
 
-    fn status(uptime: f64, routed: u64, swapped: u64) -> Status {
+    fn status(uptime: f64, others: u64, swapped: u64) -> Status {
         let row = |(name, value): (&str, u64)| CounterRow {
             name: name.to_owned(),
             description: String::new(),
             value,
             gauge: false,
         };
-        let counters = [("routed", routed), ("swapped", swapped)].map(row).into();
+        let counters =
+            [("routed", others / 2), ("pushed", others / 2), ("swapped", swapped)].map(row).into();
         Status { uptime, counters, ports: vec![], neighbors: vec![], workers: vec![] }
     }
 

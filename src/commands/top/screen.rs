@@ -12,7 +12,7 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, RenderDirection, Row, Sparkline, Table};
 
 use super::busiest::{RankedFlow, Ranking};
-use super::rates::Rates;
+use super::rates::{ACTIONS, Rates};
 use crate::commands::show::short;
 
 /// What is older than this says so.
@@ -93,8 +93,7 @@ fn ports(rates: &Rates) -> Grid {
 fn draw_share(frame: &mut Frame, area: Rect, rates: &Rates) {
     let title = match rates.shares.front() {
         Some(Some(share)) => {
-            let parts = ["swapped", "pushed", "popped", "routed"]
-                .map(|name| format!("{} {name}", round(rates.counter(name))));
+            let parts = ACTIONS.map(|name| format!("{} {name}", round(rates.counter(name))));
             format!("Switched {share}%; a second: {}", parts.join(", "))
         }
         Some(None) => "Switched: no traffic".to_owned(),
