@@ -6,6 +6,9 @@ use crate::engine::router::PortId;
 
 /// Where the frame starts in its [`Window`].
 pub const HEADROOM: usize = 32;
+/// What a frame may have beyond its MTU: the Ethernet header, and room for one tag.
+#[cfg(feature = "af-xdp")]
+pub(crate) const FRAME_OVERHEAD: usize = shim_atm::ethernet::HEADER_LEN + 4;
 
 /// The bytes around the start of a frame: all that the engine ever touches.
 ///

@@ -49,6 +49,8 @@ mod prefetch;
 #[cfg(feature = "af-xdp")]
 pub mod sys;
 #[cfg(feature = "af-xdp")]
+mod trace;
+#[cfg(feature = "af-xdp")]
 pub mod xdp;
 
 #[cfg(feature = "af-xdp")]

@@ -13,7 +13,7 @@ use super::partial_checksum;
 use super::pool::{MAX_PIECES, Piece, Pool};
 use super::queue::Queue;
 use super::ring::Descriptor;
-use super::stall::Stall;
+use crate::port::health::Stall;
 use crate::prefetch::prefetch;
 use crate::{Backend, Counter, Counters, Frame, HEADROOM, MAX_PORTS, PortId, Report, Window};
 

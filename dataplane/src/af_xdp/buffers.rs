@@ -4,7 +4,6 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, getrlimit};
-use shim_atm::ethernet;
 
 use super::pool::{Holder, Pool, max_frame};
 use super::queue::{Queue, Shared};
@@ -12,6 +11,7 @@ use super::quota::{self, Budget, Demand, Quota};
 use super::umem::{Layout, Socket, Umem};
 use crate::PortId;
 use crate::error::Error;
+use crate::frame::FRAME_OVERHEAD;
 use crate::port::Attachment;
 use crate::sys::Tap;
 
@@ -26,8 +26,6 @@ const REBIND_TIMEOUT: Duration = Duration::from_secs(2);
 /// Likewise it counts a closed UMEM against the limit on locked memory for a while.
 const UNLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(5);
-/// What a frame may have beyond its MTU: the Ethernet header, and room for one tag.
-pub(crate) const FRAME_OVERHEAD: usize = ethernet::HEADER_LEN + 4;
 /// The kernel binds in zero-copy only with room for a second tag and the frame check sequence too.
 const ZERO_COPY_OVERHEAD: usize = FRAME_OVERHEAD + 8;
 /// Above about this MTU ice splits a frame that would fit one chunk.

@@ -7,6 +7,7 @@ pub(crate) mod partial_checksum;
 pub(crate) mod pool;
 pub(crate) mod queue;
 pub(crate) mod quota;
+mod relay;
 pub mod ring;
 pub(crate) mod stall;
 pub(crate) mod supervisor;

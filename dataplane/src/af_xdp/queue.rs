@@ -7,8 +7,9 @@ use std::time::Duration;
 use super::pool::{Holder, Piece, Pool};
 use super::quota::Quota;
 use super::ring::Descriptor;
-use super::stall::{Health, Sample, Stall, Watchdog};
+use super::stall::{Sample, Watchdog};
 use super::umem::Socket;
+use crate::port::health::{Health, Stall};
 use crate::sys::Tap;
 use crate::{Frame, PortId, Usage};
 

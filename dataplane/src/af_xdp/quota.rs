@@ -108,7 +108,8 @@ impl Budget {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::xdp::RING_SIZE;
+
+    const RING_SIZE: u32 = 2048;
 
     fn demands(ports: u8, queues: u32, nic_ring: u32) -> Vec<Demand> {
         (0..ports).map(|port| Demand { port: PortId(port), queues, nic_ring }).collect()

@@ -2,9 +2,9 @@
 //!
 //! The kernel reports neither. Only a new socket gets the chunks back.
 
-use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
+
+use crate::port::health::Stall;
 
 /// As long as Linux gives a TX queue before it resets the NIC.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -12,23 +12,6 @@ const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
 /// A longer gap means that the process was stopped, which is not the driver's fault.
 const MAX_INTERVAL: Duration = Duration::from_secs(2);
-
-/// The direction in which a port has stopped working.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stall {
-    /// Frames wait in a TX ring, and none completes.
-    Tx,
-    /// The driver asks for buffers, though it holds more than its ring takes.
-    Rx,
-}
-
-/// Shared by a port's sockets and the control thread.
-#[derive(Debug, Default)]
-pub(crate) struct Health {
-    /// A link that is down takes no frames, and that is no stall.
-    pub(crate) link_up: AtomicBool,
-    pub(crate) stall: OnceLock<Stall>,
-}
 
 /// A socket's counts at one moment.
 #[derive(Clone, Copy, Debug, Default)]

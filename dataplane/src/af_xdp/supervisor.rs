@@ -12,8 +12,9 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use super::channel::{Channel, Doorbell, Reply, Request, WorkerSnapshot};
 use super::pool::Holder;
 use super::queue::Queue;
-use super::tracer::{self, TraceFilter, TraceRecord, Tracer};
+use super::tracer::Tracer;
 use super::worker::Worker;
+use crate::trace::{self, TraceFilter, TraceRecord};
 use crate::{MAX_PORTS, PortId, Reading, Report};
 
 /// How long a stop waits for a worker, which may have stalled.
@@ -174,7 +175,7 @@ impl Workers {
     /// Each worker follows up to `count` packets; `None` ends the trace.
     pub(crate) fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
         for index in 0..self.len() {
-            let records = request.map(|_| Arc::new(ArrayQueue::new(tracer::CAPACITY)));
+            let records = request.map(|_| Arc::new(ArrayQueue::new(trace::CAPACITY)));
             let tracer = request.zip(records.clone());
             let tracer = tracer
                 .map(|((filter, count), records)| Box::new(Tracer::new(filter, count, records)));

@@ -9,8 +9,9 @@ use shim_atm::ethernet;
 use super::backend::{Queues, RX_BATCH};
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
 use super::queue::Queue;
+use super::relay::take_relay_mark;
 use super::tracer::Tracer;
-use crate::offload::take_relay_mark;
+use crate::port::traffic::PortTraffic;
 use crate::sys::PollSet;
 use crate::{Backend, Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
 
@@ -266,7 +267,7 @@ impl Worker {
             snapshot.frames_in_rings += (queue.posted + queue.sending()) as usize;
             let socket = queue.socket.statistics().unwrap_or_default();
             snapshot.ports[queue.port.index()] +=
-                super::channel::PortTraffic { received: queue.received, sent: queue.sent, socket };
+                PortTraffic { received: queue.received, sent: queue.sent, socket };
         }
     }
 

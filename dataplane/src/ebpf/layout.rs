@@ -9,8 +9,8 @@ pub(crate) use generated::*;
 use shim_atm::{FlowId, FlowType, Label, Mac};
 
 use super::map::{Atomic, Plain};
-use crate::af_xdp::buffers::FRAME_OVERHEAD;
 use crate::engine::prefixes;
+use crate::frame::FRAME_OVERHEAD;
 use crate::{MAX_PORTS, PortId, PortState, RpFilter, Usage};
 
 #[allow(dead_code, non_camel_case_types, unreachable_pub, reason = "generated")]

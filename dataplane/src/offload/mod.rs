@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use ahash::RandomState;
 use hashbrown::HashSet;
-use shim_atm::{FlowId, FlowType, Label, Mac, ipv4};
+use shim_atm::{FlowId, FlowType, Label, ipv4};
 
 use self::flows::Flows;
 use self::labels::Labels;
@@ -33,7 +33,8 @@ use crate::ebpf::map::{Map, RecordRing, Shared};
 use crate::ebpf::object::{Object, Setup};
 use crate::engine::table::detector::{Detector, WAYS};
 use crate::port::program::OFFLOAD;
-use crate::xdp::{PortTraffic, Settings};
+use crate::port::traffic::PortTraffic;
+use crate::xdp::Settings;
 use crate::{Command, Counters, MAX_PORTS, Policy, PortId, Reading, Report, Tick, UsageKey};
 
 pub(crate) struct Offload {
@@ -244,12 +245,4 @@ impl Offload {
 fn is_for_xdp(flow: &FlowId) -> bool {
     flow.kind() == FlowType::Type0
         || flow.version_ihl() == ipv4::NO_OPTIONS && !flow.destination().is_multicast()
-}
-
-/// If XDP has marked this frame for a worker to send, restores its source and returns its port.
-pub(crate) fn take_relay_mark(frame: &mut [u8], mac: impl FnOnce(PortId) -> Mac) -> Option<PortId> {
-    let source = frame.get_mut(6..)?.first_chunk_mut::<6>()?;
-    let port = (source[0] == layout::RELAY_MARK as u8).then_some(PortId(source[1]))?;
-    *source = mac(port).0;
-    Some(port)
 }

@@ -5,7 +5,7 @@ use std::io;
 use crate::ebpf::layout;
 use crate::ebpf::map::Map;
 use crate::ebpf::object::Object;
-use crate::xdp::PortTraffic;
+use crate::port::traffic::PortTraffic;
 use crate::{Counter, Counters, MAX_PORTS, PortId, Usage};
 
 pub(super) struct Statistics {

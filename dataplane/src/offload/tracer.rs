@@ -9,13 +9,12 @@ use std::time::{Duration, Instant};
 
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::af_xdp::tracer::CAPACITY;
 use crate::ebpf::layout::{self, address_word};
 use crate::ebpf::map::{RecordRing, Shared};
 use crate::ebpf::object::Object;
 use crate::engine::ingress;
 use crate::memory::Exit;
-use crate::xdp::{Stage, TraceFilter, TraceRecord};
+use crate::trace::{CAPACITY, Stage, TraceFilter, TraceRecord};
 use crate::{Counter, HEADROOM, PortId, Window};
 
 pub(crate) struct Tracer {

@@ -1,7 +1,9 @@
 //! What the control thread holds of one port: its XDP program and its way back to the kernel.
 
 pub(crate) mod drivers;
+pub(crate) mod health;
 pub(crate) mod program;
+pub(crate) mod traffic;
 mod vlan;
 
 use std::io;
@@ -9,9 +11,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use self::health::{Health, Stall};
 use self::program::Program;
 use self::vlan::StrippingOff;
-use crate::af_xdp::stall::{Health, Stall};
 use crate::ebpf::layout::{self, QUEUES as MAX_QUEUES};
 use crate::ebpf::object::{Mode, Object};
 use crate::error::Error;

@@ -13,13 +13,14 @@ use ahash::RandomState;
 use rustix::event::epoll;
 
 pub use crate::af_xdp::buffers::RING_SIZE;
-pub use crate::af_xdp::channel::{PortTraffic, SOCKET_COUNTERS, WorkerSnapshot};
-pub use crate::af_xdp::stall::Stall;
-pub use crate::af_xdp::tracer::{Stage, TraceFilter, TraceRecord};
+pub use crate::af_xdp::channel::WorkerSnapshot;
 pub use crate::ebpf::object::Mode;
 pub use crate::error::Error;
+pub use crate::port::health::Stall;
 pub use crate::port::program::Destination;
+pub use crate::port::traffic::{PortTraffic, SOCKET_COUNTERS};
 pub use crate::port::{Attachment, PortSpec};
+pub use crate::trace::{Stage, TraceFilter, TraceRecord};
 pub use snapshot::Snapshot;
 
 pub use crate::af_xdp::{ring, umem};
