@@ -10,7 +10,7 @@ use crate::{Counter, Engine, PortId, Window};
 
 /// The bytes of a frame that a record keeps.
 pub(crate) const SNAP_LEN: usize = crate::ebpf::layout::SNAP_LENGTH as usize;
-/// Records that can wait for the control thread, for each worker.
+/// How many records of one worker, or of XDP, can wait for the control thread.
 pub(crate) const CAPACITY: usize = 4096;
 
 /// Which packets to follow. A condition that is `None` always holds.
@@ -42,13 +42,13 @@ pub enum Stage {
 pub struct TraceRecord {
     pub stage: Stage,
     pub time: Duration,
-    /// Of the whole frame.
+    /// The length of the whole frame.
     pub len: usize,
     bytes: [u8; SNAP_LEN],
 }
 
 impl TraceRecord {
-    /// `start` is as much of a frame of `len` bytes as there is.
+    /// `len` is the length of the whole frame, of which `start` may be only the beginning.
     pub(crate) fn new(stage: Stage, time: Duration, len: usize, start: &[u8]) -> Self {
         let (mut bytes, kept) = ([0; SNAP_LEN], len.min(SNAP_LEN).min(start.len()));
         bytes[..kept].copy_from_slice(&start[..kept]);
@@ -60,6 +60,7 @@ impl TraceRecord {
     }
 }
 
+// `Stage::Done` has one bit for each counter.
 const _: () = assert!(Counter::ALL.len() <= 64);
 
 impl TraceFilter {
@@ -69,7 +70,7 @@ impl TraceFilter {
             && self.matches_flow(flow)
     }
 
-    /// The conditions on addresses, protocol and service alone.
+    /// Checks only the conditions on addresses, protocol and service.
     pub fn matches_flow(&self, flow: Option<FlowId>) -> bool {
         let narrow = flow.filter(|flow| flow.kind() == FlowType::Type1);
         self.address.is_none_or(|net| {

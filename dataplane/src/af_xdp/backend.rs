@@ -1,7 +1,7 @@
 //! One worker's sockets, as the engine's back end.
 //!
-//! A chunk goes round: pool, fill ring, RX ring, engine, TX ring, completion ring, pool. A socket
-//! never holds more than its quota each way, so a blocked port cannot starve the others.
+//! All sockets take their chunks from one pool. None holds more than its quota for receiving or
+//! for sending, so a blocked port cannot starve the others.
 
 use std::io::IoSlice;
 use std::sync::Arc;
@@ -17,22 +17,26 @@ use crate::port::health::Stall;
 use crate::prefetch::prefetch;
 use crate::{Backend, Counter, Counters, Frame, HEADROOM, MAX_PORTS, PortId, Report, Window};
 
-/// Descriptors taken from a socket at a time. Each batch ends in one system call for each port.
+/// The most descriptors that are taken from a socket at a time.
+/// Each batch ends in one system call for each port.
 pub(crate) const RX_BATCH: u32 = 256;
-/// A frame for Linux costs a system call. A port that is falling behind gets this many a batch.
+/// Handing a frame to Linux costs a system call. While the worker is falling behind on a queue,
+/// it hands over only this many frames of each batch, and drops the other exceptions.
 const OVERLOAD_EXCEPTIONS: u32 = 4;
 
+/// All the queues that one worker serves, and the pool that they share.
 #[derive(Debug)]
 pub(crate) struct Queues {
     pub(crate) pool: Pool,
     pub(crate) all: Vec<Queue>,
-    /// What happens to frames outside the engine.
+    /// Counts the drops and stalls that the engine does not see.
     pub(crate) counters: Counters,
-    /// Which of `all` each port sends on.
+    /// For each port, the index in `all` of the queue that sends, or `usize::MAX` if it has none.
     senders: [usize; MAX_PORTS],
+    /// How many more frames of the present batch may be handed to Linux.
     exception_budget: u32,
     reports: Arc<ArrayQueue<Report>>,
-    /// Something has been reported since this was last cleared.
+    /// Whether a report or reply has been queued since the control thread was last woken.
     pub(crate) reported: bool,
 }
 
@@ -49,6 +53,7 @@ impl Queues {
         }
     }
 
+    /// Adds or removes queues, and then chooses each port's sender again.
     pub(crate) fn edit<T>(&mut self, edit: impl FnOnce(&mut Vec<Queue>) -> T) -> T {
         let result = edit(&mut self.all);
         self.senders = std::array::from_fn(|port| {
@@ -85,7 +90,8 @@ impl Queues {
         if queue.shared.partial_checksums { batch.iter().filter(partial).count() as u64 } else { 0 }
     }
 
-    /// Sends what the engine has queued, takes back what has been sent, and posts fresh chunks.
+    /// Sends what the engine has queued, takes back the chunks of frames that have left, and tops
+    /// up the fill rings.
     /// Returns whether any frame has finished leaving.
     #[inline]
     pub(crate) fn exchange(&mut self) -> bool {
@@ -112,6 +118,7 @@ impl Queues {
         }
     }
 
+    /// The slow way to transmit, for frames that may span several chunks and for a full TX ring.
     #[cold]
     fn transmit_pieces(&mut self, port: PortId, frame: Frame) -> Result<(), Counter> {
         let needed = self.pool.pieces(&frame).count() as u32;

@@ -15,20 +15,21 @@ use crate::frame::FRAME_OVERHEAD;
 use crate::port::Attachment;
 use crate::sys::Tap;
 
-/// Unless memory is short.
+/// The most frames that wait in one ring. Rings are smaller if locked memory is short.
 pub const RING_SIZE: u32 = 2048;
 const MIN_RING_SIZE: u32 = 64;
-/// igb, igc and the 82599 round the room after the headroom down to whole KiB, so a chunk of 2,048
-/// bytes would hold 1,024. They run XDP only with frames that fit the 3,072 of this one.
+/// igb, igc and ixgbe's 82599 round a chunk's room after the headroom down to whole KiB, so a chunk
+/// of 2,048 bytes would hold only 1,024. This size holds 3,072, the longest frame that those
+/// drivers allow with XDP.
 const ZERO_COPY_CHUNK: u32 = 4096;
 /// The kernel frees a queue some time after its last socket has closed.
 const REBIND_TIMEOUT: Duration = Duration::from_secs(2);
-/// Likewise it counts a closed UMEM against the limit on locked memory for a while.
+/// Likewise the kernel counts a closed UMEM against the limit on locked memory for a while.
 const UNLOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(5);
 /// The kernel binds in zero-copy only with room for a second tag and the frame check sequence too.
 const ZERO_COPY_OVERHEAD: usize = FRAME_OVERHEAD + 8;
-/// Above about this MTU ice splits a frame that would fit one chunk.
+/// Above about this MTU, ice splits a frame over two chunks even if it would fit one.
 const SURELY_ONE_CHUNK: usize = 3400;
 pub(crate) const CHOOSE_AGAIN: &str = "restart cutthru, so that it can choose the mode again";
 
@@ -37,18 +38,20 @@ pub(crate) const CHOOSE_AGAIN: &str = "restart cutthru, so that it can choose th
 pub(crate) struct Buffers {
     pub(crate) layout: Layout,
     umems: Vec<Umem>,
-    /// Sockets can join a UMEM only while its first socket's interface lasts. In copy mode that is
-    /// a TAP of our own, so that any port may go and come back.
+    /// A socket can join a UMEM only while the interface of the UMEM's first socket exists. So in
+    /// copy mode the first socket is bound to a TAP of our own, and any port may be deleted and
+    /// come back.
     anchors: Vec<(Socket, Tap)>,
     budget: Budget,
     last_holder: Holder,
 }
 
-/// Each worker's pool, and each port's queues in order.
+/// The buffers, a pool for each worker, and for each port its queues in order of their numbers.
 type Opened = (Buffers, Vec<Pool>, Vec<Vec<Queue>>);
 
 impl Buffers {
-    /// Tries zero-copy first, if it is allowed. `required` names a port that insists on it.
+    /// Makes the UMEMs and binds the first ports. It tries zero-copy first, if that is allowed.
+    /// `required` names a port that insists on it.
     pub(crate) fn open(
         ports: &[Attachment],
         workers: usize,
@@ -102,8 +105,9 @@ impl Buffers {
         }
     }
 
-    /// Binds a port that comes later. Each queue goes to `adopt` at once, with its number: in
-    /// zero-copy it receives nothing, not even for Linux, until it has been given chunks.
+    /// Binds a port that is attached after the start. Each queue is passed to `adopt`, with its
+    /// number, as soon as it is bound. That matters in zero-copy, where a bound queue receives
+    /// nothing, not even for Linux, until its worker has given it chunks.
     pub(crate) fn bind(
         &mut self,
         port: &Attachment,
@@ -118,7 +122,7 @@ impl Buffers {
         self.budget.release(port);
     }
 
-    /// Makes new UMEMs. One that has lost its last socket can never have another.
+    /// Replaces the UMEMs, since no socket can join a UMEM whose last socket has closed.
     pub(crate) fn renew(&mut self) -> Result<Vec<Pool>, Error> {
         let remedy = "raise `ulimit -l`, or restart cutthru";
         let (umems, pools) = register(self.layout, self.umems.len())
@@ -136,7 +140,7 @@ impl Buffers {
     ) -> Result<(), Error> {
         self.check_mtu(&port.name, port.mtu)?;
         let mut quota = quota.ok_or_else(|| Error::NoRoom { port: port.name.clone() })?;
-        // The RX ring must never be full: igb and ixgbe then free a chunk that they still use.
+        // The RX ring must never be full: igb and ixgbe would free a chunk that they still use.
         quota.rx = quota.rx.min(self.layout.ring_entries());
         let zero_copy = self.layout.zero_copy;
         let shared = Shared {

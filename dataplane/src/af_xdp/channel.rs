@@ -18,17 +18,20 @@ use crate::{Command, Counters, MAX_PORTS, PortId, Reading, Report};
 
 const CAPACITY: usize = 16 * 1024;
 
+/// What the control thread asks of a worker. The worker handles requests in order.
 #[derive(Debug)]
 pub(crate) enum Request {
     Engine(Command),
     Attach(Box<Queue>),
-    /// Answered with the port's queues: closing a socket is slow, so the control thread does it.
+    /// The worker replies with the port's queues. Closing a socket is too slow for a worker.
     Detach(PortId),
+    /// Put the chunks that a closed socket held back in the pool.
     Recover(Holder),
-    /// For a worker that has no queues. Answered with the old one, which is slow to free.
+    /// Only for a worker without queues. It replies with its old pool, which is slow to free.
     ReplacePool(Box<Pool>),
-    /// Comes back filled in.
+    /// The worker fills in the snapshot and replies with it, and so does not have to allocate.
     Snapshot(Box<WorkerSnapshot>),
+    /// Start a trace or, with `None`, end it.
     Trace(Option<Box<Tracer>>),
     /// Forward what is still in the rings, and end.
     Stop,
@@ -43,6 +46,7 @@ pub(crate) enum Reply {
     Snapshot(Box<WorkerSnapshot>),
 }
 
+/// One worker's counts at one moment.
 #[derive(Clone, Debug, Default)]
 pub struct WorkerSnapshot {
     pub counters: Counters,
@@ -90,7 +94,8 @@ impl Doorbell {
         Ok(Self { fd, armed: AtomicBool::new(false) })
     }
 
-    /// The sleeper looks at its queues once more after this, and only then sleeps.
+    /// Announces that the caller is about to sleep. It must then check its queues once more,
+    /// because whatever was queued before this call has not rung the bell.
     pub(crate) fn arm(&self) {
         self.armed.store(true, SeqCst);
         fence(SeqCst);
@@ -100,11 +105,12 @@ impl Doorbell {
         self.armed.store(false, SeqCst);
     }
 
-    /// For a sleeper that found the descriptor readable.
+    /// Resets the eventfd, after `poll` has found it readable.
     pub(crate) fn clear(&self) {
         let _ = rustix::io::read(&self.fd, &mut [0; 8]);
     }
 
+    /// Wakes the other thread, if it has armed the bell.
     pub(crate) fn ring(&self) {
         fence(SeqCst);
         if self.armed.load(SeqCst) && self.armed.swap(false, SeqCst) {

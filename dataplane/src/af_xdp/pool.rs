@@ -1,19 +1,26 @@
-//! The chunks of one UMEM: which are free, who has the others, and which hold one frame together.
+//! The chunks of one UMEM: which are free, which socket has each of the others, and which are
+//! chained together to hold one long frame.
+//!
+//! An address is an offset into the UMEM, so its upper bits are the number of its chunk.
 
 use super::umem::{Area, KERNEL_HEADROOM, Layout};
 use crate::Frame;
 
-/// Names the socket that a chunk was last given to.
+/// Identifies the socket that a chunk was last given to. Zero means none.
 pub(crate) type Holder = u16;
 
 #[derive(Debug)]
 pub(crate) struct Pool {
     pub(crate) area: Area,
+    /// The base-2 logarithm of the chunk size.
     shift: u32,
-    /// Addresses; the last one freed, which is the warmest, goes out first.
+    /// The addresses of the free chunks. It is a stack, because the chunk that was freed last is
+    /// the likeliest to be in the CPU's cache.
     free: Vec<u32>,
+    /// Indexed by chunk. The kernel does not return the chunks of a closed socket, so this is how
+    /// [`Self::recover`] finds them.
     holders: Vec<Holder>,
-    /// For each chunk of a frame that spans several.
+    /// Indexed by chunk. Only those chunks have a link whose frame continues in another chunk.
     links: Vec<Link>,
     /// How many chunks have a link. While none has, a frame is known to be one chunk.
     linked: usize,
@@ -21,9 +28,9 @@ pub(crate) struct Pool {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Link {
-    /// Where this chunk's part ends.
+    /// The address at which this chunk's piece of the frame ends.
     end: u32,
-    /// Where the next part starts; zero if there is none.
+    /// The address at which the next piece starts, or zero if there is none.
     next: u32,
 }
 
@@ -34,7 +41,7 @@ pub(crate) struct Piece {
     pub(crate) len: u32,
 }
 
-/// A frame has 17 fragments at most, and a head.
+/// The kernel allows a frame one head and 17 fragments (`MAX_SKB_FRAGS`).
 pub(crate) const MAX_PIECES: usize = 18;
 
 impl Pool {
@@ -69,13 +76,15 @@ impl Pool {
         self.free.push(address >> self.shift << self.shift);
     }
 
+    /// Records which socket now has the chunk that `address` lies in.
     #[inline]
     pub(crate) fn lend(&mut self, address: u32, to: Holder) {
         self.holders[(address >> self.shift) as usize] = to;
     }
 
-    /// Takes back all that a socket had when it was closed.
+    /// Takes back every chunk that a socket had when it was closed.
     pub(crate) fn recover(&mut self, from: Holder) {
+        // `give_back` leaves the holder in place, to save a write for each packet.
         for &address in &self.free {
             self.holders[(address >> self.shift) as usize] = 0;
         }
@@ -83,6 +92,7 @@ impl Pool {
         self.free.extend(lost.map(|(_, chunk): (_, u32)| chunk << self.shift));
     }
 
+    /// Whether any frame spans several chunks at the moment.
     #[inline]
     pub(crate) fn has_chains(&self) -> bool {
         self.linked > 0
@@ -107,7 +117,8 @@ impl Pool {
         .take(MAX_PIECES)
     }
 
-    /// Dissolves a frame, and passes each piece on.
+    /// Removes the links between a frame's pieces, and passes each piece to `each`, along with
+    /// whether more of the frame's bytes follow it.
     pub(crate) fn take_apart(
         &mut self,
         frame: Frame,
@@ -126,6 +137,7 @@ impl Pool {
         self.take_apart(frame, |pool, piece, _| pool.give_back(piece.start));
     }
 
+    /// Copies a frame into free chunks. Returns `None` if there are too few.
     pub(crate) fn duplicate(&mut self, frame: &Frame) -> Option<Frame> {
         let (pieces, count) = self.list(frame);
         let first_free = self.free.len().checked_sub(count)?;
@@ -157,4 +169,94 @@ impl Pool {
 pub(crate) fn max_frame(layout: &Layout) -> usize {
     let one = layout.chunk_size as usize - KERNEL_HEADROOM;
     if layout.multi_buffer { 16 * 1024 } else { one }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::af_xdp::umem::Umem;
+
+    const CHUNKS: usize = 8;
+
+    fn pool() -> Pool {
+        let (chunk_size, chunks, ring_size) = (2048, CHUNKS as u32, 8);
+        let layout = Layout { chunk_size, chunks, ring_size, zero_copy: false, multi_buffer: true };
+        Pool::new(Umem::register(layout).expect("this test needs root").1, &layout)
+    }
+
+    /// A frame as the kernel would deliver it, whose piece `n` is filled with the byte `n`.
+    fn receive(pool: &mut Pool, lengths: &[u32]) -> Frame {
+        let mut pieces = Vec::new();
+        for (&len, byte) in lengths.iter().zip(0..) {
+            let start = pool.take().unwrap() + KERNEL_HEADROOM as u32;
+            pool.area.bytes_mut(start as usize, len as usize).fill(byte);
+            pieces.push(Piece { start, len });
+        }
+        pieces.windows(2).for_each(|pair| pool.link(pair[0], pair[1].start));
+        Frame { start: pieces[0].start, len: lengths.iter().sum() }
+    }
+
+    fn contents(pool: &Pool, frame: &Frame) -> Vec<u8> {
+        let bytes = |Piece { start, len }| pool.area.bytes(start as usize, len as usize);
+        pool.pieces(frame).flat_map(bytes).copied().collect()
+    }
+
+    fn assert_each_chunk_is_free_once(mut pool: Pool) {
+        pool.free.sort_unstable();
+        assert_eq!(pool.free, Vec::from_iter((0..CHUNKS as u32).map(|chunk| chunk * 2048)));
+        assert!(!pool.has_chains());
+    }
+
+    #[test]
+    fn any_address_in_a_chunk_frees_it_and_it_is_the_next_to_be_used() {
+        let mut pool = pool();
+        let [_, second, _] = [(); 3].map(|()| pool.take().unwrap());
+        pool.give_back(second + 2047);
+        assert_eq!(pool.take(), Some(second));
+    }
+
+    #[test]
+    fn recovery_takes_only_the_chunks_that_the_closed_socket_still_had() {
+        let mut pool = pool();
+        let [returned, lost, others] = [1, 1, 2].map(|holder| {
+            let address = pool.take().unwrap();
+            pool.lend(address, holder);
+            address
+        });
+        pool.give_back(returned);
+        pool.recover(1);
+        assert!(pool.free.contains(&lost) && !pool.free.contains(&others));
+        pool.recover(1);
+        pool.recover(2);
+        assert_each_chunk_is_free_once(pool);
+    }
+
+    #[test]
+    fn a_chained_frame_can_be_moved_at_its_start_and_trimmed_at_its_end() {
+        let mut pool = pool();
+        let mut frame = receive(&mut pool, &[1792, 1792, 100]);
+        frame.advance(12);
+        frame.truncate(1780 + 50);
+        let mut seen = Vec::new();
+        pool.take_apart(frame, |pool, piece, more| {
+            seen.push((piece.len, more));
+            pool.give_back(piece.start);
+        });
+        assert_eq!(seen, [(1780, true), (50, false), (0, false)]);
+        assert_each_chunk_is_free_once(pool);
+    }
+
+    #[test]
+    fn a_duplicate_has_the_same_bytes_or_takes_no_chunk() {
+        let mut pool = pool();
+        let frame = receive(&mut pool, &[1792, 1792, 100]);
+        let copy = pool.duplicate(&frame).unwrap();
+        assert_eq!(contents(&pool, &copy), [vec![0; 1792], vec![1; 1792], vec![2; 100]].concat());
+        assert_eq!((pool.duplicate(&frame), pool.free()), (None, 2));
+        pool.discard(frame);
+        pool.discard(copy);
+        let short = receive(&mut pool, &[60]);
+        pool.discard(short);
+        assert_each_chunk_is_free_once(pool);
+    }
 }

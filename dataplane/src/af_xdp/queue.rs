@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::drains::TxProgress;
 use super::pool::{Holder, Piece, Pool};
 use super::quota::Quota;
 use super::ring::Descriptor;
@@ -13,14 +14,16 @@ use crate::port::health::{Health, Stall};
 use crate::sys::Tap;
 use crate::{Frame, PortId, Usage};
 
-/// A driver may keep this many chunks beside those in its ring.
+/// A driver may cache this many chunks, in addition to those in the NIC's RX ring.
 const DRIVER_CACHE: u32 = 128;
 
 /// What all queues of a port have in common.
 #[derive(Clone, Debug)]
 pub(crate) struct Shared {
+    /// The way by which a frame is given back to Linux.
     pub(crate) tap: Arc<Tap>,
     pub(crate) health: Arc<Health>,
+    /// Whether frames may arrive with a checksum that the sender left for a device to complete.
     pub(crate) partial_checksums: bool,
     pub(crate) zero_copy: bool,
     /// The chunks in the NIC's own ring. Zero in copy mode.
@@ -34,9 +37,9 @@ pub(crate) struct Queue {
     pub(crate) holder: Holder,
     pub(crate) quota: Quota,
     pub(crate) shared: Shared,
-    /// Chunks in the fill ring, the driver or the RX ring.
+    /// The number of chunks that are in the fill ring, the driver or the RX ring.
     pub(crate) posted: u32,
-    /// Descriptors ever put in the TX ring, and ever completed.
+    /// How many descriptors have ever been put in the TX ring, and how many have completed.
     pub(crate) queued: u64,
     pub(crate) completed: u64,
     pub(crate) received: Usage,
@@ -67,18 +70,23 @@ impl Queue {
         }
     }
 
+    pub(super) fn tx_progress(&self) -> TxProgress {
+        TxProgress { queued: self.queued, completed: self.completed }
+    }
+
+    /// The number of descriptors that have been queued for sending, and have not completed.
     #[inline]
     pub(crate) fn sending(&self) -> u32 {
         (self.queued - self.completed) as u32
     }
 
-    /// With more than this in the RX ring, the worker is falling behind.
+    /// With more descriptors than this in the RX ring, the worker is falling behind.
     #[inline]
     pub(crate) fn max_backlog(&self) -> u32 {
         self.quota.rx / 2
     }
 
-    /// Posts fresh chunks, and wakes a driver that is waiting for them.
+    /// Tops up the fill ring from the pool, and wakes a driver that is waiting for chunks.
     #[inline]
     pub(crate) fn refill(&mut self, pool: &mut Pool) {
         if self.posted < self.quota.rx {
@@ -101,7 +109,7 @@ impl Queue {
         let mut part = rx.pop();
         let mut frame = Frame { start: part.address as u32, len: part.len };
         *available -= 1;
-        // The kernel publishes a frame's descriptors together.
+        // The kernel publishes all of a frame's descriptors at once, so the rest is in the ring.
         while part.options & Descriptor::CONTINUED != 0 && *available > 0 {
             let previous = Piece { start: part.address as u32, len: part.len };
             part = rx.pop();
@@ -114,7 +122,7 @@ impl Queue {
         frame
     }
 
-    /// Drops the oldest frames beyond the backlog, and returns how many.
+    /// Drops the oldest frames until the RX ring is within [`Self::max_backlog`]. Returns how many.
     ///
     /// In zero-copy IFMP and the host's own traffic also arrive in our chunks. If all of those
     /// waited in the RX ring, the NIC would drop that traffic along with the flood. A shorter RX
@@ -132,18 +140,18 @@ impl Queue {
         frames
     }
 
-    /// Gives a stall only once for each port.
+    /// Returns a stall only if it is the first on any of the port's queues, so that it counts once.
     pub(crate) fn check_for_stall(&mut self, now: Duration) -> Option<Stall> {
         let Shared { health, zero_copy, nic_ring, .. } = &self.shared;
         let has_plenty = *zero_copy && self.posted > nic_ring + DRIVER_CACHE;
-        let statistics = has_plenty.then(|| self.socket.statistics().ok()).flatten();
+        let statistics = has_plenty.then(|| self.socket.named_statistics().ok()).flatten();
         let stall = self.watchdog.check(Sample {
             at: now,
             link_up: health.link_up.load(Relaxed),
             queued: self.queued,
             completed: self.completed,
             received: self.received.packets,
-            fill_ring_empty: statistics.map(|[.., fill_ring_empty, _]| fill_ring_empty),
+            fill_ring_empty: statistics.map(|counts| counts.rx_fill_ring_empty_descs),
         })?;
         health.stall.set(stall).ok().map(|()| stall)
     }

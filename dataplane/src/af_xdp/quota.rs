@@ -6,13 +6,14 @@
 
 use crate::{MAX_PORTS, PortId};
 
-/// The limit, in rings' worth of chunks.
+/// The largest UMEM, as a multiple of the ring size.
 const MAX_RINGS: u32 = 16;
-/// Kept for ports and queues that come later: this many if the limit allows, and never fewer than
-/// one port needs.
+/// Room for ports and queues that are added later, as a multiple of the ring size. A UMEM has this
+/// much if [`MAX_RINGS`] allows.
 const SPARE_RINGS: u32 = 8;
+/// What a port with one queue needs: one ring's worth to receive, and one to send.
 const ONE_PORT_RINGS: u32 = 2;
-/// Enough for the longest frame.
+/// The smallest quota, which is enough chunks for the longest frame.
 const MIN_QUOTA: u32 = 32;
 /// A NIC takes chunks in groups, of 64 on mlx5. With too few it receives nothing, even for Linux.
 const MIN_ZERO_COPY_QUOTA: u32 = 256;
@@ -29,9 +30,9 @@ pub(crate) struct Demand {
 /// The most chunks that one socket may hold, so that no port can starve another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Quota {
-    /// In the fill ring, the NIC and the RX ring together.
+    /// For receiving: the chunks in the fill ring, the NIC and the RX ring together.
     pub(crate) rx: u32,
-    /// Only the first of a worker's sockets on a port sends.
+    /// For sending. Only the first of a worker's sockets on a port sends.
     pub(crate) tx: u32,
 }
 
@@ -51,14 +52,14 @@ impl Demand {
     }
 }
 
-/// The size of a UMEM for these ports.
+/// The number of chunks that a UMEM needs for these ports.
 pub(crate) fn umem_chunks(demands: &[Demand], ring_size: u32) -> u32 {
     let rings: u32 = demands.iter().map(|demand| demand.queues + 1).sum();
     let in_nics: u32 = demands.iter().map(|demand| demand.queues * demand.nic_ring).sum();
     ((rings + SPARE_RINGS).min(MAX_RINGS) * ring_size).max(fewest_chunks(demands)) + in_nics
 }
 
-/// A size at which every queue still gets its least quota.
+/// The smallest UMEM in which every queue still gets [`MIN_QUOTA`].
 pub(crate) fn fewest_chunks(demands: &[Demand]) -> u32 {
     2 * MIN_QUOTA * demands.iter().map(|demand| demand.queues + 1).sum::<u32>()
 }
@@ -76,12 +77,13 @@ impl Budget {
         Self { ring_size, unclaimed: chunks, claims: [0; MAX_PORTS], shares }
     }
 
-    /// For one of the first ports. `None` if too little is left for each queue.
+    /// Gives one of the first ports its share. Returns `None` if that is too little for its queues.
     pub(crate) fn claim_share(&mut self, demand: Demand) -> Option<Quota> {
         self.claim_up_to(self.shares[demand.port.index()], demand)
     }
 
-    /// For a port that comes later, or with more queues. It may have half of what is free.
+    /// Gives chunks to a port that is added later, or comes back with more queues. Such a port may
+    /// take up to half of the unclaimed chunks.
     pub(crate) fn claim(&mut self, demand: Demand) -> Option<Quota> {
         self.claim_up_to(self.shares[demand.port.index()].max(self.unclaimed / 2), demand)
     }
@@ -92,7 +94,8 @@ impl Budget {
 
     fn claim_up_to(&mut self, limit: u32, demand: Demand) -> Option<Quota> {
         let chunks = limit.min(self.unclaimed);
-        // All queues feed the one that sends, so it gets a quarter if it can use that.
+        // One TX ring carries the frames of many RX queues, so it gets at least a quarter of the
+        // port's chunks, up to the ring's size.
         let tx = self.ring_size.min(chunks / (demand.queues + 1).min(4));
         let rx = (demand.nic_ring + self.ring_size).min((chunks - tx) / demand.queues);
         if rx.min(tx) < MIN_QUOTA || rx < demand.nic_ring.min(MIN_ZERO_COPY_QUOTA) {

@@ -1,26 +1,26 @@
 //! The four rings that an AF_XDP socket shares with the kernel.
 //!
-//! xsk-rs makes and maps them, but hides a descriptor's address, so it cannot shift a frame's
-//! start, and it calls into C for each one. So we map them a second time, and use them directly.
+//! Each ring has one producer and one consumer, who publish their indexes in the shared memory.
+//! The indexes count up and wrap at 2^32; an entry's slot is its index modulo the ring's size.
+//!
+//! | Ring | Producer | Entries |
+//! |---|---|---|
+//! | Fill | We | Empty chunks for the kernel to receive into |
+//! | RX | The kernel | Frames that have arrived |
+//! | TX | We | Frames to send |
+//! | Completion | The kernel | The chunks of frames that have been sent |
 
 #![allow(unsafe_code)]
 
 use std::io;
-use std::os::fd::BorrowedFd;
-use std::ptr::{NonNull, null_mut};
+use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use rustix::io::Errno;
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use libc::{xdp_mmap_offsets, xdp_ring_offset};
 
+use super::xsk::{RingMapping, XskSocket};
 use crate::sys::get_option;
-
-// The file offsets that select a ring to map.
-const RX_RING: u64 = 0;
-const TX_RING: u64 = 0x8000_0000;
-const FILL_RING: u64 = 0x1_0000_0000;
-const COMPLETION_RING: u64 = 0x1_8000_0000;
 
 /// An entry of the RX or TX ring.
 #[derive(Clone, Copy, Debug)]
@@ -32,11 +32,11 @@ pub struct Descriptor {
 }
 
 impl Descriptor {
-    /// The frame goes on in the next descriptor.
+    /// In `options`: the frame continues in the next descriptor (`XDP_PKT_CONTD`).
     pub const CONTINUED: u32 = 1;
 }
 
-/// Valid while the socket's mappings last.
+/// A socket's rings, which are valid while the socket is open.
 #[derive(Debug)]
 pub(crate) struct Rings {
     pub(crate) rx: Consumer<Descriptor>,
@@ -60,16 +60,9 @@ struct Ring<T> {
     flags: NonNull<AtomicU32>,
     entries: NonNull<T>,
     mask: u32,
-    /// Our own index, ahead of what the kernel has been told.
+    /// Our own index. It runs ahead of the shared one until `submit` or `release`.
     cursor: u32,
-    _mapping: Mapping,
-}
-
-#[derive(Debug)]
-struct Mapping {
-    start: NonNull<u8>,
-    /// `None` if the mapping is xsk-rs's.
-    own_len: Option<usize>,
+    _mapping: RingMapping,
 }
 
 // SAFETY: a ring has one user on our side, whichever thread that is.
@@ -78,83 +71,48 @@ unsafe impl<T> Send for Ring<T> {}
 impl Rings {
     /// # Safety
     ///
-    /// The socket must be new, with four mapped rings of `size` entries. They must stay mapped for
-    /// as long as the result lives, and nothing else may use them.
-    pub(crate) unsafe fn map(socket: BorrowedFd<'_>, size: u32) -> io::Result<Self> {
-        let offsets: [u64; 16] = get_option(socket, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
-        let (offsets, _) = offsets.as_chunks();
-        // SAFETY: as the caller promises. The kernel lists the rings in this order.
+    /// Nothing else may use the socket's rings, and the result must be dropped before the socket.
+    pub(super) unsafe fn map(socket: &XskSocket) -> io::Result<Self> {
+        let xdp_mmap_offsets { rx, tx, fr, cr } =
+            get_option(socket, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
+        // SAFETY: each ring gets its own offsets and type of entry. The caller promises the rest.
         unsafe {
             Ok(Self {
-                rx: Consumer(Ring::map(socket, RX_RING, offsets[0], size)?),
-                tx: Producer(Ring::map(socket, TX_RING, offsets[1], size)?),
-                fill: Producer(Ring::map(socket, FILL_RING, offsets[2], size)?),
-                completion: Consumer(Ring::map(socket, COMPLETION_RING, offsets[3], size)?),
+                rx: Consumer(Ring::map(socket, libc::XDP_PGOFF_RX_RING as u64, rx)?),
+                tx: Producer(Ring::map(socket, libc::XDP_PGOFF_TX_RING as u64, tx)?),
+                fill: Producer(Ring::map(socket, libc::XDP_UMEM_PGOFF_FILL_RING, fr)?),
+                completion: Consumer(Ring::map(socket, libc::XDP_UMEM_PGOFF_COMPLETION_RING, cr)?),
             })
         }
     }
-}
-
-impl Mapping {
-    fn new(socket: BorrowedFd<'_>, ring: u64, len: usize) -> io::Result<Self> {
-        let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED);
-        // SAFETY: the kernel chooses the address, so no other mapping is replaced.
-        let (start, own_len) = match unsafe { mmap(null_mut(), len, access, flags, socket, ring) } {
-            Ok(start) => (start.cast(), Some(len)),
-            Err(Errno::BUSY) => (existing_mapping(socket, ring)?, None),
-            Err(error) => return Err(error.into()),
-        };
-        Ok(Self { start: NonNull::new(start).ok_or(io::ErrorKind::InvalidData)?, own_len })
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        if let Some(len) = self.own_len {
-            // SAFETY: we made this mapping, and the ring that points into it goes with it.
-            let _ = unsafe { munmap(self.start.as_ptr().cast(), len) };
-        }
-    }
-}
-
-/// Where xsk-rs has mapped a ring. Before Linux 6.4 a bound socket cannot be mapped again.
-fn existing_mapping(socket: BorrowedFd<'_>, ring: u64) -> io::Result<*mut u8> {
-    let name = format!("socket:[{}]", rustix::fs::fstat(socket)?.st_ino);
-    let maps = std::fs::read("/proc/self/maps")?;
-    let maps = String::from_utf8_lossy(&maps);
-    let start = maps.lines().filter(|line| line.ends_with(&name)).find_map(|line| {
-        let mut fields = line.split_whitespace();
-        let (start, _) = fields.next()?.split_once('-')?;
-        let matches = u64::from_str_radix(fields.nth(1)?, 16) == Ok(ring);
-        usize::from_str_radix(start, 16).ok().filter(|_| matches)
-    });
-    let start = start.ok_or_else(|| io::Error::other("a ring is missing from /proc/self/maps"))?;
-    Ok(std::ptr::with_exposed_provenance_mut(start))
 }
 
 impl<T> Ring<T> {
     /// # Safety
     ///
     /// As for [`Rings::map`]. `offsets` must be the kernel's for this ring, and `T` its entry.
-    unsafe fn map(
-        socket: BorrowedFd<'_>,
-        ring: u64,
-        offsets: [u64; 4],
-        size: u32,
-    ) -> io::Result<Self> {
-        let [producer, consumer, entries, flags] = offsets.map(|offset| offset as usize);
-        let mapping = Mapping::new(socket, ring, entries + size as usize * size_of::<T>())?;
-        // SAFETY: the three words come before the entries, and the mapping ends after those.
-        let at = |offset| unsafe { mapping.start.add(offset) };
-        Ok(Self {
-            producer: at(producer).cast(),
-            consumer: at(consumer).cast(),
-            flags: at(flags).cast(),
-            entries: at(entries).cast(),
+    unsafe fn map(socket: &XskSocket, ring: u64, offsets: xdp_ring_offset) -> io::Result<Self> {
+        let size = socket.options.ring_entries;
+        let len = offsets.desc as usize + size as usize * size_of::<T>();
+        // SAFETY: the kernel puts the indexes and the flags before the entries.
+        Ok(unsafe { Self::new(socket.map_ring(ring, len)?, offsets, size) })
+    }
+
+    /// # Safety
+    ///
+    /// `mapping` must hold three words and `size` entries at `offsets`. `size` is a power of two.
+    unsafe fn new(mapping: RingMapping, offsets: xdp_ring_offset, size: u32) -> Self {
+        // SAFETY: the caller promises that each offset lies within the mapping.
+        let at = |offset: u64| unsafe { mapping.start.add(offset as usize) };
+        Self {
+            producer: at(offsets.producer).cast(),
+            consumer: at(offsets.consumer).cast(),
+            flags: at(offsets.flags).cast(),
+            entries: at(offsets.desc).cast(),
             mask: size - 1,
             cursor: 0,
             _mapping: mapping,
-        })
+        }
     }
 
     #[inline]
@@ -163,6 +121,7 @@ impl<T> Ring<T> {
         unsafe { which.as_ref() }
     }
 
+    /// The slot at our index, which then moves on by one.
     #[inline]
     fn step(&mut self) -> NonNull<T> {
         let index = self.cursor & self.mask;
@@ -173,25 +132,27 @@ impl<T> Ring<T> {
 }
 
 impl<T> Producer<T> {
-    /// The caller keeps count, and never has more entries out than the ring holds.
+    /// Does not check for room. The caller must never have more entries outstanding than the ring
+    /// holds, or it overwrites one that the kernel has not read.
     #[inline]
     pub fn push(&mut self, entry: T) {
         // SAFETY: the slot is mapped, and the kernel does not read it before `submit`.
         unsafe { self.0.step().write(entry) }
     }
 
+    /// Makes the entries that have been pushed visible to the kernel.
     #[inline]
     pub fn submit(&mut self) {
         self.0.word(self.0.producer).store(self.0.cursor, Release);
     }
 
-    /// Entries that the kernel has not taken yet.
+    /// The number of entries that the kernel has not taken yet.
     #[inline]
     pub fn pending(&self) -> u32 {
         self.0.cursor.wrapping_sub(self.0.word(self.0.consumer).load(Acquire))
     }
 
-    /// The kernel will not look at the ring again without a system call.
+    /// Whether the kernel will not look at the ring again without a system call.
     #[inline]
     pub fn needs_wakeup(&self) -> bool {
         self.0.word(self.0.flags).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
@@ -199,6 +160,7 @@ impl<T> Producer<T> {
 }
 
 impl<T: Copy> Consumer<T> {
+    /// The number of entries that can be popped.
     #[inline]
     pub fn available(&self) -> u32 {
         self.0.word(self.0.producer).load(Acquire).wrapping_sub(self.0.cursor)
@@ -211,8 +173,72 @@ impl<T: Copy> Consumer<T> {
         unsafe { self.0.step().read() }
     }
 
+    /// Lets the kernel reuse the slots of the entries that have been popped.
     #[inline]
     pub fn release(&mut self) {
         self.0.word(self.0.consumer).store(self.0.cursor, Release);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+
+    use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+
+    use super::*;
+
+    const SIZE: u32 = 8;
+
+    /// Both ends of one ring, whose indexes start at `first`.
+    fn ring(first: u32) -> (Producer<u64>, Consumer<u64>) {
+        let offsets = xdp_ring_offset { producer: 0, consumer: 64, flags: 128, desc: 192 };
+        let memory = memfd_create("ring", MemfdFlags::CLOEXEC).unwrap();
+        ftruncate(&memory, 4096).unwrap();
+        let end = || {
+            let mapping = RingMapping::new(memory.as_fd(), 0, 4096).unwrap();
+            // SAFETY: the words and the entries all fit the mapping.
+            Ring { cursor: first, ..unsafe { Ring::new(mapping, offsets, SIZE) } }
+        };
+        let (mut producer, mut consumer) = (Producer(end()), Consumer(end()));
+        producer.submit();
+        consumer.release();
+        (producer, consumer)
+    }
+
+    #[test]
+    fn the_other_end_sees_nothing_until_submit_or_release() {
+        let (mut producer, mut consumer) = ring(0);
+        producer.push(7);
+        assert_eq!((producer.pending(), consumer.available()), (1, 0));
+        producer.submit();
+        assert_eq!(consumer.available(), 1);
+        assert_eq!(consumer.pop(), 7);
+        assert_eq!((producer.pending(), consumer.available()), (1, 0));
+        consumer.release();
+        assert_eq!(producer.pending(), 0);
+    }
+
+    #[test]
+    fn entries_keep_their_order_past_the_end_of_the_ring_and_of_the_index() {
+        let (mut producer, mut consumer) = ring(u32::MAX - 10);
+        let mut next = 0;
+        for count in [3, SIZE, 5, 1, 7, SIZE] {
+            let entries = next..next + u64::from(count);
+            next = entries.end;
+            entries.clone().for_each(|entry| producer.push(entry));
+            producer.submit();
+            assert_eq!((producer.pending(), consumer.available()), (count, count));
+            assert!((0..count).map(|_| consumer.pop()).eq(entries));
+            consumer.release();
+        }
+    }
+
+    #[test]
+    fn the_kernel_can_ask_for_a_wakeup() {
+        let (producer, Consumer(kernel)) = ring(0);
+        assert!(!producer.needs_wakeup());
+        kernel.word(kernel.flags).store(libc::XDP_RING_NEED_WAKEUP, Relaxed);
+        assert!(producer.needs_wakeup());
     }
 }

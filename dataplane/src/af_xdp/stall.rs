@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use crate::port::health::Stall;
 
-/// As long as Linux gives a TX queue before it resets the NIC.
+/// The same time that Linux gives a stuck TX queue before it resets the NIC.
 const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// Between two samples, the driver must have had time to act.
 const MIN_INTERVAL: Duration = Duration::from_millis(500);
-/// A longer gap means that the process was stopped, which is not the driver's fault.
+/// A longer gap between samples means that our process was stopped, so only this much of it
+/// counts against the driver.
 const MAX_INTERVAL: Duration = Duration::from_secs(2);
 
 /// A socket's counts at one moment.
@@ -21,7 +22,8 @@ pub(crate) struct Sample {
     pub(crate) queued: u64,
     pub(crate) completed: u64,
     pub(crate) received: u64,
-    /// The kernel's count of the times that the fill ring was empty. `None` if it may well be.
+    /// The kernel's count of the times that it found the fill ring empty. `None` if the socket has
+    /// been given so few chunks that an empty fill ring is no fault.
     pub(crate) fill_ring_empty: Option<u64>,
 }
 

@@ -19,11 +19,12 @@ use crate::{MAX_PORTS, PortId, Reading, Report};
 
 /// How long a stop waits for a worker, which may have stalled.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
-/// The kernel takes a closed socket's chunks from the driver a little later, and does not say
-/// when. Until then the card may write to them.
+/// How long the chunks of a closed zero-copy socket rest before they are reused. The kernel takes
+/// them from the driver some time after the close, and does not say when. Until then the NIC may
+/// write to them.
 const UNBIND_TIME: Duration = Duration::from_secs(2);
 
-/// What the workers have said, merged.
+/// A report from one worker, or the replies of all workers to one request, merged into one.
 #[derive(Debug)]
 pub(crate) enum Merged {
     Reading(Reading),
@@ -35,7 +36,7 @@ pub(crate) enum Merged {
 pub(crate) struct Workers {
     handles: Vec<WorkerHandle>,
     pub(crate) bell: Arc<Doorbell>,
-    /// The latest drain that every worker has answered.
+    /// For each port, the latest drain ticket that every worker has answered.
     drained: [u64; MAX_PORTS],
     merged: VecDeque<Merged>,
     closing: Vec<Closing>,
@@ -45,7 +46,7 @@ pub(crate) struct Workers {
 struct Closing {
     worker: usize,
     holders: Vec<Holder>,
-    /// When it may. Set once the sockets are closed.
+    /// When the chunks may be reused. It is set once the sockets are closed.
     safe_at: Arc<OnceLock<Instant>>,
 }
 
@@ -53,11 +54,13 @@ struct WorkerHandle {
     channel: Arc<Channel>,
     /// Requests that found the queue full. None is ever dropped.
     backlog: VecDeque<Request>,
+    /// This worker's replies that wait for the other workers' replies to the same request.
     readings: VecDeque<Reading>,
     snapshots: VecDeque<WorkerSnapshot>,
     drained: [u64; MAX_PORTS],
     records: Option<Arc<ArrayQueue<TraceRecord>>>,
-    /// A worker that has ended stays in here, so that its sockets outlast the XDP programs.
+    /// The thread is never joined. Its result, the `Worker`, then lives as long as this handle, and
+    /// so the sockets stay open until the XDP programs that feed them have been detached.
     thread: Option<JoinHandle<Worker>>,
 }
 
@@ -238,8 +241,8 @@ impl Workers {
         }
     }
 
-    /// Each socket takes an RCU grace period to close, and a port may have many. So another thread
-    /// does it, or this one if none can be started.
+    /// Each socket takes an RCU grace period to close, and a port may have many. So a new thread
+    /// closes them. If no thread can be started, dropping its closure closes them here.
     fn close(&mut self, worker: usize, queues: Vec<Queue>) {
         let Some(first) = queues.first() else { return };
         let delay = if first.shared.zero_copy { UNBIND_TIME } else { Duration::ZERO };

@@ -13,14 +13,18 @@ use crate::memory::Exit;
 use crate::trace::{CAPACITY, SNAP_LEN, Stage, TraceFilter, TraceRecord};
 use crate::{Backend, Counter, Engine, Frame, MAX_PORTS, PortId, Report, Window};
 
+/// One worker's part in a trace.
 #[derive(Debug)]
 pub(crate) struct Tracer {
     filter: TraceFilter,
+    /// How many more packets to follow.
     remaining: u64,
     records: Arc<ArrayQueue<TraceRecord>>,
+    /// A batch of one frame, kept to avoid allocating.
     one: Vec<Frame>,
 }
 
+/// A back end that records each frame that leaves, and passes it on to the real one.
 struct Recorder<'a> {
     queues: &'a mut Queues,
     records: &'a ArrayQueue<TraceRecord>,
@@ -48,6 +52,7 @@ impl Tracer {
         for frame in batch.drain(..) {
             let window = *queues.window(&frame);
             let flow = engine.identify(port, &window);
+            // A packet makes one record as it arrives, one for each copy, and one at the end.
             let has_room = self.records.len() + MAX_PORTS + 2 <= CAPACITY;
             if self.remaining == 0 || !has_room || !self.filter.matches(port, &window, flow) {
                 self.one.push(frame);
@@ -71,11 +76,11 @@ impl Tracer {
 impl Recorder<'_> {
     fn record(&self, stage: Stage, frame: Option<&Frame>) {
         let len = frame.map_or(0, Frame::size);
-        // The first chunk always holds this much.
+        // A frame's first chunk is always longer than `SNAP_LEN`.
         let start =
             frame.map(|frame| self.queues.pool.area.bytes(frame.start(), len.min(SNAP_LEN)));
         let record = TraceRecord::new(stage, self.time, len, start.unwrap_or_default());
-        // `process` made sure of the room.
+        // `Tracer::process` has checked that the queue has room for all records of this packet.
         let _ = self.records.push(record);
     }
 }

@@ -8,49 +8,46 @@ use shim_atm::ethernet;
 
 use super::backend::{Queues, RX_BATCH};
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
+use super::drains::Drains;
 use super::queue::Queue;
 use super::relay::take_relay_mark;
 use super::tracer::Tracer;
 use crate::port::traffic::PortTraffic;
 use crate::sys::PollSet;
-use crate::{Backend, Command, Counter, Engine, Frame, MAX_PORTS, PortId, UsageKey};
+use crate::{Backend, Command, Counter, Engine, Frame, UsageKey};
 
-/// Requests applied between two batches.
+/// The most requests that are applied between two batches of frames.
 const REQUEST_BATCH: usize = 256;
-/// Empty rounds before sleeping: a few microseconds, which bridges the gaps within a burst.
+/// How many idle rounds come before sleeping. They take a few microseconds, which bridges the
+/// gaps within a burst.
 const SPINS: u32 = 64;
-/// Nothing wakes us when a frame has left, so look again after this, doubling up to the longest.
+/// The kernel does not wake a worker when a frame completes. So while frames wait to leave, the
+/// worker sleeps for this long, and doubles the time in each idle round up to [`MAX_SLEEP`].
 const MIN_SLEEP: Duration = Duration::from_micros(50);
 const MAX_SLEEP: Duration = Duration::from_millis(50);
 /// How long a stopping worker goes on while frames still come, or wait to leave.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
 
+/// One forwarding thread, with an engine and a UMEM of its own.
 pub(crate) struct Worker {
     engine: Engine,
     queues: Queues,
     channel: Arc<Channel>,
     origin: Instant,
+    /// Whether to poll without ever sleeping.
     spin: bool,
-    /// The XDP programs forward, and hand over finished frames that they cannot send.
+    /// Whether offload is on, so that some frames arrive finished; see [`super::relay`].
     relays: bool,
     batch: Vec<Frame>,
     poll_set: PollSet,
-    drains: [Drain; MAX_PORTS],
-    draining: bool,
-    /// How many of the next requests were already waiting at the last `catch_up`.
+    drains: Drains,
+    /// How many of the next requests were already waiting at the last [`Self::catch_up`], and so
+    /// need no catching up of their own.
     caught_up: usize,
     tracer: Option<Box<Tracer>>,
     stop_by: Option<Duration>,
     busy: Duration,
     batches: u64,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-struct Drain {
-    /// A ticket, and the number of completions that answers it.
-    current: Option<(u64, u64)>,
-    /// The latest ticket since. It waits its turn, or a stream of them would put off every answer.
-    next: Option<u64>,
 }
 
 impl Worker {
@@ -71,8 +68,7 @@ impl Worker {
             spin,
             relays,
             batch: Vec::with_capacity(RX_BATCH as usize),
-            drains: Default::default(),
-            draining: false,
+            drains: Drains::default(),
             caught_up: 0,
             tracer: None,
             stop_by: None,
@@ -81,6 +77,7 @@ impl Worker {
         }
     }
 
+    /// Returns the worker itself, so that the control thread decides when its sockets close.
     pub(crate) fn run(mut self) -> Self {
         let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
         loop {
@@ -135,7 +132,7 @@ impl Worker {
         self.batches != before
     }
 
-    /// Sends the frames of the batch that are finished already, and leaves the others.
+    /// Sends the frames that the offload program has finished, and leaves the others in the batch.
     fn relay(&mut self) {
         self.batch.retain(|frame| {
             let bytes = self.queues.pool.area.bytes_mut(frame.start(), ethernet::HEADER_LEN);
@@ -149,7 +146,7 @@ impl Worker {
         });
     }
 
-    /// Takes no request that it could not answer, so that no reply is ever lost.
+    /// Takes a request only while the reply queue has room, so that no reply is ever lost.
     fn serve_requests(&mut self, now: Duration) -> bool {
         let mut served = 0;
         while served < REQUEST_BATCH
@@ -171,9 +168,12 @@ impl Worker {
         served > 0
     }
 
-    /// A loss query bypasses the rings, and so overtakes frames that its answer must count. A drain
-    /// likewise overtakes frames to be relayed, which have their labels already.
-    /// One pass serves all the requests that wait, or a flood of queries could hold them up.
+    /// Forwards the frames that are already in the RX rings, before a request that they must precede.
+    ///
+    /// An SFL loss query reaches the control thread by a packet socket, so it can overtake frames
+    /// in the RX rings that its answer must count. A drain request can likewise overtake frames
+    /// that wait to be relayed, and those already carry their labels. One pass serves all the
+    /// requests that are waiting now, so that a flood of queries cannot hold up the other requests.
     #[cold]
     fn catch_up(&mut self, now: Duration) {
         self.caught_up = self.channel.requests.len();
@@ -188,10 +188,7 @@ impl Worker {
 
     fn handle_request(&mut self, request: Request, now: Duration) -> Option<Reply> {
         match request {
-            Request::Engine(Command::Drain { port, ticket }) => {
-                self.drains[port.index()].next = Some(ticket);
-                self.draining = true;
-            }
+            Request::Engine(Command::Drain { port, ticket }) => self.drains.request(port, ticket),
             Request::Engine(command) => return self.engine.apply(command).map(Reply::Reading),
             Request::Attach(queue) => self.edit_queues(|all| all.push(*queue)),
             Request::Detach(port) => {
@@ -199,9 +196,7 @@ impl Worker {
                     self.edit_queues(|all| all.extract_if(.., |q| q.port == port).collect());
                 let unsent = gone.iter().map(|queue| u64::from(queue.sending())).sum();
                 self.engine.count(Counter::DropTxAbandoned, unsent);
-                if let Some((_, needed)) = &mut self.drains[port.index()].current {
-                    *needed = 0;
-                }
+                self.drains.abandon(port);
                 return Some(Reply::Detached(gone));
             }
             Request::Recover(holder) => self.queues.pool.recover(holder),
@@ -222,26 +217,12 @@ impl Worker {
 
     #[inline]
     fn answer_drains(&mut self) -> bool {
-        if !std::mem::take(&mut self.draining) {
-            return false;
-        }
-        let mut answered = false;
-        for port in (0..MAX_PORTS as u8).map(PortId) {
-            let progress = self.queues.sender(port).map(|queue| (queue.queued, queue.completed));
-            let (queued, completed) = progress.unwrap_or_default();
-            let mut drain = self.drains[port.index()];
-            drain.current = drain.current.or_else(|| Some((drain.next.take()?, queued)));
-            let done = |(_, needed): &mut (u64, u64)| {
-                *needed <= completed && !self.channel.replies.is_full()
-            };
-            if let Some((ticket, _)) = drain.current.take_if(done) {
-                self.reply(Reply::Drained { port, ticket });
-                answered = true;
-            }
-            self.draining |= drain.current.is_some() || drain.next.is_some();
-            self.drains[port.index()] = drain;
-        }
-        answered
+        let progress = |port| self.queues.sender(port).map(Queue::tx_progress).unwrap_or_default();
+        let answer =
+            |port, ticket| self.channel.replies.push(Reply::Drained { port, ticket }).is_ok();
+        let has_answered = self.drains.is_pending() && self.drains.poll(progress, answer);
+        self.queues.reported |= has_answered;
+        has_answered
     }
 
     /// The caller has checked that there is room, and only this thread adds replies.
@@ -275,13 +256,17 @@ impl Worker {
         self.queues.all.iter().any(|queue| queue.sending() > 0)
     }
 
+    /// Waits for a frame or a request. If the worker is waiting for something that wakes nobody,
+    /// such as a completion or room for a reply, the wait has a time-out.
     fn sleep(&mut self, idle_rounds: u32) {
         let bell = &self.channel.worker_bell;
         bell.arm();
         let blocked = self.channel.replies.is_full();
         if blocked || self.channel.requests.is_empty() {
             let timeout = MAX_SLEEP.min(MIN_SLEEP * (1 << idle_rounds.min(16)));
-            self.poll_set.wait((blocked || self.draining || self.is_sending()).then_some(timeout));
+            self.poll_set.wait(
+                (blocked || self.drains.is_pending() || self.is_sending()).then_some(timeout),
+            );
             if self.poll_set.is_ready(0) {
                 bell.clear();
             }

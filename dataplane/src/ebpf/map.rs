@@ -1,4 +1,4 @@
-//! A safe face on BPF maps: by system call, through shared memory, and as a ring of records.
+//! Safe access to BPF maps: by system call, through shared memory, and as a ring buffer.
 
 #![allow(unsafe_code)]
 
@@ -9,16 +9,10 @@ use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
-use libxdp_sys as sys;
+use libbpf_sys as libbpf;
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-const ARRAY: u32 = 2;
-const PER_CPU_ARRAY: u32 = 6;
-const MMAPABLE: u32 = 1 << 10;
-
-unsafe extern "C" {
-    fn libbpf_num_possible_cpus() -> i32;
-}
+use crate::sys::check_libbpf as check;
 
 /// A key, value or record that is copied to or from the kernel.
 ///
@@ -44,26 +38,14 @@ unsafe impl Plain for u32 {}
 // SAFETY: it is an atomic integer.
 unsafe impl Atomic for AtomicU64 {}
 
-/// Every use checks the sizes of its types against the map's.
+/// A BPF map. Each call checks the sizes of its key and value types against the map's own.
 #[derive(Debug)]
 pub(crate) struct Map {
     fd: OwnedFd,
-    info: Info,
+    info: libbpf::bpf_map_info,
 }
 
-/// The start of `struct bpf_map_info`.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(C, align(8))]
-struct Info {
-    kind: u32,
-    _id: u32,
-    key_size: u32,
-    value_size: u32,
-    entries: u32,
-    _flags: u32,
-}
-
-/// Memory of a map, in this process.
+/// A map's memory, mapped into this process.
 pub(crate) struct Shared<T>(NonNull<[T]>);
 
 // SAFETY: the mapping is reached only as atomics.
@@ -73,36 +55,35 @@ unsafe impl<T: Atomic> Send for Shared<T> {}
 #[derive(Debug)]
 pub(crate) struct RecordRing {
     map: Map,
+    /// The page with our own position.
     consumer: Shared<AtomicU64>,
-    /// Read-only: the producer's page, and then the data twice over, so that no record wraps.
+    /// A read-only mapping of the page with the producer's position, followed by the data. The
+    /// kernel maps the data twice in a row, so a record that wraps around can be read in one piece.
     producer: Shared<AtomicU64>,
 }
 
 impl Map {
     pub(crate) fn from_fd(fd: OwnedFd) -> io::Result<Self> {
-        let (mut info, mut len) = (Info::default(), size_of::<Info>() as u32);
+        let mut info = libbpf::bpf_map_info::default();
+        let mut len = size_of_val(&info) as u32;
         // SAFETY: the kernel writes at most `len` bytes, and any bytes are valid integers.
-        check(unsafe {
-            sys::bpf_obj_get_info_by_fd(fd.as_raw_fd(), (&raw mut info).cast(), &mut len)
-        })?;
+        check(unsafe { libbpf::bpf_map_get_info_by_fd(fd.as_raw_fd(), &mut info, &mut len) })?;
         Ok(Self { fd, info })
     }
 
-    /// Makes a zeroed array, and puts it in this array of maps. That waits for an RCU grace period.
+    /// Creates a zeroed array of `len` elements, and stores it at `index` in this array of maps.
+    /// The kernel waits for an RCU grace period whenever a map of maps is updated, so this is slow.
     pub(crate) fn add_segment<T: Atomic>(&self, index: u32, len: u32) -> io::Result<Shared<T>> {
-        // SAFETY: zeroes are valid options, and a new descriptor is ours alone.
+        let options = libbpf::bpf_map_create_opts {
+            sz: size_of::<libbpf::bpf_map_create_opts>() as _,
+            map_flags: libbpf::BPF_F_MMAPABLE,
+            ..Default::default()
+        };
+        let (kind, key_size, value_size) = (libbpf::BPF_MAP_TYPE_ARRAY, 4, size_of::<T>() as u32);
+        // SAFETY: the options are valid during the call, and the new descriptor is ours alone.
         let fd = unsafe {
-            let mut options: sys::bpf_map_create_opts = std::mem::zeroed();
-            (options.sz, options.map_flags) = (size_of_val(&options), MMAPABLE);
-            let size = size_of::<T>() as u32;
-            OwnedFd::from_raw_fd(check(sys::bpf_map_create(
-                ARRAY,
-                ptr::null(),
-                4,
-                size,
-                len,
-                &options,
-            ))?)
+            let fd = libbpf::bpf_map_create(kind, ptr::null(), key_size, value_size, len, &options);
+            OwnedFd::from_raw_fd(check(fd)?)
         };
         let segment = Self::from_fd(fd)?;
         let shared = segment.share()?;
@@ -124,19 +105,21 @@ impl Map {
         self.check_sizes(key, size_of::<V>())?;
         let (key, value) = (ptr::from_ref(key).cast(), ptr::from_ref(value).cast());
         // SAFETY: the kernel reads as many bytes as were checked.
-        check(unsafe { sys::bpf_map_update_elem(self.fd.as_raw_fd(), key, value, 0) }).map(drop)
+        check(unsafe { libbpf::bpf_map_update_elem(self.fd.as_raw_fd(), key, value, 0) }).map(drop)
     }
 
     pub(crate) fn remove<K: Plain>(&self, key: &K) -> io::Result<()> {
         self.check_sizes(key, self.info.value_size as usize)?;
         // SAFETY: the kernel reads as many bytes as were checked.
-        check(unsafe { sys::bpf_map_delete_elem(self.fd.as_raw_fd(), ptr::from_ref(key).cast()) })
-            .map(drop)
+        check(unsafe {
+            libbpf::bpf_map_delete_elem(self.fd.as_raw_fd(), ptr::from_ref(key).cast())
+        })
+        .map(drop)
     }
 
-    /// For an array that was declared mappable.
+    /// Maps the array into this process. It must have been declared with `BPF_F_MMAPABLE`.
     pub(crate) fn share<T: Atomic>(&self) -> io::Result<Shared<T>> {
-        let bytes = self.info.value_size as usize * self.info.entries as usize;
+        let bytes = self.info.value_size as usize * self.info.max_entries as usize;
         Shared::new(self, 0, bytes, ProtFlags::READ | ProtFlags::WRITE)
     }
 
@@ -144,23 +127,26 @@ impl Map {
         self.check_sizes(key, size_of_val(values))?;
         let (key, values) = (ptr::from_ref(key).cast(), values.as_mut_ptr().cast());
         // SAFETY: the kernel reads and writes as many bytes as were checked, and any are valid.
-        check(unsafe { sys::bpf_map_lookup_elem(self.fd.as_raw_fd(), key, values) }).map(drop)
+        check(unsafe { libbpf::bpf_map_lookup_elem(self.fd.as_raw_fd(), key, values) }).map(drop)
     }
 
-    /// How many values a key has.
+    fn is_per_cpu(&self) -> bool {
+        self.info.type_ == libbpf::BPF_MAP_TYPE_PERCPU_ARRAY
+    }
+
+    /// How many values each key has: one for each possible CPU in a per-CPU map, and otherwise one.
     fn copies(&self) -> io::Result<usize> {
         // SAFETY: it only reads a file.
-        let cpus = || check(unsafe { libbpf_num_possible_cpus() }).map(|cpus| cpus as usize);
-        if self.info.kind == PER_CPU_ARRAY { cpus() } else { Ok(1) }
+        let cpus =
+            || check(unsafe { libbpf::libbpf_num_possible_cpus() }).map(|cpus| cpus as usize);
+        if self.is_per_cpu() { cpus() } else { Ok(1) }
     }
 
     fn check_sizes<K>(&self, key: &K, values: usize) -> io::Result<()> {
-        let (Info { key_size, value_size, .. }, copies) = (self.info, self.copies()?);
-        let value_size = if self.info.kind == PER_CPU_ARRAY {
-            value_size.next_multiple_of(8)
-        } else {
-            value_size
-        };
+        let (libbpf::bpf_map_info { key_size, value_size, .. }, copies) =
+            (self.info, self.copies()?);
+        let value_size =
+            if self.is_per_cpu() { value_size.next_multiple_of(8) } else { value_size };
         match (size_of_val(key), values) == (key_size as usize, value_size as usize * copies) {
             true => Ok(()),
             false => Err(io::ErrorKind::InvalidInput.into()),
@@ -203,24 +189,25 @@ impl<T> Drop for Shared<T> {
 
 impl RecordRing {
     pub(crate) fn new(map: Map) -> io::Result<Self> {
-        let (page, bytes) = (rustix::param::page_size(), map.info.entries as usize);
+        let (page, bytes) = (rustix::param::page_size(), map.info.max_entries as usize);
         let consumer = Shared::new(&map, 0, page, ProtFlags::READ | ProtFlags::WRITE)?;
         let producer = Shared::new(&map, page, page + 2 * bytes, ProtFlags::READ)?;
         Ok(Self { map, consumer, producer })
     }
 
-    /// Once this is true, the next record makes the descriptor readable.
+    /// The kernel signals the descriptor only for a record that finds the ring empty. So a reader
+    /// may sleep only after this has returned true.
     pub(crate) fn is_empty(&self) -> bool {
         self.consumer[0].load(SeqCst) == self.producer[0].load(SeqCst)
     }
 
-    /// A record of another size than `T` reads as zeroes.
+    /// Takes the oldest record. One that was discarded, or is not the size of `T`, reads as zeroes.
     pub(crate) fn pop<T: Plain>(&mut self) -> Option<T> {
-        const BUSY: u32 = 1 << 31;
-        const DISCARDED: u32 = 1 << 30;
+        const BUSY: u32 = libbpf::BPF_RINGBUF_BUSY_BIT;
+        const DISCARDED: u32 = libbpf::BPF_RINGBUF_DISCARD_BIT;
         let position = Some(self.consumer[0].load(Relaxed)).filter(|_| !self.is_empty())?;
         let offset =
-            rustix::param::page_size() + position as usize % self.map.info.entries as usize;
+            rustix::param::page_size() + position as usize % self.map.info.max_entries as usize;
         let words = &self.producer[offset / 8..];
         let header = Some(words[0].load(Acquire) as u32).filter(|header| header & BUSY == 0)?;
         let record = &words[1..][..(header & !DISCARDED).div_ceil(8) as usize];
@@ -238,9 +225,4 @@ impl AsFd for RecordRing {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.map.fd.as_fd()
     }
-}
-
-/// libbpf returns an error's number negated.
-pub(crate) fn check(result: i32) -> io::Result<i32> {
-    if result < 0 { Err(io::Error::from_raw_os_error(-result)) } else { Ok(result) }
 }

@@ -1,36 +1,28 @@
-//! A safe face on libbpf: one program with its maps, and its link to an interface.
+//! A safe interface to libbpf: one program with its maps, and its link to an interface.
 
 #![allow(unsafe_code)]
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
-use libxdp_sys as sys;
+use libbpf_sys as libbpf;
 
-use super::map::{Map, Shared, check};
+use super::map::{Map, Shared};
+use crate::sys::{check_libbpf as check, link_info};
 
-const ATTACH_XDP: u32 = 37;
-const GENERIC_MODE: u32 = 1 << 1;
-const NATIVE_MODE: u32 = 1 << 2;
-/// `BPF_F_XDP_DEV_BOUND_ONLY`.
-const BOUND_TO_DEVICE: u32 = 1 << 6;
-/// Before Linux 6.4 a log that does not fit loses its end. Untouched pages are free.
+/// The size of the buffer for the verifier's log. It is large because, before Linux 6.4, a log that
+/// does not fit loses its end. Pages that the log does not reach take no memory.
 const LOG_BYTES: usize = 16 << 20;
-/// Of the verifier's log, in an error.
+/// How many of the last lines of the verifier's log an error message quotes.
 const LOG_LINES: usize = 6;
-
-unsafe extern "C" {
-    fn libbpf_set_print(printer: *const c_void) -> *const c_void;
-    fn libxdp_set_print(printer: *const c_void) -> *const c_void;
-}
 
 /// Where in the kernel an XDP program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// In the driver.
+    /// In the driver, before the kernel has built a socket buffer.
     Native,
     /// After the kernel has built a socket buffer: works everywhere, slowly.
     Generic,
@@ -44,7 +36,7 @@ impl std::fmt::Display for Mode {
 
 /// An XDP program and its maps.
 #[derive(Debug)]
-pub struct Object(NonNull<sys::bpf_object>);
+pub struct Object(NonNull<libbpf::bpf_object>);
 
 // SAFETY: libbpf ties an object to no thread.
 unsafe impl Send for Object {}
@@ -58,7 +50,7 @@ pub struct SharedWords(Shared<AtomicU64>);
 pub(crate) struct Setup<'a> {
     /// Overrides the number of entries of some maps.
     pub(crate) sizes: &'a [(&'a CStr, u32)],
-    /// Use this object's maps, except those that are named.
+    /// Reuse the maps of another object, except for the named ones, which are created anew.
     pub(crate) maps_of: Option<(&'a Object, &'a [&'a CStr])>,
     /// The program's constants, in the order of their declaration.
     pub(crate) constants: &'a [u32],
@@ -80,10 +72,10 @@ impl Object {
         let mut image = vec![0u64; elf.len().div_ceil(8)];
         // SAFETY: `image` has room for `elf`, and a null printer only turns messages off.
         let opened = unsafe {
-            libbpf_set_print(ptr::null());
-            libxdp_set_print(ptr::null());
+            libbpf::libbpf_set_print(None);
+            libxdp_sys::libxdp_set_print(None);
             ptr::copy_nonoverlapping(elf.as_ptr(), image.as_mut_ptr().cast(), elf.len());
-            sys::bpf_object__open_mem(image.as_ptr().cast(), elf.len(), ptr::null())
+            libbpf::bpf_object__open_mem(image.as_ptr().cast(), elf.len() as _, ptr::null())
         };
         let object = Self(NonNull::new(opened).ok_or_else(io::Error::last_os_error)?);
         if object.program().is_null() {
@@ -93,17 +85,20 @@ impl Object {
         let mut log = vec![0u8; LOG_BYTES];
         // SAFETY: the object is live, and so are its image and the log, which only loading uses.
         let loaded = unsafe {
-            check(sys::bpf_program__set_autoload(object.program(), !setup.maps_only))?;
+            check(libbpf::bpf_program__set_autoload(object.program(), !setup.maps_only))?;
             if let Some(ifindex) = setup.device {
-                sys::bpf_program__set_ifindex(object.program(), ifindex);
-                check(sys::bpf_program__set_flags(object.program(), BOUND_TO_DEVICE))?;
+                libbpf::bpf_program__set_ifindex(object.program(), ifindex);
+                check(libbpf::bpf_program__set_flags(
+                    object.program(),
+                    libbpf::BPF_F_XDP_DEV_BOUND_ONLY,
+                ))?;
             }
-            check(sys::bpf_program__set_log_buf(
+            check(libbpf::bpf_program__set_log_buf(
                 object.program(),
                 log.as_mut_ptr().cast(),
-                LOG_BYTES,
+                LOG_BYTES as _,
             ))?;
-            check(sys::bpf_object__load(object.0.as_ptr()))
+            check(libbpf::bpf_object__load(object.0.as_ptr()))
         };
         loaded.map(|_| object).map_err(|cause| with_end_of_log(cause, &log))
     }
@@ -111,14 +106,19 @@ impl Object {
     /// The program stays attached while the returned link is open, and no longer. Attaching fails
     /// if the interface has a program already.
     pub fn attach(&self, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
-        // SAFETY: zeroes are valid options, the object is live, and a new descriptor is ours alone.
+        let options = libbpf::bpf_link_create_opts {
+            sz: size_of::<libbpf::bpf_link_create_opts>() as _,
+            flags: match mode {
+                Mode::Native => libbpf::XDP_FLAGS_DRV_MODE,
+                Mode::Generic => libbpf::XDP_FLAGS_SKB_MODE,
+            },
+            ..Default::default()
+        };
+        // SAFETY: the options hold no pointer, the object is live, and the new descriptor is ours.
         unsafe {
-            let mut options: sys::bpf_link_create_opts = std::mem::zeroed();
-            options.sz = size_of_val(&options);
-            options.flags = if mode == Mode::Native { NATIVE_MODE } else { GENERIC_MODE };
-            let program = sys::bpf_program__fd(self.program());
-            let link = check(sys::bpf_link_create(program, ifindex as i32, ATTACH_XDP, &options))?;
-            Ok(OwnedFd::from_raw_fd(link))
+            let program = libbpf::bpf_program__fd(self.program());
+            let link = libbpf::bpf_link_create(program, ifindex as i32, libbpf::BPF_XDP, &options);
+            Ok(OwnedFd::from_raw_fd(check(link)?))
         }
     }
 
@@ -133,45 +133,48 @@ impl Object {
         self.map(map)?.share().map(SharedWords)
     }
 
-    /// The map lasts as long as the result, or the object.
+    /// The result has a descriptor of its own, so the map stays alive after the object is dropped.
     pub(crate) fn map(&self, name: &CStr) -> io::Result<Map> {
         // SAFETY: the map belongs to a live object, which keeps its descriptor open.
-        let fd = unsafe { BorrowedFd::borrow_raw(check(sys::bpf_map__fd(self.find(name)?))?) };
+        let fd = unsafe { BorrowedFd::borrow_raw(check(libbpf::bpf_map__fd(self.find(name)?))?) };
         Map::from_fd(fd.try_clone_to_owned()?)
     }
 
     fn set_up_maps(&self, setup: &Setup<'_>) -> io::Result<()> {
         for &(name, entries) in setup.sizes {
             // SAFETY: the map belongs to a live object.
-            check(unsafe { sys::bpf_map__set_max_entries(self.find(name)?, entries) })?;
+            check(unsafe { libbpf::bpf_map__set_max_entries(self.find(name)?, entries) })?;
         }
         if let constants @ [_, ..] = setup.constants {
             let (map, value) = (self.find(c".rodata")?, constants.as_ptr().cast());
             // SAFETY: libbpf checks the size against the section's, and copies the value.
-            check(unsafe { sys::bpf_map__set_initial_value(map, value, size_of_val(constants)) })?;
+            check(unsafe {
+                libbpf::bpf_map__set_initial_value(map, value, size_of_val(constants) as _)
+            })?;
         }
         let Some((other, own)) = setup.maps_of else { return Ok(()) };
         // SAFETY: both objects are live, and a map's name is a C string that lasts as long.
         unsafe {
-            let next = |map| NonNull::new(sys::bpf_object__next_map(self.0.as_ptr(), map));
+            let next = |map| NonNull::new(libbpf::bpf_object__next_map(self.0.as_ptr(), map));
             for map in std::iter::successors(next(ptr::null()), |map| next(map.as_ptr())) {
-                let (map, name) = (map.as_ptr(), CStr::from_ptr(sys::bpf_map__name(map.as_ptr())));
-                if !own.contains(&name) && !sys::bpf_map__is_internal(map) {
-                    check(sys::bpf_map__reuse_fd(map, sys::bpf_map__fd(other.find(name)?)))?;
+                let (map, name) =
+                    (map.as_ptr(), CStr::from_ptr(libbpf::bpf_map__name(map.as_ptr())));
+                if !own.contains(&name) && !libbpf::bpf_map__is_internal(map) {
+                    check(libbpf::bpf_map__reuse_fd(map, libbpf::bpf_map__fd(other.find(name)?)))?;
                 }
             }
         }
         Ok(())
     }
 
-    fn program(&self) -> *mut sys::bpf_program {
+    fn program(&self) -> *mut libbpf::bpf_program {
         // SAFETY: the object is live.
-        unsafe { sys::bpf_object__next_program(self.0.as_ptr(), ptr::null_mut()) }
+        unsafe { libbpf::bpf_object__next_program(self.0.as_ptr(), ptr::null_mut()) }
     }
 
-    fn find(&self, name: &CStr) -> io::Result<*mut sys::bpf_map> {
+    fn find(&self, name: &CStr) -> io::Result<*mut libbpf::bpf_map> {
         // SAFETY: the object is live, and `name` is a C string.
-        let map = unsafe { sys::bpf_object__find_map_by_name(self.0.as_ptr(), name.as_ptr()) };
+        let map = unsafe { libbpf::bpf_object__find_map_by_name(self.0.as_ptr(), name.as_ptr()) };
         if map.is_null() { Err(io::ErrorKind::NotFound.into()) } else { Ok(map) }
     }
 }
@@ -179,7 +182,7 @@ impl Object {
 impl Drop for Object {
     fn drop(&mut self) {
         // SAFETY: nothing that points into the object outlives a method call.
-        unsafe { sys::bpf_object__close(self.0.as_ptr()) }
+        unsafe { libbpf::bpf_object__close(self.0.as_ptr()) }
     }
 }
 
@@ -193,13 +196,8 @@ impl std::ops::Deref for SharedWords {
 
 /// False once the link's interface is gone, even if another has taken its name and index.
 pub(crate) fn is_attached(link: BorrowedFd<'_>) -> bool {
-    // `struct bpf_link_info`, as far as its XDP member's ifindex.
-    let (mut info, mut len) = ([0u32; 6], 24);
-    // SAFETY: the kernel writes at most `len` bytes.
-    let result = unsafe {
-        sys::bpf_obj_get_info_by_fd(link.as_raw_fd(), info.as_mut_ptr().cast(), &mut len)
-    };
-    result != 0 || info[4] != 0
+    // SAFETY: every member of the union consists of integers.
+    link_info(link).map_or(true, |info| unsafe { info.__bindgen_anon_1.xdp.ifindex } != 0)
 }
 
 fn with_end_of_log(cause: io::Error, log: &[u8]) -> io::Error {

@@ -15,7 +15,8 @@ pub enum Stall {
 /// Shared by a port's sockets and the control thread.
 #[derive(Debug, Default)]
 pub(crate) struct Health {
-    /// A link that is down takes no frames, and that is no stall.
+    /// Set by the control thread. A link that is down sends nothing, which is not a stall.
     pub(crate) link_up: AtomicBool,
+    /// Set by the first worker that notices one.
     pub(crate) stall: OnceLock<Stall>,
 }

@@ -20,7 +20,8 @@ use crate::error::Error;
 use crate::sys::{DriverSettings, Ethtool, Tap};
 use crate::{PortId, PortState};
 
-/// The program of a process that has just been killed goes a moment later.
+/// How long to wait for another XDP program to leave a port. The kernel detaches the program of a
+/// killed process a moment after the process has gone.
 const ATTACH_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// An interface to attach to.
@@ -44,19 +45,20 @@ pub struct Attachment {
     pub native_error: Option<io::Error>,
     pub zero_copy: bool,
     pub queues: u32,
-    /// Frames written here must be made to arrive on the port.
+    /// Workers give frames back to Linux by writing them to this TAP. The caller must add the tc
+    /// filter that makes those frames arrive on the port itself.
     pub tap: Arc<Tap>,
     pub(crate) mtu: u32,
     pub(crate) program: Program,
     /// The driver can send frames that an XDP program redirects to it.
     pub(crate) takes_redirects: bool,
-    /// Until then, `takes_redirects` is not believed.
+    /// Until this time no frame is redirected to the port, whatever `takes_redirects` says.
     pub(crate) hold_down: Option<Instant>,
-    /// As they were when the port was attached.
+    /// The driver's settings at the time when the port was attached.
     pub(crate) settings: DriverSettings,
     pub(crate) health: Arc<Health>,
     hides_vlan_tags: bool,
-    /// Declared after the program, so that it is restored after that has gone.
+    /// Declared after `program`, so that VLAN stripping comes back only when the program has gone.
     stripping_off: Option<StrippingOff>,
 }
 
@@ -70,7 +72,7 @@ impl Attachment {
         let PortSpec { id, name, ifindex, mtu } = spec;
         let ethtool = Ethtool::open().map_err(cannot_ask)?;
         let driver = ethtool.driver(&name).unwrap_or_default();
-        // Also checked before the program is attached, since that can reset the link.
+        // Attaching a program can reset the link, so refuse an unusable port before that.
         check_queues(&ethtool, &name, workers)?;
         let load = |veth| Program::load(id, offload_maps, veth);
         // Before Linux 6.8, or without the kernel's BTF, no program can read a veth's tags.
@@ -127,7 +129,8 @@ impl Attachment {
 
     /// Turns the driver's VLAN stripping off, if it can, until the port is detached.
     fn keep_vlan_tags(&mut self) {
-        // With these it is the peer or the link below that takes a tag out, whatever they are told.
+        // On these devices the tag is taken out by the peer or by the link below, so their own
+        // setting has no effect.
         if !matches!(self.driver.as_str(), "veth" | "macvlan" | "ipvlan" | "bridge") {
             let result = StrippingOff::new(self.ifindex);
             self.hides_vlan_tags = result.is_err();
@@ -159,7 +162,8 @@ impl Attachment {
         self.hides_vlan_tags
     }
 
-    /// Workers look for stalls at each snapshot. Detaching the port is the only cure.
+    /// The stall that a worker has found, if any; they look at each snapshot. The only cure is to
+    /// detach the port and attach it again.
     pub fn stall(&self) -> Option<Stall> {
         self.health.stall.get().copied()
     }
@@ -210,7 +214,7 @@ fn attach(program: &mut Program, port: &str, ifindex: u32, mode: Mode) -> Result
     }
 }
 
-/// The port's settings, if the workers can use it. Each needs a queue that also sends.
+/// Returns the port's settings, or an error unless every worker can have an RX and a TX queue.
 fn check_queues(ethtool: &Ethtool, name: &str, workers: usize) -> Result<DriverSettings, Error> {
     let settings = ethtool.settings(name).map_err(cannot_ask)?;
     let (port, rx) = (name.to_owned(), settings.rx_queues);

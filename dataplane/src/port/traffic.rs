@@ -12,6 +12,7 @@ pub const SOCKET_COUNTERS: [(&str, &str); 6] = [
     ("xsk_tx_ring_empty", "times that the kernel found the TX ring empty"),
 ];
 
+/// The packets and bytes of one port.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct PortTraffic {
     pub received: Usage,

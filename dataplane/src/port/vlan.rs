@@ -22,7 +22,8 @@ impl StrippingOff {
         }
         ethtool.set_vlan_stripping(&name, false)?;
         if ethtool.strips_vlan_tags(&name)? {
-            // Linux remembers the wish, and might grant it long after we have gone.
+            // The driver ignored the request, but Linux keeps it among the wanted features and
+            // might apply it long after we have stopped. So withdraw it.
             ethtool.set_vlan_stripping(&name, true)?;
             return Err(io::ErrorKind::Unsupported.into());
         }

@@ -1,30 +1,18 @@
 //! Asks which BPF programs of others are attached to the network stack.
 
 use std::io;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::ptr::{null, null_mut};
 
-use super::check;
+use libbpf_sys as libbpf;
 
-// Of `enum bpf_cmd`.
-const PROG_LOAD: i32 = 5;
-const OBJ_GET_INFO_BY_FD: i32 = 15;
-const PROG_QUERY: i32 = 16;
-const LINK_CREATE: i32 = 28;
-const LINK_GET_FD_BY_ID: i32 = 30;
-const LINK_GET_NEXT_ID: i32 = 31;
-
-const PROG_TYPE_NETFILTER: u32 = 32;
-const ATTACH_NETFILTER: u32 = 45;
-const LINK_TYPE_NETFILTER: u32 = 10;
-
-/// `union bpf_attr`, in words.
-type Attributes = [u32; 32];
+use super::check_libbpf as check;
 
 /// The two places on an interface where tcx runs programs.
 #[derive(Clone, Copy, Debug)]
 pub enum Tcx {
-    Ingress = 46,
-    Egress = 47,
+    Ingress = libbpf::BPF_TCX_INGRESS as isize,
+    Egress = libbpf::BPF_TCX_EGRESS as isize,
 }
 
 /// Where a netfilter link runs its program.
@@ -36,88 +24,100 @@ pub struct NetfilterLink {
 }
 
 impl Tcx {
-    /// The number of programs there. Before Linux 6.6 the error is `EINVAL`.
+    /// The number of programs that are attached there. Before Linux 6.6 the error is `EINVAL`.
     pub fn count(self, ifindex: u32) -> io::Result<u32> {
-        const COUNT: usize = 6;
-        let mut query = attributes(&[ifindex, self as u32]);
-        // SAFETY: the query holds no pointer.
-        unsafe { bpf(PROG_QUERY, &mut query) }.map(|_| query[COUNT])
+        let mut count = 0;
+        // SAFETY: without a list for the programs' ids, libbpf writes only to `count`.
+        check(unsafe {
+            libbpf::bpf_prog_query(
+                ifindex as i32,
+                self as u32,
+                0,
+                null_mut(),
+                null_mut(),
+                &mut count,
+            )
+        })?;
+        Ok(count)
     }
 }
 
 impl NetfilterLink {
-    /// Those of every network namespace. Needs `CAP_SYS_ADMIN`.
+    /// The links of every network namespace. Listing them needs `CAP_SYS_ADMIN`.
     pub fn all() -> io::Result<Vec<Self>> {
         let (mut links, mut id) = (Vec::new(), 0);
         loop {
-            let mut next = attributes(&[id]);
-            // SAFETY: the request holds no pointer.
-            match unsafe { bpf(LINK_GET_NEXT_ID, &mut next) } {
+            // SAFETY: libbpf writes only to `id`.
+            match check(unsafe { libbpf::bpf_link_get_next_id(id, &mut id) }) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(links),
-                result => id = result.map(|_| next[1])?,
-            }
-            // A link may go while we look.
+                result => result?,
+            };
+            // The link may have been closed since it was listed.
             links.extend(Self::with_id(id).ok().flatten());
         }
     }
 
     /// A link does not say which namespace it is in. But a namespace refuses a second link at the
-    /// same priority, so this tries to add one, whose program accepts every packet.
+    /// same hook and priority, so this tries to add one, whose program accepts every packet.
     pub fn is_in_this_namespace(&self) -> io::Result<bool> {
-        const EXPECTED_ATTACH_TYPE: usize = 17;
-        // `r0 = NF_ACCEPT; exit`
-        let [a, b, c, d] = libc::NF_ACCEPT.to_ne_bytes();
-        let (code, licence) = ([[0xB7, 0, 0, 0, a, b, c, d], [0x95, 0, 0, 0, 0, 0, 0, 0]], c"");
-        let mut load = attributes(&[PROG_TYPE_NETFILTER, code.len() as u32]);
-        load[2..4].copy_from_slice(&pointer(code.as_ptr()));
-        load[4..6].copy_from_slice(&pointer(licence.as_ptr()));
-        load[EXPECTED_ATTACH_TYPE] = ATTACH_NETFILTER;
-        // SAFETY: both pointers are valid during the call, which gives a new descriptor.
-        let program = unsafe { OwnedFd::from_raw_fd(bpf(PROG_LOAD, &mut load)?) };
-
-        let (program, priority) = (program.as_raw_fd() as u32, self.priority as u32);
-        let place = [program, 0, ATTACH_NETFILTER, 0, self.family, self.hook, priority];
-        // SAFETY: the request holds no pointer, and gives a new descriptor.
-        match unsafe {
-            bpf(LINK_CREATE, &mut attributes(&place)).map(|fd| OwnedFd::from_raw_fd(fd))
-        } {
+        let program = load_program_that_accepts_all()?;
+        let mut options = libbpf::bpf_link_create_opts::default();
+        options.sz = size_of_val(&options) as _;
+        options.__bindgen_anon_1.netfilter.pf = self.family;
+        options.__bindgen_anon_1.netfilter.hooknum = self.hook;
+        options.__bindgen_anon_1.netfilter.priority = self.priority;
+        // SAFETY: the options hold no pointer, and the result is a new descriptor.
+        let link = unsafe {
+            own(libbpf::bpf_link_create(program.as_raw_fd(), 0, libbpf::BPF_NETFILTER, &options))
+        };
+        match link {
             Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Ok(true),
             result => result.map(|_| false),
         }
     }
 
+    /// Returns `None` for a link of another type.
     fn with_id(id: u32) -> io::Result<Option<Self>> {
-        // SAFETY: the request holds no pointer, and gives a new descriptor.
-        let link = unsafe { OwnedFd::from_raw_fd(bpf(LINK_GET_FD_BY_ID, &mut attributes(&[id]))?) };
-        // `struct bpf_link_info`, as far as its netfilter member.
-        let mut info = [0u32; 8];
-        let mut request = attributes(&[link.as_raw_fd() as u32, size_of_val(&info) as u32]);
-        request[2..4].copy_from_slice(&pointer(info.as_mut_ptr()));
-        // SAFETY: the kernel writes no more than the size of `info`, whose own pointers are null.
-        unsafe { bpf(OBJ_GET_INFO_BY_FD, &mut request)? };
-        let [kind, _, _, _, family, hook, priority, _] = info;
-        Ok((kind == LINK_TYPE_NETFILTER).then_some(Self {
-            family,
-            hook,
-            priority: priority as i32,
+        // SAFETY: the result is a new descriptor.
+        let link = unsafe { own(libbpf::bpf_link_get_fd_by_id(id)) }?;
+        let info = link_info(link.as_fd())?;
+        Ok((info.type_ == libbpf::BPF_LINK_TYPE_NETFILTER).then(|| {
+            // SAFETY: the link's type says that this member of the union is in use.
+            let place = unsafe { info.__bindgen_anon_1.netfilter };
+            Self { family: place.pf, hook: place.hooknum, priority: place.priority }
         }))
     }
 }
 
-fn attributes(first: &[u32]) -> Attributes {
-    std::array::from_fn(|index| first.get(index).copied().unwrap_or(0))
+pub(crate) fn link_info(link: BorrowedFd<'_>) -> io::Result<libbpf::bpf_link_info> {
+    let mut info = libbpf::bpf_link_info::default();
+    let mut len = size_of_val(&info) as u32;
+    // SAFETY: the kernel writes at most `len` bytes, and the pointers within `info` are null.
+    check(unsafe { libbpf::bpf_link_get_info_by_fd(link.as_raw_fd(), &mut info, &mut len) })?;
+    Ok(info)
 }
 
-fn pointer<T>(pointer: *const T) -> [u32; 2] {
-    let bytes = (pointer.expose_provenance() as u64).to_ne_bytes();
-    [0, 1].map(|half| u32::from_ne_bytes(bytes.as_chunks().0[half]))
+/// Loads the netfilter program `r0 = NF_ACCEPT; exit`.
+fn load_program_that_accepts_all() -> io::Result<OwnedFd> {
+    let instruction = |code: u32, imm| libbpf::bpf_insn { code: code as u8, imm, ..<_>::default() };
+    let code = [
+        instruction(libbpf::BPF_ALU64 | libbpf::BPF_MOV | libbpf::BPF_K, libc::NF_ACCEPT),
+        instruction(libbpf::BPF_JMP | libbpf::BPF_EXIT, 0),
+    ];
+    let mut options = libbpf::bpf_prog_load_opts {
+        sz: size_of::<libbpf::bpf_prog_load_opts>() as _,
+        expected_attach_type: libbpf::BPF_NETFILTER,
+        ..Default::default()
+    };
+    let (kind, licence, len) = (libbpf::BPF_PROG_TYPE_NETFILTER, c"".as_ptr(), code.len() as _);
+    // SAFETY: the pointers are valid during the call, and the result is a new descriptor.
+    unsafe { own(libbpf::bpf_prog_load(kind, null(), licence, code.as_ptr(), len, &mut options)) }
 }
 
 /// # Safety
 ///
-/// Each pointer in `attributes` must be valid for what `command` does with it.
-unsafe fn bpf(command: i32, attributes: &mut Attributes) -> io::Result<i32> {
-    let (start, size) = (attributes.as_mut_ptr(), size_of::<Attributes>());
-    // SAFETY: `attributes` is valid for its size, and the caller answers for the rest.
-    check(unsafe { libc::syscall(libc::SYS_bpf, command, start, size) } as i32)
+/// `result` must be a libbpf error, or a descriptor that nothing else owns.
+unsafe fn own(result: i32) -> io::Result<OwnedFd> {
+    // SAFETY: as the caller promises.
+    check(result).map(|fd| unsafe { OwnedFd::from_raw_fd(fd) })
 }

@@ -5,21 +5,15 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
+use self::uapi::{Channels, DriverInfo, Request, RingParam, Value};
 use super::{check, interface_request};
-
-const GET_DRIVER_INFO: u32 = 0x03;
-const GET_RING_SIZES: u32 = 0x10;
-const GET_FLAGS: u32 = 0x25;
-const SET_FLAGS: u32 = 0x26;
-const SET_GRO: u32 = 0x2C;
-const GET_CHANNELS: u32 = 0x3C;
-const FLAG_RX_VLAN: u32 = 1 << 8;
 
 /// Requests to the drivers of the network namespace in which it was opened.
 #[derive(Debug)]
 pub struct Ethtool(OwnedFd);
 
-/// What an attached port relies on. `ethtool` can change all of it without a netlink message.
+/// The driver's settings that an attached port relies on. `ethtool` can change any of them without
+/// a netlink message, so they have to be polled.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DriverSettings {
     pub(crate) rx_queues: u32,
@@ -40,9 +34,9 @@ impl Ethtool {
     }
 
     pub fn driver(&self, interface: &str) -> io::Result<String> {
-        let reply = self.get(interface, GET_DRIVER_INFO)?;
-        let name = reply[1..9].iter().flat_map(|word| word.to_ne_bytes());
-        Ok(name.take_while(|&byte| byte != 0).map(char::from).collect())
+        let request = DriverInfo { cmd: uapi::ETHTOOL_GDRVINFO, ..DriverInfo::default() };
+        let name = self.ask(interface, request)?.driver;
+        Ok(name.into_iter().take_while(|&byte| byte != 0).map(char::from).collect())
     }
 
     /// The number of receive queues in use.
@@ -53,15 +47,17 @@ impl Ethtool {
     /// Reads the interface's settings as they are now.
     pub fn settings(&self, interface: &str) -> io::Result<DriverSettings> {
         let (rx_queues, tx_queues) = self.rx_and_tx_queues(interface)?;
-        let [_, _, _, _, _, rx_ring, ..] = self.get(interface, GET_RING_SIZES).unwrap_or([0; _]);
+        let request = RingParam { cmd: uapi::ETHTOOL_GRINGPARAM, ..RingParam::default() };
+        let rx_ring = self.ask(interface, request).map_or(0, |rings| rings.rx_pending);
         let strips_vlan_tags = self.strips_vlan_tags(interface)?;
         Ok(DriverSettings { rx_queues, tx_queues, rx_ring, strips_vlan_tags })
     }
 
     fn rx_and_tx_queues(&self, interface: &str) -> io::Result<(u32, u32)> {
-        match self.get(interface, GET_CHANNELS) {
-            Ok([_, _, _, _, _, rx, tx, _, combined, ..]) => {
-                Ok(((rx + combined).max(1), (tx + combined).max(1)))
+        let request = Channels { cmd: uapi::ETHTOOL_GCHANNELS, ..Channels::default() };
+        match self.ask(interface, request) {
+            Ok(Channels { rx_count, tx_count, combined_count, .. }) => {
+                Ok(((rx_count + combined_count).max(1), (tx_count + combined_count).max(1)))
             }
             Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok((1, 1)),
             Err(error) => Err(error),
@@ -70,31 +66,114 @@ impl Ethtool {
 
     /// Whether the device takes VLAN tags out of the frames it receives.
     pub fn strips_vlan_tags(&self, interface: &str) -> io::Result<bool> {
-        Ok(self.get(interface, GET_FLAGS)?[1] & FLAG_RX_VLAN != 0)
+        Ok(self.get_value(interface, uapi::ETHTOOL_GFLAGS)? & uapi::ETH_FLAG_RXVLAN != 0)
     }
 
     /// `ethtool -K INTERFACE rxvlan on|off`. A driver may ignore it without an error.
     pub(crate) fn set_vlan_stripping(&self, interface: &str, on: bool) -> io::Result<()> {
-        let others = self.get(interface, GET_FLAGS)?[1] & !FLAG_RX_VLAN;
-        self.request(interface, SET_FLAGS, others | if on { FLAG_RX_VLAN } else { 0 }).map(drop)
+        let others = self.get_value(interface, uapi::ETHTOOL_GFLAGS)? & !uapi::ETH_FLAG_RXVLAN;
+        let flags = others | if on { uapi::ETH_FLAG_RXVLAN } else { 0 };
+        self.set_value(interface, uapi::ETHTOOL_SFLAGS, flags)
     }
 
     /// `ethtool -K INTERFACE gro on`.
     pub fn enable_gro(&self, interface: &str) -> io::Result<()> {
-        self.request(interface, SET_GRO, 1).map(drop)
+        self.set_value(interface, uapi::ETHTOOL_SGRO, 1)
     }
 
-    fn get(&self, interface: &str, command: u32) -> io::Result<[u32; 64]> {
-        self.request(interface, command, 0)
+    fn get_value(&self, interface: &str, cmd: u32) -> io::Result<u32> {
+        Ok(self.ask(interface, Value { cmd, data: 0 })?.data)
     }
 
-    fn request(&self, interface: &str, command: u32, value: u32) -> io::Result<[u32; 64]> {
-        let mut reply = [0; 64];
-        (reply[0], reply[1]) = (command, value);
-        let mut request = interface_request(interface)?;
-        request.ifr_ifru.ifru_data = reply.as_mut_ptr().cast();
-        // SAFETY: `reply` is longer than the answer to any command above (196 bytes at most).
-        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) })?;
-        Ok(reply)
+    fn set_value(&self, interface: &str, cmd: u32, data: u32) -> io::Result<()> {
+        self.ask(interface, Value { cmd, data }).map(drop)
     }
+
+    /// The kernel reads the request, and writes its answer over it.
+    fn ask<T: Request>(&self, interface: &str, mut request: T) -> io::Result<T> {
+        let mut ifreq = interface_request(interface)?;
+        ifreq.ifr_ifru.ifru_data = (&raw mut request).cast();
+        // SAFETY: each caller pairs a command with the structure that the kernel uses for it.
+        check(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::SIOCETHTOOL, &raw mut ifreq) })?;
+        Ok(request)
+    }
+}
+
+/// The parts of `linux/ethtool.h` that are used here. The `libc` crate has none of it.
+mod uapi {
+    pub(super) const ETHTOOL_GDRVINFO: u32 = 0x03;
+    pub(super) const ETHTOOL_GRINGPARAM: u32 = 0x10;
+    pub(super) const ETHTOOL_GFLAGS: u32 = 0x25;
+    pub(super) const ETHTOOL_SFLAGS: u32 = 0x26;
+    pub(super) const ETHTOOL_SGRO: u32 = 0x2C;
+    pub(super) const ETHTOOL_GCHANNELS: u32 = 0x3C;
+    pub(super) const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+
+    /// A structure that begins with a command, and in which any bytes are valid.
+    pub(super) trait Request {}
+
+    impl Request for Value {}
+    impl Request for DriverInfo {}
+    impl Request for RingParam {}
+    impl Request for Channels {}
+
+    /// A string that ends at its first zero byte.
+    pub(super) type Text = [u8; 32];
+
+    /// `struct ethtool_value`
+    #[repr(C)]
+    pub(super) struct Value {
+        pub(super) cmd: u32,
+        pub(super) data: u32,
+    }
+
+    /// `struct ethtool_drvinfo`
+    #[derive(Default)]
+    #[repr(C)]
+    pub(super) struct DriverInfo {
+        pub(super) cmd: u32,
+        pub(super) driver: Text,
+        pub(super) version: Text,
+        pub(super) fw_version: Text,
+        pub(super) bus_info: Text,
+        pub(super) erom_version: Text,
+        pub(super) reserved2: [u8; 12],
+        pub(super) n_priv_flags: u32,
+        pub(super) n_stats: u32,
+        pub(super) testinfo_len: u32,
+        pub(super) eedump_len: u32,
+        pub(super) regdump_len: u32,
+    }
+
+    /// `struct ethtool_ringparam`
+    #[derive(Default)]
+    #[repr(C)]
+    pub(super) struct RingParam {
+        pub(super) cmd: u32,
+        pub(super) rx_max_pending: u32,
+        pub(super) rx_mini_max_pending: u32,
+        pub(super) rx_jumbo_max_pending: u32,
+        pub(super) tx_max_pending: u32,
+        pub(super) rx_pending: u32,
+        pub(super) rx_mini_pending: u32,
+        pub(super) rx_jumbo_pending: u32,
+        pub(super) tx_pending: u32,
+    }
+
+    /// `struct ethtool_channels`
+    #[derive(Default)]
+    #[repr(C)]
+    pub(super) struct Channels {
+        pub(super) cmd: u32,
+        pub(super) max_rx: u32,
+        pub(super) max_tx: u32,
+        pub(super) max_other: u32,
+        pub(super) max_combined: u32,
+        pub(super) rx_count: u32,
+        pub(super) tx_count: u32,
+        pub(super) other_count: u32,
+        pub(super) combined_count: u32,
+    }
+
+    const _: () = assert!(size_of::<DriverInfo>() == 196);
 }

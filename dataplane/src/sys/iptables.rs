@@ -22,7 +22,7 @@ pub struct LegacyTable {
     /// For each netfilter hook that the table uses, the offsets in `entries` of its chain's first
     /// rule and of its policy, which follows the last rule.
     pub chains: [Option<(usize, usize)>; HOOKS],
-    /// A run of `struct ipt_entry`.
+    /// The rules, as consecutive `struct ipt_entry` of varying length.
     pub entries: Vec<u8>,
 }
 

@@ -62,7 +62,7 @@ impl PacketSocket {
         set_option(&self.fd, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
     }
 
-    /// Never waits.
+    /// Sends one frame, and fails rather than wait for room.
     pub fn send(&self, frame: &[u8]) -> io::Result<()> {
         Ok(net::send(&self.fd, frame, SendFlags::DONTWAIT).map(drop)?)
     }

@@ -18,7 +18,7 @@ impl PollSet {
         Self(descriptors.into_iter().map(entry).collect())
     }
 
-    /// Returns when one is readable, when the time is up, or at a signal.
+    /// Returns when a descriptor is readable, when the time is up, or at a signal.
     pub fn wait(&mut self, timeout: Option<Duration>) {
         let timeout = timeout.map(|timeout| libc::timespec {
             tv_sec: timeout.as_secs() as _,
