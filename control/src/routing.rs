@@ -302,7 +302,8 @@ impl Routing {
             RoutingChange::Port(id, new) => {
                 (self.router.port(id).peer? != new.peer?).then(Ipv4Net::default)
             }
-            RoutingChange::Group { .. } => None,
+            RoutingChange::Group { .. } | RoutingChange::Framing(..) => None,
+            RoutingChange::PathChoice { destination, .. } => Some(destination.into()),
         }
     }
 

@@ -1,5 +1,6 @@
 //! All that passes between the control plane and an engine.
 
+use std::net::Ipv4Addr;
 use std::ops::AddAssign;
 use std::time::Duration;
 
@@ -68,6 +69,53 @@ pub enum Command {
         port: PortId,
         ticket: u64,
     },
+
+    /// From this time on, datagrams leave without labels, until a later deadline comes. Only the
+    /// control thread ends a label's lifetime, so this keeps one from outliving it while that
+    /// thread is paused. There is no deadline at first.
+    #[doc(hidden)]
+    LabelDeadline(Duration),
+    /// Whether each incoming label's first frame is reported.
+    #[doc(hidden)]
+    ReportFirstUse(bool),
+
+    /// With a gate, only admitted flows are forwarded. Linux gets all else, to judge it.
+    #[doc(hidden)]
+    Gate(Option<Gate>),
+    /// Lets a Type 1 flow that arrives on `port` through the gate. It replaces an earlier admission.
+    #[doc(hidden)]
+    Admit {
+        port: PortId,
+        flow: FlowId,
+        admission: Admission,
+    },
+    #[doc(hidden)]
+    Revoke {
+        port: PortId,
+        flow: FlowId,
+    },
+}
+
+/// Which admissions count. Multicast, fragments, protocols without ports and TCP segments that open
+/// or close a connection never pass a gate. Such a segment also ends its flow's admission, so that
+/// Linux sees the rest of the handshake.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gate {
+    /// Only admissions of this generation, so one command ends them all. Zero admits nothing.
+    pub generation: u32,
+    /// From this time on none counts. With zero, plain datagrams do not even reach a worker.
+    pub until: Duration,
+}
+
+/// How Linux has forwarded a flow. It passes the gate only if it comes and goes the same way.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Admission {
+    pub from: Mac,
+    pub to: PortId,
+    pub next_hop: Mac,
+    pub generation: u32,
 }
 
 /// How an incoming label is cut through.
@@ -75,7 +123,8 @@ pub enum Command {
 pub struct CutThrough {
     /// The outgoing port and label; none for a flow that is popped, or is multicast.
     pub to: Option<(PortId, Label)>,
-    /// The route's MTU when the labels were joined. Forwarding uses the MTU of the moment.
+    /// The route's MTU when the labels were joined. Forwarding does not read it, but uses the MTU of
+    /// the moment. The field is kept for programs that were written against release 0.1.
     pub mtu: u16,
     /// No Type 1 flow can hide under this Type 2 label, so its TCP and UDP need not be popped.
     pub whole_pair: bool,
@@ -90,6 +139,8 @@ pub enum UsageKey {
     Out(PortId, FlowId),
     SflSent(PortId, u32),
     SflReceived(PortId, u32),
+    #[doc(hidden)]
+    Admitted(PortId, FlowId),
 }
 
 /// Packets and their bytes.
@@ -162,4 +213,14 @@ pub enum Report {
     Flow { port: PortId, flow: FlowId },
     /// A packet needed a neighbour that was being watched.
     NeighbourUsed(NeighbourId),
+    /// A frame was dropped, since its label is not bound or its sender is not the port's peer. A
+    /// port reports at most one in each [`Tick`].
+    #[doc(hidden)]
+    UnusableLabel { port: PortId, sender: Mac, label: Label },
+    /// An incoming label has carried its first frame. This one is not repeated if it is lost.
+    #[doc(hidden)]
+    FirstUse { port: PortId, label: Label },
+    /// A host pair on a multipath route has no [`RoutingChange::PathChoice`]. At most once a second.
+    #[doc(hidden)]
+    PathWanted { port: PortId, source: Ipv4Addr, destination: Ipv4Addr },
 }

@@ -59,6 +59,7 @@ counters! {
         DropBadChecksum "drop_bad_checksum" "its IP header checksum is wrong"
         DropUnknownLabel "drop_unknown_label" "its label is not bound on this port"
         DropWrongPeer "drop_wrong_peer" "has a label but is not from the port's IFMP peer"
+        // Nothing counts this one. Release 0.1 did, so its name stays for the metrics' readers.
         DropUnknownSfl "drop_unknown_sfl" "always zero: such a frame counts as to_kernel_mpls"
         DropMulticastTooBig "drop_multicast_too_big" "is multicast and larger than a port's MTU"
         DropNoFrame "drop_no_frame" "no buffer was free for a multicast copy"
@@ -79,6 +80,10 @@ counters! {
         ToKernelSctp "to_kernel_sctp" "is SCTP, whose CRC its sender may have left unfinished"
         ToKernelSegments "to_kernel_segments" "is longer than the MTU: segments that Linux cuts up"
         CandidatesEvicted "candidates_evicted" "flows whose count toward a label was lost to a full table"
+        ToKernelMultipath "to_kernel_multipath" "has a multipath route, on which Linux must choose"
+        ToKernelUnjudged "to_kernel_unjudged" "Linux's firewall has yet to let its connection through"
+        ToKernelPartial "to_kernel_partial" "has an unfinished checksum, so it may be several segments"
+        LabelsOverdue "labels_overdue" "left without a label, since the control thread was late"
     }
 }
 

@@ -55,6 +55,8 @@ pub mod xdp;
 
 #[cfg(feature = "af-xdp")]
 pub use bench::rig;
+#[doc(hidden)]
+pub use command::{Admission, Gate};
 pub use command::{Command, CutThrough, Policy, Reading, Report, Tick, Usage, UsageKey};
 pub use compat::*;
 pub use counter::{Counter, Counters};

@@ -139,6 +139,9 @@ impl Node {
                 self.on_port(port, now, |port, shared| port.request(flow, shared));
                 self.note_request(port, flow, now);
             }
+            Report::UnusableLabel { .. } => {}
+            Report::FirstUse { .. } => {}
+            Report::PathWanted { .. } => {}
             Report::NeighbourUsed(id) => {
                 let neighbour = self.routing.router().neighbour(id);
                 self.events

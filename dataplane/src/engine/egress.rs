@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 
 use shim_atm::encapsulation::DEFAULT_PREFIX;
-use shim_atm::ethernet;
+use shim_atm::{Framing, ethernet};
 
 use super::ingress::{self, SFL_LEN};
 use super::{BODY, Pipeline, field_mut};
@@ -29,7 +29,8 @@ impl<B: Backend> Pipeline<'_, B> {
         let window = self.backend.window(&frame);
         let with_prefix = frame.size() - ethernet::HEADER_LEN + DEFAULT_PREFIX.len();
         if to.atm && with_prefix <= to.link_mtu.into() {
-            *field_mut(window, HEADROOM - DEFAULT_PREFIX.len()) = to.header(ethernet::LABELLED);
+            *field_mut(window, HEADROOM - DEFAULT_PREFIX.len()) =
+                to.header(Framing::EtherType.ether_type());
             *field_mut(window, BODY - DEFAULT_PREFIX.len()) = DEFAULT_PREFIX;
             frame.retreat(DEFAULT_PREFIX.len());
         } else {
@@ -66,6 +67,13 @@ impl<B: Backend> Pipeline<'_, B> {
     pub(super) fn discard(&mut self, frame: Frame, reason: Counter) {
         self.backend.discard(frame);
         self.count(reason);
+    }
+
+    #[cold]
+    pub(super) fn report(&mut self, report: Report) {
+        if !self.backend.report(report) {
+            self.count(Counter::ReportsLost);
+        }
     }
 
     /// Tells the control plane that a watched neighbour is in use.

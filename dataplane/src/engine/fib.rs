@@ -11,7 +11,7 @@ use std::net::Ipv4Addr;
 
 use ahash::RandomState;
 use ipnet::Ipv4Net;
-use shim_atm::{FlowId, FlowType, Mac, ethernet};
+use shim_atm::{FlowId, FlowType, Framing, Mac, ethernet};
 
 use crate::engine::router::{
     MAX_PORTS, Neighbour, NeighbourId, PortId, PortState, Route, Router, RoutingChange, RpFilter,
@@ -24,7 +24,7 @@ use crate::engine::router::{
 pub(crate) struct Adjacency {
     /// The neighbour's MAC address, and the port's.
     pub(crate) macs: [u8; 12],
-    /// A decision holds while it has the same epoch.
+    /// A decision that leads here is valid only while it has this epoch.
     pub(crate) epoch: u32,
     pub(crate) link_mtu: u16,
     pub(crate) port: PortId,
@@ -34,6 +34,8 @@ pub(crate) struct Adjacency {
     pub(crate) is_peer: bool,
     /// Unlabelled datagrams leave on 0/15.
     pub(crate) atm: bool,
+    /// How labels leave by its port.
+    pub(crate) framing: Framing,
     /// See [`Neighbour::watched`].
     pub(crate) watched: bool,
 }
@@ -52,9 +54,10 @@ pub(crate) struct Fib {
     pub(crate) router: Router,
     /// By [`NeighbourId`].
     adjacencies: Vec<Adjacency>,
+    /// Where bound flows have their addresses. A route that changes elsewhere ends no decision.
     sources: Blocks,
     destinations: Blocks,
-    /// The adjacencies that have been written, for whoever keeps a copy of them.
+    /// The adjacencies that have changed. With offload, the control thread copies them to a map.
     pub(crate) journal: Option<Vec<NeighbourId>>,
 }
 
@@ -63,8 +66,8 @@ pub(crate) struct Fib {
 struct Blocks(BTreeMap<u32, u32>);
 
 impl Adjacency {
-    pub(crate) fn new(id: PortId, port: &PortState, mac: Option<Mac>) -> Self {
-        let mut macs = [0; 12];
+    pub(crate) fn new(router: &Router, id: PortId, mac: Option<Mac>) -> Self {
+        let (port, mut macs) = (router.port(id), [0; 12]);
         macs[..6].copy_from_slice(&mac.unwrap_or_default().0);
         macs[6..].copy_from_slice(&port.mac.0);
         Self {
@@ -74,8 +77,20 @@ impl Adjacency {
             is_resolved: mac.is_some(),
             is_peer: mac.is_some() && mac == port.peer,
             atm: port.atm,
+            framing: router.framing(id),
             ..Self::default()
         }
+    }
+
+    /// The neighbour's MAC address.
+    pub(crate) fn mac(&self) -> Mac {
+        Mac(std::array::from_fn(|at| self.macs[at]))
+    }
+
+    /// Whether a popped datagram can be sent to it as it is, with no further look at its flow.
+    #[inline(always)]
+    pub(crate) fn takes_plain(&self) -> bool {
+        self.is_resolved && !(self.is_peer || self.watched)
     }
 
     #[inline(always)]
@@ -162,14 +177,32 @@ impl Fib {
                 self.router.apply(change);
                 self.expire_where(|_| true);
             }
+            RoutingChange::Framing(id, _) => {
+                self.router.apply(change);
+                self.rebuild_on(id);
+            }
+            RoutingChange::PathChoice { source, destination, path } => {
+                let old =
+                    self.router.path_choice(source, destination).filter(|&old| Some(old) != path);
+                self.router.apply(change);
+                let on_link = |port| self.router.neighbour_id(port, destination);
+                if let Some(id) = old.and_then(|(port, gateway)| gateway.or_else(|| on_link(port)))
+                {
+                    self.expire(id);
+                }
+            }
+        }
+    }
+
+    fn rebuild_on(&mut self, port: PortId) {
+        for neighbour in self.neighbours(|neighbour| neighbour.port == port) {
+            self.rebuild(neighbour, self.adjacencies[neighbour as usize].watched);
         }
     }
 
     fn follow_port(&mut self, id: PortId, old: &PortState, new: &PortState) {
-        for neighbour in self.neighbours(|neighbour| neighbour.port == id) {
-            self.rebuild(neighbour, self.adjacencies[neighbour as usize].watched);
-        }
-        // What a port lets in concerns flows through any adjacency.
+        self.rebuild_on(id);
+        // These settings decide what may arrive on the port, and that may leave by any adjacency.
         let admits = |port: &PortState| (port.forwarding, port.rp_filter, port.send_redirects);
         if old.forwarding && admits(old) != admits(new) {
             self.expire_where(|_| true);
@@ -185,7 +218,7 @@ impl Fib {
         }
     }
 
-    /// Some addresses within `prefix` have changed their route.
+    /// Ends the decisions that may be wrong now that addresses within `prefix` have a new route.
     fn follow_route(&mut self, prefix: Ipv4Net, old: &Route, new: &Route) {
         if old == new {
             return;
@@ -212,9 +245,8 @@ impl Fib {
     }
 
     fn rebuild(&mut self, id: NeighbourId, watched: bool) {
-        let new = self.router.neighbour(id).map(|neighbour| {
-            Adjacency::new(neighbour.port, self.router.port(neighbour.port), neighbour.mac)
-        });
+        let neighbour = self.router.neighbour(id);
+        let new = neighbour.map(|to| Adjacency::new(&self.router, to.port, to.mac));
         let adjacency = self.edit(id);
         *adjacency = Adjacency { epoch: adjacency.epoch, watched, ..new.unwrap_or_default() };
     }

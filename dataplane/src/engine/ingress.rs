@@ -3,10 +3,11 @@
 //! Frames are taken in runs of one kind. A run starts all its table lookups first, so that it then
 //! finds their entries in the cache.
 
-use shim_atm::encapsulation::{self, DEFAULT_PREFIX, LLC_SNAP};
-use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
+use shim_atm::framing::{LEAD, in_ipv4};
+use shim_atm::{FlowId, FlowType, Framing, Label, Mac, ethernet, ipv4};
 
 use super::{BATCH, BODY, Pipeline, field, field_mut, push};
+use crate::command::Report;
 use crate::counter::Counter;
 use crate::engine::table::Lookup;
 use crate::frame::{Backend, Frame, HEADROOM, Window};
@@ -22,29 +23,36 @@ const MIN_BODY: usize = Label::LEN + 8;
 struct LinkHeader(u64, u64);
 
 impl<B: Backend> Pipeline<'_, B> {
-    /// Takes over the labelled frames at the start of `batch`, and returns how many.
     #[inline(never)]
-    pub(super) fn labelled_run(&mut self, batch: &[Frame]) -> usize {
+    pub(super) fn ether_type_run(&mut self, batch: &[Frame]) -> usize {
+        self.labelled_run(Framing::EtherType, batch)
+    }
+
+    #[inline(never)]
+    pub(super) fn ipv4_run(&mut self, batch: &[Frame]) -> usize {
+        self.labelled_run(Framing::Ipv4, batch)
+    }
+
+    /// Takes over the frames at the start of `batch` that have this framing, and returns how many.
+    /// The framing is a constant, so that each gets loops of its own.
+    #[inline(always)]
+    fn labelled_run(&mut self, of_run: Framing, batch: &[Frame]) -> usize {
         let (mut slots, mut len) = ([0; BATCH], 0);
         for (slot, frame) in slots.iter_mut().zip(batch) {
             let window = &*self.backend.window(frame);
-            if ether_type(window) != ethernet::LABELLED {
+            if ether_type(window) != of_run.ether_type() || framing(window).is_none() {
                 break;
             }
-            *slot = self.engine.labels.slot(self.port, label(window));
+            *slot = self.engine.labels.slot(self.port, label(of_run, window));
             prefetch(self.engine.labels.at(*slot));
             len += 1;
         }
         let port = self.engine.fib.router.port(self.port);
-        let from_peer = port.peer.map(|peer| LinkHeader::new(port.mac, peer, ethernet::LABELLED));
+        let from_peer = port.peer.map(|peer| LinkHeader::new(port.mac, peer, of_run.ether_type()));
         for (&slot, frame) in slots.iter().zip(&batch[..len]) {
-            let (frame, flow) = (frame.take_over(), &self.engine.labels.at(slot).flow);
-            let is_common = Some(LinkHeader::of(self.backend.window(&frame))) == from_peer
-                && flow.is_some_and(|flow| flow.kind() == FlowType::Type1)
-                && frame.size() >= ethernet::HEADER_LEN + MIN_BODY;
-            match is_common {
-                true => self.switch(slot, FlowType::Type1, true, frame),
-                false => self.receive(frame),
+            let is_from_peer = Some(LinkHeader::of(self.backend.window(frame))) == from_peer;
+            if !(is_from_peer && self.switch_decided(of_run, slot, frame)) {
+                self.receive(frame.take_over());
             }
         }
         len
@@ -56,7 +64,7 @@ impl<B: Backend> Pipeline<'_, B> {
         let (mut lookups, mut len) = ([Lookup::default(); BATCH], 0);
         for (lookup, frame) in lookups.iter_mut().zip(batch) {
             let window = &*self.backend.window(frame);
-            if ether_type(window) == ethernet::LABELLED {
+            if may_be_labelled(window) && framing(window).is_some() {
                 break;
             }
             *lookup = self.engine.flows.begin(push::key(window));
@@ -78,7 +86,7 @@ impl<B: Backend> Pipeline<'_, B> {
 
     /// Takes any frame at all.
     #[inline(never)]
-    fn receive(&mut self, frame: Frame) {
+    pub(super) fn receive(&mut self, frame: Frame) {
         let window = &*self.backend.window(&frame);
         let port = self.engine.fib.router.port(self.port);
         if frame.size() < ethernet::HEADER_LEN + MIN_BODY {
@@ -88,24 +96,44 @@ impl<B: Backend> Pipeline<'_, B> {
         if !is_unicast && !destination(window).is_multicast() {
             return self.discard(frame, Counter::DropOtherMac);
         }
-        match (ether_type(window), label(window)) {
-            (ethernet::IPV4, _) => self.route(frame, None),
-            (ethernet::MPLS, _) | (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => {
-                self.unwrap(frame)
+        let Some(framing) = framing(window) else {
+            return match ether_type(window) {
+                ethernet::IPV4 => self.route(frame, None),
+                ethernet::MPLS => self.unwrap(frame),
+                _ => self.discard(frame, Counter::DropNotIpv4),
+            };
+        };
+        if framing == Framing::Ipv4 && frame.size() < ethernet::HEADER_LEN + ipv4::HEADER_LEN {
+            return self.discard(frame, Counter::DropTruncated);
+        }
+        let (label, sender) = (label(framing, window), source(window));
+        let (is_from_peer, slot) =
+            (port.peer == Some(sender), self.engine.labels.slot(self.port, label));
+        let flow = self.engine.labels.at(slot).flow.filter(|flow| framing.carries(flow.kind()));
+        match (framing, label, flow) {
+            (Framing::EtherType, Label::DEFAULT_CHANNEL, _) => self.unwrap(frame),
+            // In this framing the default channel only carries the probes of the control plane.
+            (Framing::Ipv4, Label::DEFAULT_CHANNEL, _) => {
+                self.hand_to_kernel(frame, Counter::ToKernelProtocol)
             }
-            (ethernet::LABELLED, label) if port.peer == Some(source(window)) => {
-                let slot = self.engine.labels.slot(self.port, label);
-                match self.engine.labels.at(slot).flow {
-                    Some(flow) => self.switch(slot, flow.kind(), is_unicast, frame),
-                    None => self.discard(frame, Counter::DropUnknownLabel),
-                }
-            }
-            (ethernet::LABELLED, _) => self.discard(frame, Counter::DropWrongPeer),
-            _ => self.discard(frame, Counter::DropNotIpv4),
+            _ if !is_from_peer => self.refuse_label(frame, sender, label, Counter::DropWrongPeer),
+            (_, _, Some(flow)) => self.switch(framing, slot, &flow, is_unicast, frame),
+            (_, _, None) => self.refuse_label(frame, sender, label, Counter::DropUnknownLabel),
         }
     }
 
-    /// What is left is never wrapped in the same way again, so this recurses twice at most.
+    /// Drops a labelled frame, and has the control plane tell its sender to stop.
+    #[cold]
+    fn refuse_label(&mut self, frame: Frame, sender: Mac, label: Label, reason: Counter) {
+        let (port, now) = (self.port, Some(self.now));
+        if std::mem::replace(&mut self.engine.unusable_at[port.index()], now) != now {
+            self.report(Report::UnusableLabel { port, sender, label });
+        }
+        self.discard(frame, reason);
+    }
+
+    /// Takes off an SFL or the default channel's prefix. Neither can come again further in, so this
+    /// and `receive` call each other twice at most.
     #[inline(never)]
     fn unwrap(&mut self, mut frame: Frame) {
         let window = *self.backend.window(&frame);
@@ -114,8 +142,8 @@ impl<B: Backend> Pipeline<'_, B> {
                 under_sfl(&window).map(|inner| (SFL_LEN, inner))
             }
             ethernet::MPLS => return self.hand_to_kernel(frame, Counter::ToKernelMpls),
-            _ => (*field(&window, BODY + Label::LEN) == LLC_SNAP)
-                .then_some((DEFAULT_PREFIX.len(), ethernet::IPV4)),
+            _ => (Framing::EtherType.default_datagram(&window[BODY..]))
+                .map(|_| (Framing::EtherType.default_channel_len(), ethernet::IPV4)),
         };
         let Some((prefix_len, inner)) = inner else {
             return self.discard(frame, Counter::DropNotIpv4);
@@ -165,28 +193,27 @@ pub(crate) fn identify(
     bound: impl FnOnce(Label) -> Option<FlowId>,
 ) -> Option<FlowId> {
     let (ether_type, body) = past_sfl(window)?;
-    match (ether_type, Label::from_bytes(*field(window, body))) {
-        (ethernet::IPV4, _) => FlowId::narrowest(&window[body..]),
-        (ethernet::LABELLED, Label::DEFAULT_CHANNEL) => {
-            FlowId::narrowest(&window[body + DEFAULT_PREFIX.len()..])
+    match Framing::read(ether_type, &window[body..]) {
+        None => FlowId::narrowest(&window[body..]).filter(|_| ether_type == ethernet::IPV4),
+        Some((framing, Label::DEFAULT_CHANNEL)) => {
+            FlowId::narrowest(&window[body + framing.default_channel_len()..])
         }
-        (ethernet::LABELLED, label) => match bound(label)? {
+        Some((framing, label)) => match bound(label)? {
             flow if flow.kind() == FlowType::Type1 => Some(flow),
             flow => {
-                let start = body + Label::LEN - encapsulation::bytes_saved(flow.kind());
-                let mut headers: [u8; ipv4::HEADER_LEN + 4] = *field(window, start);
-                encapsulation::expand(&flow, &mut headers).ok()?;
-                FlowId::narrowest(&headers)
+                let mut copy = *window;
+                let buffer = &mut copy[body - framing.body_start(flow.kind())..];
+                framing.pop(&flow, buffer).ok()?;
+                FlowId::narrowest(&buffer[LEAD..])
             }
         },
-        _ => None,
     }
 }
 
 /// See [`super::Engine::label_of`].
 pub(super) fn label_of(window: &Window) -> Option<Label> {
     let (ether_type, body) = past_sfl(window)?;
-    (ether_type == ethernet::LABELLED).then(|| Label::from_bytes(*field(window, body)))
+    Some(Framing::read(ether_type, &window[body..])?.1)
 }
 
 /// The EtherType, and where the body starts, with any SFL left out of account.
@@ -197,11 +224,11 @@ fn past_sfl(window: &Window) -> Option<(u16, usize)> {
     }
 }
 
-/// The first nibble tells a datagram from a label.
+/// The EtherType that an SFL hides. An IPv4 header starts with the nibble 4, and a label with 0.
 fn under_sfl(window: &Window) -> Option<u16> {
     match window[BODY + SFL_LEN] >> 4 {
         4 => Some(ethernet::IPV4),
-        0 => Some(ethernet::LABELLED),
+        0 => Some(Framing::EtherType.ether_type()),
         _ => None,
     }
 }
@@ -221,8 +248,20 @@ pub(super) fn ether_type(window: &Window) -> u16 {
     u16::from_be_bytes(*field(window, HEADROOM + 12))
 }
 
-/// Meaningful only if the frame is labelled.
+/// `None` if the frame has no label.
 #[inline(always)]
-fn label(window: &Window) -> Label {
-    Label::from_bytes(*field(window, BODY))
+pub(super) fn framing(window: &Window) -> Option<Framing> {
+    Framing::of(ether_type(window), &window[BODY..])
+}
+
+/// A quicker test than [`framing`], which nearly every plain datagram fails.
+#[inline(always)]
+fn may_be_labelled(window: &Window) -> bool {
+    ether_type(window) != ethernet::IPV4
+        || window[BODY + ipv4::field::PROTOCOL] == in_ipv4::PROTOCOL
+}
+
+#[inline(always)]
+pub(super) fn label(framing: Framing, window: &Window) -> Label {
+    Label::from_bytes(*field(window, BODY + framing.label_offset()))
 }

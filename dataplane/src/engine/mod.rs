@@ -8,10 +8,11 @@
 //! ```
 //!
 //! A bound flow is routed once, and its binding keeps the [`Decision`](crate::engine::fib::Decision). The
-//! files of `xdp/bpf` do the same steps under the same names.
+//! files of `bpf/offload` do the same steps under the same names.
 
 mod egress;
 pub(crate) mod fib;
+mod gate;
 pub(crate) mod ingress;
 mod multicast;
 pub(crate) mod prefixes;
@@ -24,13 +25,13 @@ pub(crate) mod table;
 use std::time::Duration;
 
 use ahash::RandomState;
-use shim_atm::{FlowId, Label, ethernet};
+use shim_atm::{FlowId, Framing, Label, OutLabel, ethernet};
 
-use crate::command::{Command, Reading, Tick, Usage, UsageKey};
+use crate::command::{Command, Gate, Reading, Tick, Usage, UsageKey};
 use crate::counter::{Counter, Counters};
 use crate::engine::fib::Fib;
-use crate::engine::router::PortId;
-use crate::engine::table::{Action, Detector, FlowTable, LabelTable, SflTable};
+use crate::engine::router::{MAX_PORTS, PortId};
+use crate::engine::table::{Action, AdmissionTable, Detector, FlowTable, LabelTable, SflTable};
 use crate::frame::{Backend, Frame, HEADROOM, Window};
 
 /// Frames whose table lookups overlap.
@@ -47,6 +48,12 @@ pub struct Engine {
     flows: FlowTable,
     detector: Detector,
     sfls: SflTable,
+    gate: Option<Gate>,
+    admissions: AdmissionTable,
+    label_deadline: Duration,
+    reports_first_use: bool,
+    /// When each port last reported a label that it could not use.
+    unusable_at: [Option<Tick>; MAX_PORTS],
     counters: Counters,
 }
 
@@ -56,6 +63,10 @@ struct Pipeline<'a, B> {
     backend: &'a mut B,
     port: PortId,
     now: Tick,
+    /// The label deadline has not come.
+    may_label: bool,
+    /// With a gate, the generation of the admissions that count now.
+    gate: Option<u32>,
 }
 
 impl Engine {
@@ -66,7 +77,12 @@ impl Engine {
             labels: LabelTable::new(max_flows),
             flows: FlowTable::new(hasher.clone()),
             detector: Detector::new(max_flows, hasher.clone()),
-            sfls: SflTable::new(hasher),
+            sfls: SflTable::new(hasher.clone()),
+            gate: None,
+            admissions: AdmissionTable::new(hasher),
+            label_deadline: Duration::MAX,
+            reports_first_use: false,
+            unusable_at: [None; MAX_PORTS],
             counters: Counters::default(),
         }
     }
@@ -79,14 +95,22 @@ impl Engine {
         backend: &mut impl Backend,
         now: Duration,
     ) {
-        let mut pipeline = Pipeline { engine: self, backend, port, now: Tick::at(now) };
+        let may_label = now < self.label_deadline;
+        let gate = self.gate.map(|gate| if now < gate.until { gate.generation } else { 0 });
+        let mut pipeline =
+            Pipeline { engine: self, backend, port, now: Tick::at(now), may_label, gate };
+        if !may_label || gate.is_some() {
+            // The runs below follow a decision and ask nothing else, so they cannot be used now.
+            return frames.drain(..).for_each(|frame| pipeline.receive(frame));
+        }
         let mut rest = frames.as_slice();
         while let Some(first) = rest.first() {
             // A port's frames are mostly of one kind, and each kind has its own tight loops.
             let batch = &rest[..rest.len().min(BATCH)];
-            let taken = match ingress::ether_type(pipeline.backend.window(first)) {
-                ethernet::LABELLED => pipeline.labelled_run(batch),
-                _ => pipeline.plain_run(batch),
+            let taken = match ingress::framing(pipeline.backend.window(first)) {
+                Some(Framing::EtherType) => pipeline.ether_type_run(batch),
+                Some(Framing::Ipv4) => pipeline.ipv4_run(batch),
+                None => pipeline.plain_run(batch),
             };
             rest = &rest[taken..];
         }
@@ -104,11 +128,11 @@ impl Engine {
                 self.fib.hold(&flow);
             }
             Command::Join { port, label, cut } => {
-                if let Some(binding) = self.labels.get(port, label) {
-                    binding.action =
-                        cut.to.map_or(Action::Pop, |(port, label)| Action::Swap(port, label));
-                    binding.whole_pair = cut.whole_pair;
-                }
+                let binding = self.labels.get(port, label)?;
+                let flow = binding.flow?;
+                let swap = |(port, label)| Action::Swap(port, OutLabel::new(label, &flow));
+                binding.action = cut.to.map_or(Action::Pop, swap);
+                binding.whole_pair = cut.whole_pair;
             }
             Command::UnbindIn { port, label } => {
                 self.fib.release(&self.labels.remove(port, label)?)
@@ -133,6 +157,13 @@ impl Engine {
             Command::RefuseSfl { port, sfl } => {
                 self.sfls.received.remove(&(port, sfl));
             }
+            Command::LabelDeadline(deadline) => self.label_deadline = deadline,
+            Command::ReportFirstUse(on) => self.reports_first_use = on,
+            Command::Gate(gate) => self.gate = gate,
+            Command::Admit { port, flow, admission } => {
+                self.admissions.insert(port, flow, admission);
+            }
+            Command::Revoke { port, flow } => self.admissions.remove(port, flow),
             Command::Drain { .. } => {}
             Command::Read(key) => return Some(self.read(key).unwrap_or_default()),
         }
@@ -178,6 +209,7 @@ impl Engine {
             UsageKey::Out(port, flow) => self.flows.get(port, &flow)?.usage,
             UsageKey::SflSent(port, sfl) => *self.sfls.sent.get(&(port, sfl))?,
             UsageKey::SflReceived(port, sfl) => *self.sfls.received.get(&(port, sfl))?,
+            UsageKey::Admitted(port, flow) => self.admissions.get(port, &flow)?.1,
         };
         Some(Reading { usage, ..Reading::default() })
     }

@@ -1,9 +1,9 @@
 //! Static multicast routes: one copy for each further port, labelled as that port's peer asked.
 
 use shim_atm::ipv4::Header;
-use shim_atm::{FlowId, FlowType, Mac};
+use shim_atm::{FlowId, FlowType, Framing, Mac};
 
-use super::{BODY, Pipeline, field, switch};
+use super::{BODY, Pipeline, field};
 use crate::counter::Counter;
 use crate::engine::fib::Adjacency;
 use crate::engine::router::{PortId, PortSet};
@@ -29,23 +29,31 @@ impl<B: Backend> Pipeline<'_, B> {
 
     /// Swaps toward each peer that has labelled the same flow, and pops toward the other ports.
     #[inline(never)]
-    pub(super) fn replicate_labelled(&mut self, flow: &FlowId, total_len: usize, frame: Frame) {
+    pub(super) fn replicate_labelled(
+        &mut self,
+        framing: Framing,
+        flow: &FlowId,
+        total_len: usize,
+        frame: Frame,
+    ) {
         let ports =
             self.engine.fib.router.resolve_group(self.port, flow.source(), flow.destination());
         let (Ok(ports), Some(onward)) = (ports, flow.downstream()) else {
-            return self.pop_and_route(flow, frame);
+            return self.pop_and_route(framing, flow, frame);
         };
         self.for_each_copy(ports, frame, |pipeline, id, copy| {
-            let port = pipeline.engine.fib.router.port(id);
-            let peer = Adjacency::new(id, port, port.peer);
+            let router = &pipeline.engine.fib.router;
+            let port = router.port(id);
+            let peer = Adjacency::new(router, id, port.peer);
             if peer.is_peer
+                && pipeline.may_label
                 && total_len <= port.mtu.into()
                 && let Some(entry) = pipeline.engine.flows.get(id, &onward)
             {
                 entry.usage.count(total_len);
-                switch::swap(pipeline.backend.window(&copy), &peer, entry.label);
-                pipeline.transmit(id, copy, flow.destination(), Some(Counter::Swapped));
-            } else if let Some(copy) = pipeline.pop(flow, copy) {
+                let label = entry.label;
+                pipeline.swap_to(framing, flow, &peer, label, copy);
+            } else if let Some(copy) = pipeline.pop(framing, flow, copy) {
                 pipeline.emit_copy(id, copy, Some(flow.kind()));
             }
         });
@@ -74,15 +82,16 @@ impl<B: Backend> Pipeline<'_, B> {
     }
 
     fn emit_copy(&mut self, id: PortId, frame: Frame, popped: Option<FlowType>) {
-        let port = self.engine.fib.router.port(id);
+        let router = &self.engine.fib.router;
+        let port = router.port(id);
         let window = &*self.backend.window(&frame);
         let header = Header(field(window, BODY));
         if header.total_len() > port.mtu.into() {
             return self.discard(frame, Counter::DropMulticastTooBig);
         }
         // A labelled copy goes to the peer, and a plain one to the group.
-        let group = Adjacency::new(id, port, Some(Mac::of_group(header.destination())));
-        let peer = Adjacency::new(id, port, port.peer);
+        let group = Adjacency::new(router, id, Some(Mac::of_group(header.destination())));
+        let peer = Adjacency::new(router, id, port.peer);
         self.emit(&peer, &group, None, frame, popped);
     }
 }

@@ -17,9 +17,9 @@ pub struct PrefixTable {
     /// The root, then the pages.
     entries: Vec<Entry>,
     free_pages: Vec<u32>,
-    /// Kept apart, or changing it would touch every page.
+    /// The default route is not written into the entries, since a change would touch every page.
     default: RouteId,
-    /// The entries that have been written, in order, for whoever keeps a copy of the table.
+    /// The entries that have changed, in order. With offload, the control thread copies them to a map.
     pub(crate) journal: Option<Vec<usize>>,
 }
 
@@ -67,8 +67,8 @@ impl PrefixTable {
         self.replace(prefix, cover);
     }
 
-    /// Gives the addresses of `prefix` that no longer prefix owns to a prefix of this length and
-    /// route. Returns the route that they had, if there are any.
+    /// Sets the route of each address in `prefix` that matches no longer prefix. `owner` is the
+    /// length and route of its new longest match. Returns the old route, if there is such an address.
     pub(crate) fn replace(
         &mut self,
         prefix: Ipv4Net,
@@ -115,7 +115,7 @@ impl PrefixTable {
         old
     }
 
-    /// Replaces whatever no prefix longer than `len` owns.
+    /// Writes `value` to each entry in `range` whose longest match has at most `len` bits.
     fn overwrite(&mut self, range: Range<usize>, len: u8, value: Entry) -> Option<Entry> {
         let mut old = None;
         for at in range {

@@ -1,7 +1,8 @@
 //! Puts a label on a datagram.
 
+use shim_atm::framing::LEAD;
 use shim_atm::ipv4::{self, Header};
-use shim_atm::{FlowId, FlowType, Label, encapsulation, ethernet};
+use shim_atm::{FlowId, FlowType, Framing, OutLabel, encapsulation, ethernet};
 
 use super::{BODY, Pipeline, field, field_mut};
 use crate::counter::Counter;
@@ -18,8 +19,8 @@ impl<B: Backend> Pipeline<'_, B> {
         let header = Header(field(window, BODY));
         let (total_len, destination) = (header.total_len(), header.destination());
         let Some(to) = self.engine.fib.follow(&entry.decision, total_len) else { return false };
-        // The key has vouched for the TTL and the protocol. Testing the header's length again
-        // spares `compress` the case of options.
+        // The TTL, the protocol and the header's length are part of the key that matched, so they
+        // are sound. Testing the length again lets the compiler drop the code for IP options.
         if header.0[0] != ipv4::NO_OPTIONS
             || !to.is_peer
             || to.watched
@@ -39,26 +40,41 @@ impl<B: Backend> Pipeline<'_, B> {
     }
 }
 
-/// For a datagram without options. With a constant `kind`, it compiles to a few fixed moves.
+/// Labels a datagram that has no options, in the framing of the adjacency's port.
 #[inline(always)]
 pub(super) fn push(
     kind: FlowType,
     window: &mut Window,
     frame: &mut Frame,
     to: &Adjacency,
-    label: Label,
+    label: OutLabel,
 ) {
-    let saved = encapsulation::bytes_saved(kind);
-    match kind {
-        FlowType::Type0 => decrement_ttl(window),
-        // The TTL is not sent: it is in the next link's flow identifier. Only a short buffer is
-        // an error, and a window is never short.
-        _ => encapsulation::compress(kind, &mut window[BODY..]).unwrap_or_default(),
+    // The other types do not send the TTL: it is in the next link's flow identifier.
+    if kind == FlowType::Type0 {
+        decrement_ttl(window);
     }
-    *field_mut(window, HEADROOM + saved - Label::LEN) = to.header(ethernet::LABELLED);
-    *field_mut(window, BODY + saved - Label::LEN) = label.to_bytes();
-    frame.retreat(Label::LEN);
-    frame.advance(saved);
+    match to.framing {
+        Framing::EtherType => push_in(Framing::EtherType, kind, window, frame, to, label),
+        Framing::Ipv4 => push_in(Framing::Ipv4, kind, window, frame, to, label),
+    }
+}
+
+/// With a constant framing and type, this compiles to a few fixed moves.
+#[inline(always)]
+fn push_in(
+    framing: Framing,
+    kind: FlowType,
+    window: &mut Window,
+    frame: &mut Frame,
+    to: &Adjacency,
+    label: OutLabel,
+) {
+    // Only a short buffer is an error, and a window is never short.
+    framing.push(kind, label, &mut window[BODY - LEAD..]).unwrap_or_default();
+    *field_mut(window, HEADROOM + framing.body_start(kind) - LEAD) =
+        to.header(framing.ether_type());
+    frame.retreat(LEAD);
+    frame.advance(framing.body_start(kind));
 }
 
 #[inline(always)]

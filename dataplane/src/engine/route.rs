@@ -1,8 +1,9 @@
 //! Datagrams that no decision covers: validate, route, and classify.
 
 use shim_atm::ipv4::{self, Header};
-use shim_atm::{FlowId, FlowType, Label, ethernet};
+use shim_atm::{FlowId, FlowType, Framing, OutLabel, ethernet};
 
+use super::gate::Segment;
 use super::push::{decrement_ttl, push};
 use super::{BODY, Pipeline, field, ingress};
 use crate::command::Report;
@@ -11,6 +12,9 @@ use crate::engine::fib::{Adjacency, Decision};
 use crate::frame::{Backend, Frame, Window};
 
 const DHCP_CLIENT_PORT: u16 = 68;
+/// The ICMP types that quote a datagram: Destination Unreachable, Source Quench, Redirect, Time
+/// Exceeded and Parameter Problem.
+const ICMP_ERRORS: [u8; 5] = [3, 4, 5, 11, 12];
 
 /// Why a datagram is not forwarded here.
 enum Refusal {
@@ -41,7 +45,10 @@ impl<B: Backend> Pipeline<'_, B> {
         validate(header, frame.size() - ethernet::HEADER_LEN)?;
         let (flow, total_len) = (narrowest(window), header.total_len());
         if flow.destination().is_multicast() {
-            return Ok(None);
+            return match self.gate {
+                None => Ok(None),
+                Some(_) => Err(Refusal::HandToKernel(Counter::ToKernelUnjudged)),
+            };
         }
         if is_for_dhcp_client(&flow) {
             return Err(Refusal::HandToKernel(Counter::ToKernelProtocol));
@@ -50,7 +57,22 @@ impl<B: Backend> Pipeline<'_, B> {
             return Err(Refusal::HandToKernel(Counter::ToKernelLocal));
         }
         let fib = &self.engine.fib;
-        let next_hop = fib.router.next_hop(self.port, &flow).map_err(Refusal::HandToKernel)?;
+        // Linux chooses an ICMP error's path by the datagram that it quotes.
+        if is_icmp_error(header.protocol(), total_len, window[BODY + ipv4::HEADER_LEN])
+            && fib.router.is_chosen_by_linux(flow.destination())
+        {
+            return Err(Refusal::HandToKernel(Counter::ToKernelMultipath));
+        }
+        let next_hop = match fib.router.next_hop(self.port, &flow) {
+            Ok(next_hop) => next_hop,
+            Err(reason) => {
+                if reason == Counter::ToKernelMultipath {
+                    self.ask_for_path(&flow);
+                }
+                return Err(Refusal::HandToKernel(reason));
+            }
+        };
+        let segment = Segment { start: BODY + ipv4::HEADER_LEN, total_len };
         let decision = fib.decision(next_hop);
         let to = fib.adjacency(decision.adjacency).copied().unwrap_or_default();
         if to.watched {
@@ -62,8 +84,18 @@ impl<B: Backend> Pipeline<'_, B> {
             Err(Refusal::HandToKernel(Counter::ToKernelTtl))
         } else if total_len > decision.mtu.into() {
             Err(Refusal::HandToKernel(Counter::ToKernelTooBig))
+        } else if self.gate.is_some() && !self.is_admitted(frame, &flow, segment, &to) {
+            Err(Refusal::HandToKernel(Counter::ToKernelUnjudged))
         } else {
             Ok(Some((to, decision)))
+        }
+    }
+
+    #[cold]
+    fn ask_for_path(&mut self, flow: &FlowId) {
+        if self.engine.detector.wants_path(flow, self.now, &mut self.engine.counters) {
+            let (source, destination) = (flow.source(), flow.destination());
+            self.report(Report::PathWanted { port: self.port, source, destination });
         }
     }
 
@@ -81,9 +113,8 @@ impl<B: Backend> Pipeline<'_, B> {
                 self.now,
                 &mut self.engine.counters,
             )
-            && !self.backend.report(Report::Flow { port, flow })
         {
-            self.count(Counter::ReportsLost);
+            self.report(Report::Flow { port, flow });
         }
     }
 
@@ -98,7 +129,11 @@ impl<B: Backend> Pipeline<'_, B> {
         mut frame: Frame,
         popped: Option<FlowType>,
     ) {
-        let binding = labelled.is_peer.then(|| self.classify(&frame, labelled, decision)).flatten();
+        if labelled.is_peer && !self.may_label {
+            self.count(Counter::LabelsOverdue);
+        }
+        let may_label = labelled.is_peer && self.may_label;
+        let binding = may_label.then(|| self.classify(&frame, labelled, decision)).flatten();
         let window = self.backend.window(&frame);
         let header = Header(field(window, BODY));
         let destination = header.destination();
@@ -121,7 +156,7 @@ impl<B: Backend> Pipeline<'_, B> {
         frame: &Frame,
         to: &Adjacency,
         decision: Option<Decision>,
-    ) -> Option<(FlowType, Label)> {
+    ) -> Option<(FlowType, OutLabel)> {
         let (window, flows) = (&*self.backend.window(frame), &mut self.engine.flows);
         let (narrowest, total_len) =
             (narrowest(window).downstream()?, Header(field(window, BODY)).total_len());
@@ -137,8 +172,9 @@ impl<B: Backend> Pipeline<'_, B> {
             entry.usage.count(total_len);
             Some((flow.kind(), entry.label))
         };
-        let has_room = total_len + Label::LEN <= to.link_mtu.into();
-        wider(narrowest.host_pair()).or_else(|| has_room.then(|| wider(FlowId::TYPE0))?)
+        let takes_type0 = to.framing.carries(FlowType::Type0)
+            && Framing::EtherType.body_len(FlowType::Type0, total_len) <= to.link_mtu.into();
+        wider(narrowest.host_pair()).or_else(|| takes_type0.then(|| wider(FlowId::TYPE0))?)
     }
 }
 
@@ -146,6 +182,12 @@ impl<B: Backend> Pipeline<'_, B> {
 #[inline(always)]
 pub(super) fn is_for_dhcp_client(flow: &FlowId) -> bool {
     flow.protocol() == ipv4::UDP && flow.destination_port() == DHCP_CLIENT_PORT
+}
+
+/// `first_byte` is the one after the IP header, which is stale if the datagram ends there.
+#[inline(always)]
+pub(super) fn is_icmp_error(protocol: u8, total_len: usize, first_byte: u8) -> bool {
+    protocol == ipv4::ICMP && total_len > ipv4::HEADER_LEN && ICMP_ERRORS.contains(&first_byte)
 }
 
 /// The checks of RFC 1812, 5.2.2, and the datagrams that are always left to Linux.

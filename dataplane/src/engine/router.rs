@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ahash::RandomState;
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
-use shim_atm::{FlowId, FlowType, Mac};
+use shim_atm::{FlowId, FlowType, Framing, Mac};
 
 use crate::counter::Counter;
 use crate::engine::prefixes::{PrefixTable, RouteId};
@@ -80,7 +80,14 @@ pub enum MultipathHash {
     Addresses,
     /// The addresses and, for a Type 1 flow, the protocol and the ports.
     Ports,
+    /// The two addresses, by Linux's own hash. That has a secret key, so the control plane asks
+    /// Linux about each host pair, and answers with a [`RoutingChange::PathChoice`].
+    #[doc(hidden)]
+    Linux,
 }
+
+/// Names one path of a multipath route by its port and gateway.
+pub(crate) type PathName = (PortId, Option<NeighbourId>);
 
 /// An index into the neighbours.
 pub type NeighbourId = u32;
@@ -158,6 +165,16 @@ pub enum RoutingChange {
         to: PortSet,
     },
     MultipathHash(MultipathHash),
+    /// The framing in which a port sends labels. Its bindings serve for either.
+    #[doc(hidden)]
+    Framing(PortId, Framing),
+    /// The port and gateway that Linux takes for a host pair. `None` forgets the choice.
+    #[doc(hidden)]
+    PathChoice {
+        source: Ipv4Addr,
+        destination: Ipv4Addr,
+        path: Option<(PortId, Option<NeighbourId>)>,
+    },
 }
 
 /// Where a datagram goes next.
@@ -180,6 +197,8 @@ pub struct Router {
     neighbour_ids: HashMap<u64, NeighbourId, RandomState>,
     groups: HashMap<u64, PortSet, RandomState>,
     multipath_hash: MultipathHash,
+    path_choices: HashMap<[Ipv4Addr; 2], PathName, RandomState>,
+    framings: [Framing; MAX_PORTS],
     generation: u32,
 }
 
@@ -191,7 +210,9 @@ impl Router {
             routes: vec![Route::Reject],
             neighbours: Vec::new(),
             neighbour_ids: HashMap::with_hasher(hasher.clone()),
-            groups: HashMap::with_hasher(hasher),
+            groups: HashMap::with_hasher(hasher.clone()),
+            path_choices: HashMap::with_hasher(hasher),
+            framings: Default::default(),
             multipath_hash: MultipathHash::default(),
             generation: 1,
         }
@@ -226,11 +247,18 @@ impl Router {
                 };
             }
             RoutingChange::MultipathHash(hash) => self.multipath_hash = hash,
+            RoutingChange::Framing(id, framing) => self.framings[id.index()] = framing,
+            RoutingChange::PathChoice { source, destination, path } => {
+                match path {
+                    Some(path) => self.path_choices.insert([source, destination], path),
+                    None => self.path_choices.remove(&[source, destination]),
+                };
+            }
         }
         None
     }
 
-    /// Differs after every change, and is never zero.
+    /// A number that differs after every change, and is never zero.
     #[inline]
     pub fn generation(&self) -> u32 {
         self.generation
@@ -239,6 +267,23 @@ impl Router {
     #[inline]
     pub fn port(&self, id: PortId) -> &PortState {
         &self.ports[id.index()]
+    }
+
+    /// The framing in which a port sends labels.
+    #[doc(hidden)]
+    #[inline]
+    pub fn framing(&self, id: PortId) -> Framing {
+        self.framings[id.index()]
+    }
+
+    pub(crate) fn path_choice(&self, source: Ipv4Addr, destination: Ipv4Addr) -> Option<PathName> {
+        self.path_choices.get(&[source, destination]).copied()
+    }
+
+    /// Whether datagrams for this address take the path that Linux chooses among several.
+    pub(crate) fn is_chosen_by_linux(&self, destination: Ipv4Addr) -> bool {
+        self.multipath_hash == MultipathHash::Linux
+            && matches!(self.route(destination), Route::Multipath(_))
     }
 
     pub fn neighbour_id(&self, port: PortId, address: Ipv4Addr) -> Option<NeighbourId> {
@@ -260,7 +305,8 @@ impl Router {
 
     /// The next hop of a unicast datagram without ports, or why Linux must see it.
     ///
-    /// `watched` hears of a neighbour whose use is to be reported.
+    /// `watched` hears of a neighbour whose use is to be reported. The node itself does not call
+    /// this: it is kept for tests, and for programs that were written against release 0.1.
     pub fn resolve(
         &self,
         from: PortId,
@@ -289,7 +335,7 @@ impl Router {
     }
 
     /// The neighbour and MTU for a unicast flow, or why Linux must see it. In doubt, Linux decides.
-    /// `next_hop` in `xdp/bpf/route.h` is the same in C.
+    /// `next_hop` in `bpf/offload/fib.h` is the same in C.
     #[inline(always)]
     pub(crate) fn next_hop(
         &self,
@@ -322,7 +368,8 @@ impl Router {
         self.routes.get(id as usize).unwrap_or(&Route::Reject)
     }
 
-    /// The first gateway's address. Without it, routers in a row would all split traffic alike.
+    /// What our own multipath hash is salted with: the first gateway's address. With the same hash,
+    /// each router in a row would send all that it gets by one path.
     pub(crate) fn salt(&self, paths: &[Path]) -> u32 {
         let gateway = paths.first().and_then(|path| self.neighbour(path.gateway?));
         gateway.map_or(0, |gateway| gateway.address.to_bits())
@@ -340,14 +387,21 @@ impl Router {
         if is_martian(flow.destination()) { Err(Counter::ToKernelMartian) } else { Ok(path) }
     }
 
-    /// Each path gets a share of the hash's range, in proportion to its weight.
+    /// Follows Linux's choice, or else gives each path a share of our own hash's range, in
+    /// proportion to its weight.
     fn choose<'a>(&self, paths: &'a [Path], flow: &FlowId) -> Result<&'a Path, Counter> {
-        let [first, second] = match self.multipath_hash {
+        let [header_source, destination_ports] = match self.multipath_hash {
+            MultipathHash::Linux => {
+                let choice = self.path_choice(flow.source(), flow.destination());
+                let is_chosen = |path: &&Path| choice == Some((path.port, path.gateway));
+                return paths.iter().find(is_chosen).ok_or(Counter::ToKernelMultipath);
+            }
             MultipathHash::Addresses => flow.host_pair().words(),
             MultipathHash::Ports => flow.words(),
         };
         // Version, TOS and TTL are the first three bytes, and must not move a connection.
-        let hash = mix(mix(first >> 24 ^ u64::from(self.salt(paths)) << 32) ^ second);
+        let salt = u64::from(self.salt(paths)) << 32;
+        let hash = mix(mix(header_source >> 24 ^ salt) ^ destination_ports);
         let total: u64 = paths.iter().map(|path| u64::from(path.weight)).sum();
         let (point, mut reached) = (((hash >> 32) * total) >> 32, 0);
         let covers_point = |path: &&Path| {

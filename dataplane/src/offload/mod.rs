@@ -158,7 +158,12 @@ impl Offload {
             Command::RefuseSfl { port, sfl } => self.sfls.refuse(port, sfl),
             Command::ForgetSfl { port, sfl } => self.sfls.forget(port, sfl),
             Command::Read(key) => self.readings.push_back(self.read(key).unwrap_or_default()),
-            Command::Drain { .. } => {}
+            Command::Drain { .. }
+            | Command::LabelDeadline(_)
+            | Command::ReportFirstUse(_)
+            | Command::Gate(_)
+            | Command::Admit { .. }
+            | Command::Revoke { .. } => {}
         }
         true
     }
@@ -217,7 +222,7 @@ impl Offload {
 
     fn read(&self, key: UsageKey) -> Option<Reading> {
         let usage = match key {
-            UsageKey::Nothing => None,
+            UsageKey::Nothing | UsageKey::Admitted(..) => None,
             UsageKey::In(port, label) => return self.labels[port.index()].as_ref()?.read(label),
             UsageKey::Out(port, flow) => self.flows.read(port, &flow),
             UsageKey::SflSent(port, sfl) => self.sfls.read_sent(port, sfl),

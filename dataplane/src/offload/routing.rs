@@ -58,7 +58,9 @@ impl Routing {
             }
             RoutingChange::Insert { .. }
             | RoutingChange::Remove { .. }
-            | RoutingChange::Group { .. } => {}
+            | RoutingChange::Group { .. }
+            | RoutingChange::Framing(..)
+            | RoutingChange::PathChoice { .. } => {}
         }
         self.fib.apply(change);
         for at in self.fib.router.prefixes.journal.replace(Vec::new()).unwrap_or_default() {

@@ -1,4 +1,4 @@
-//! Counts the packets of flows that have no label yet. `xdp/bpf/detector.h` is the same in C.
+//! Counts the packets of flows that have no label yet. `bpf/offload/detector.h` is the same in C.
 
 use ahash::RandomState;
 use shim_atm::{FlowId, FlowType};
@@ -7,11 +7,13 @@ use crate::command::{Policy, Tick};
 use crate::counter::{Counter, Counters};
 use crate::engine::router::PortId;
 
+/// The table is set-associative: a flow's hash names a set, and it may use any of this many ways.
 pub(crate) const WAYS: usize = 8;
 const TICK_MASK: u32 = (1 << 24) - 1;
 /// Stands in for the count of a flow that has just been reported.
 const REPORTED: u16 = u16::MAX;
-// What it costs to give a way to a flow. One that is counting another flow costs more than these.
+// A flow takes the way of its set that is worth least. These are the three lowest worths. A way
+// that counts another flow is worth more, the more packets it has counted.
 const OWN_WAY: u32 = 0;
 const FREE_WAY: u32 = 1;
 const REPORTED_WAY: u32 = 2;
@@ -75,6 +77,14 @@ impl Detector {
         self.count(hash, needed, window, now.0 & TICK_MASK, counters).then_some(flow)
     }
 
+    /// Whether to report that a host pair lacks a choice of path: true at most once a second.
+    pub(crate) fn wants_path(&mut self, flow: &FlowId, now: Tick, counters: &mut Counters) -> bool {
+        let hash = self.hasher.hash_one((flow.source(), flow.destination()));
+        let window = self.policy.as_ref().map_or(0, |policy| policy.window);
+        self.count(hash, 1, u32::from(window) * Tick::PER_SECOND, now.0 & TICK_MASK, counters)
+    }
+
+    /// Counts a packet of the flow with this hash. True when the flow has `needed` of them.
     fn count(
         &mut self,
         hash: u64,

@@ -2,7 +2,7 @@
 
 use ahash::RandomState;
 use hashbrown::HashTable;
-use shim_atm::{FlowId, FlowType, Label};
+use shim_atm::{FlowId, FlowType, Label, OutLabel};
 
 use crate::command::Usage;
 use crate::engine::fib::Decision;
@@ -36,9 +36,10 @@ pub(crate) struct FlowTable {
 pub(crate) struct Entry {
     key: Key,
     pub(crate) port: PortId,
-    pub(crate) label: Label,
+    pub(crate) label: OutLabel,
     pub(crate) usage: Usage,
-    /// For a Type 1 flow that arrives on `from`, which is `NOT_ROUTED` until there is one.
+    /// Where routing sent this Type 1 flow when it last arrived on the port `from`. Until it has
+    /// been routed, `from` is `NOT_ROUTED`.
     pub(crate) decision: Decision,
     from: PortId,
 }
@@ -113,6 +114,7 @@ impl FlowTable {
 
     /// The flow must not be bound on this port.
     pub(crate) fn insert(&mut self, port: PortId, flow: &FlowId, label: Label) {
+        let label = OutLabel::new(label, flow);
         let entry =
             Entry { key: Key::new(flow), port, label, from: NOT_ROUTED, ..Entry::default() };
         let hash = |entry: &Entry| entry.key.hash(&self.seeds);
@@ -165,16 +167,17 @@ impl Entry {
 impl Key {
     #[inline(always)]
     fn new(flow: &FlowId) -> Self {
-        let [first, second] = flow.words();
-        Self(first, second)
+        let [header_source, destination_ports] = flow.words();
+        Self(header_source, destination_ports)
     }
 
     /// The key that a Type 1 flow has on the next link. If the TTL runs out, the result matches
     /// no entry that a packet was ever routed to.
     #[inline(always)]
     pub(crate) fn downstream(flow: &FlowId) -> Self {
-        let [first, second] = flow.words();
-        Self(first.wrapping_sub(1 << 16), second)
+        const ONE_TTL: u64 = 1 << 16;
+        let [header_source, destination_ports] = flow.words();
+        Self(header_source.wrapping_sub(ONE_TTL), destination_ports)
     }
 
     /// ahash's folded multiplication, without the rounds that a key of any length would need.

@@ -1,6 +1,6 @@
 //! The bindings of incoming labels.
 
-use shim_atm::{FlowId, Label};
+use shim_atm::{FlowId, Label, OutLabel};
 
 use crate::command::{Tick, Usage};
 use crate::engine::fib::Decision;
@@ -42,11 +42,19 @@ pub(crate) struct Binding {
 pub(crate) enum Action {
     #[default]
     Pop,
-    /// For this label, as long as the route leads to the IFMP peer on this port.
-    Swap(PortId, Label),
+    /// Swap to this label, as long as the route leads to the IFMP peer on this port.
+    Swap(PortId, OutLabel),
 }
 
 const _: () = assert!(size_of::<Binding>() == 64);
+
+impl Binding {
+    #[inline(always)]
+    pub(crate) fn count(&mut self, total_len: usize, now: Tick) {
+        self.usage.count(total_len);
+        self.used_at = now;
+    }
+}
 
 impl LabelTable {
     pub(crate) fn new(max_flows: usize) -> Self {
