@@ -8,7 +8,7 @@ use config::{load, parse};
 use control::config::{
     Config, DefaultChannel, Fanp, FanpRole, Multicast, Policy, Poll, PortConfig, ZeroCopy,
 };
-use shim_atm::LabelRange;
+use shim_atm::{Framing, LabelRange};
 
 const EVERY_KEY: &str = include_str!("configs/0.1-every-key.toml");
 const PACKAGED: &str = include_str!("../packaging/cutthru.toml");
@@ -121,6 +121,16 @@ fn every_key_is_in_the_manual_and_the_packaged_file() {
             assert!(is_in(MANUAL, [format!("| `{key}` |"), format!("[{key}]")]), "{key}");
             assert!(is_in(PACKAGED, [format!("\n#{key} = "), format!("[{key}]")]), "{key}");
         }
+    }
+}
+
+#[test]
+fn a_port_has_one_of_two_framings() {
+    let framing = |line| loaded(&port(line)).ports[0].framing;
+    assert_eq!([framing(""), framing("framing = '88B5'")], [Framing::EtherType; 2]);
+    assert_eq!(framing("framing = 'ipv4'"), Framing::Ipv4);
+    for bad in ["framing = 'mpls'", "framing = 0x88b5", "framing = ipv4"] {
+        assert_refused(&port(bad), r#"give "88b5" or "ipv4""#);
     }
 }
 

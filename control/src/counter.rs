@@ -30,6 +30,13 @@ dataplane::counters! {
         DropNotPeer "ifmp_drop_stranger" "IFMP messages from beyond the link, or not from `peer`"
         DropUnsynchronised "ifmp_drop_unsynchronised" "IFMP messages that belong to no current adjacency"
         DropOutOfOrder "ifmp_drop_out_of_order" "IFMP messages with an old sequence number"
+
+        // Counters are added at the end, since a variant's number is public.
+        ProbesSent "probes_sent" "probes sent, to prove that labelled frames cross a link"
+        ProbesAnswered "probes_answered" "probes that the peer answered"
+        RedirectsLate "redirects_late" "Redirects whose lifetime had ended when they were read"
+        StraysAnswered "strays_answered" "times that the sender of an unusable labelled frame was told"
+        FlowsEvicted "flows_evicted" "idle bindings that were ended to make room within max-flows"
     }
 }
 

@@ -3,10 +3,10 @@
 use std::net::Ipv4Addr;
 
 use dataplane::{PortId, Reading};
-use shim_atm::LabelRange;
+use shim_atm::{Framing, LabelRange};
 
-use crate::ifmp::ResetCause;
 use crate::ifmp::message::ErrorElement;
+use crate::ifmp::{Crossing, ResetCause};
 use crate::{fanp, sfl};
 
 /// Something that a [`Node`](crate::Node) reports, or asks its caller to do.
@@ -30,4 +30,16 @@ pub enum Event {
     Solicit { port: PortId, address: Ipv4Addr },
     /// The answer to [`Node::read`](crate::Node::read). Answers come in order.
     Reading(Reading),
+    /// The port has fallen back from its configured framing, or further, or has returned to it.
+    #[doc(hidden)]
+    Framing { port: PortId, configured: Framing, outgoing: Crossing },
+    /// Two stations on the link speak IFMP from this address, which may be the port's own.
+    #[doc(hidden)]
+    DuplicateAddress { port: PortId, address: Ipv4Addr },
+    /// A flow found no free label on the port, for the first time.
+    #[doc(hidden)]
+    LabelsExhausted { port: PortId },
+    /// A flow was refused because of `max-flows`, for the first time.
+    #[doc(hidden)]
+    MaxFlowsReached,
 }

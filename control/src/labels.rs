@@ -55,6 +55,12 @@ impl Allocator {
         self.resting.len()
     }
 
+    /// Frees the memory of the labels that have rested.
+    pub(crate) fn shrink(&mut self, now: Time) {
+        self.free_rested(now);
+        self.resting.shrink_to(2 * self.resting.len());
+    }
+
     pub(crate) fn allocate(&mut self, now: Time) -> Option<Label> {
         self.free_rested(now);
         let (min, max) = self.range.map(|range| (range.min.bits(), range.max.bits()))?;

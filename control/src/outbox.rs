@@ -1,17 +1,21 @@
 //! What the protocols have produced, and the node has yet to pass on.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use dataplane::{Command, PortId, UsageKey};
 use shim_atm::{FlowId, Label};
 
 use crate::Time;
-use crate::counter::Counters;
+use crate::counter::{Counter, Counters};
 use crate::journal::{FlowLabel, Journal};
 
 /// Identifies a binding in its table for as long as it lives.
 pub(crate) type Index = u32;
+
+/// The most refused flows that are remembered, and so the most that one search makes room for.
+pub(crate) const MAX_REFUSED: usize = 2048;
 
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
@@ -26,8 +30,23 @@ pub(crate) struct Outbox {
     pub(crate) journal: Journal,
     /// Drains that have a ticket, and are not yet among the commands.
     pub(crate) drains: Vec<(PortId, u64)>,
+    /// By side: the flows that `max-flows` has kept out since the last search for idle bindings.
+    pub(crate) refused: [BTreeSet<FlowId>; 2],
+    /// The latest `Command::LabelDeadline`; zero before the first.
+    pub(crate) label_deadline: Time,
     /// The last drain that was asked for.
     ticket: u64,
+}
+
+/// The labels that this node hands out, or those that it accepts. `max-flows` bounds each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Side {
+    Incoming,
+    Outgoing,
+}
+
+impl Side {
+    pub(crate) const BOTH: [Self; 2] = [Self::Incoming, Self::Outgoing];
 }
 
 /// A change that may make or break a cut-through.
@@ -35,6 +54,8 @@ pub(crate) struct Outbox {
 pub(crate) enum Change {
     /// An incoming flow has a label.
     Labelled(PortId, Index),
+    /// An incoming binding, of a flow to this address, is gone.
+    Unlabelled(PortId, Index, Ipv4Addr),
     /// An outgoing flow has a label.
     Bound(FlowId),
     Unbound(FlowId),
@@ -46,6 +67,8 @@ pub(crate) enum Reader {
     Ifmp(PortId, ReadReason),
     /// With the token that the SFL link gave the read.
     Sfl(PortId, u64),
+    /// A search for idle bindings, with the number of its sample; `None` follows the last.
+    Eviction(Side, Option<u16>),
     /// The caller of `Node::read`.
     Owner,
     /// The journal, which wants a label's final counts.
@@ -76,6 +99,29 @@ impl Outbox {
         if self.journal.note_unbound(label, bound_at) {
             self.read(label.meter(), Reader::Journal);
         }
+    }
+
+    /// Counts a flow that `max-flows` keeps out, and asks for room for it.
+    pub(crate) fn refuse(&mut self, side: Side, flow: FlowId) {
+        self.counters[Counter::FlowsOverLimit] += 1;
+        if self.refused[side as usize].len() < MAX_REFUSED {
+            self.refused[side as usize].insert(flow);
+        }
+    }
+
+    /// Brings the engines' deadline forward, ahead of a binding that must not be used after `end`.
+    pub(crate) fn limit_labels(&mut self, end: Time) {
+        if end < self.label_deadline || self.label_deadline.is_zero() {
+            self.label_deadline = end;
+            self.commands.push_back(Command::LabelDeadline(end));
+        }
+    }
+
+    /// Frees what the queues grew to in a burst.
+    pub(crate) fn shrink(&mut self) {
+        self.commands.shrink_to(crate::WORK_LIMIT);
+        self.changes.shrink_to(crate::WORK_LIMIT);
+        self.readers.shrink_to(crate::WORK_LIMIT);
     }
 
     /// Asks for a drain of the port, and returns its ticket. The node sends the command after those

@@ -1,6 +1,6 @@
 //! Switches, the frames in flight between them, and the clock.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use ahash::RandomState;
@@ -12,7 +12,7 @@ use dataplane::memory::Exit;
 use dataplane::{Counter, RpFilter};
 use fastrand::Rng;
 use shim_atm::ethernet::field::ETHER_TYPE;
-use shim_atm::{Mac, ethernet};
+use shim_atm::{Framing, Mac, ethernet};
 
 use crate::sfl_counts::SflCounts;
 use crate::switch::is_for_control;
@@ -27,6 +27,9 @@ pub struct Network {
     pub costs: Vec<u32>,
     /// The faults of each sending port. A port that is not listed has none.
     pub faults: BTreeMap<Attachment, Faults>,
+    /// The framings that the link drops, by sending port.
+    #[doc(hidden)]
+    pub dropped_framings: BTreeSet<(Attachment, Framing)>,
     /// The flows that [`Network::send`] can send.
     pub flows: Vec<Flow>,
     /// The running measurements by their id, each with its port.
@@ -76,6 +79,7 @@ impl Network {
             topology,
             configs,
             faults: BTreeMap::new(),
+            dropped_framings: BTreeSet::new(),
             flows: Vec::new(),
             measurements: BTreeMap::new(),
             in_flight: BTreeMap::new(),
@@ -106,6 +110,17 @@ impl Network {
     pub fn start(&mut self, node: usize, options: Options, lag: Duration) {
         let mut switch = Box::new(Switch::new(&self.configs[node], options));
         switch.lag = lag;
+        switch.node.prove_links();
+        self.connect(node, switch);
+    }
+
+    /// Starts a node that answers probes and sends none, as those of release 0.1 do.
+    #[doc(hidden)]
+    pub fn start_trusting(&mut self, node: usize, options: Options) {
+        self.connect(node, Box::new(Switch::new(&self.configs[node], options)));
+    }
+
+    fn connect(&mut self, node: usize, mut switch: Box<Switch>) {
         for &near in self.topology.ports(node) {
             let others = self.topology.neighbours(near).map(|far| (far.address(), far.mac()));
             for (address, mac) in others.chain([near.host()]) {
@@ -242,6 +257,9 @@ impl Network {
             self.sfl_counts.note_sent(from, &frame, self.now);
         }
         let destination = Mac(*frame.first_chunk().ok_or("a frame without a header")?);
+        if framing_of(&frame).is_some_and(|it| self.dropped_framings.contains(&(from, it))) {
+            return Ok(());
+        }
         let faults = self.faults.get(&from).copied().unwrap_or_default();
         for station in 0..ports {
             let to = self.topology.segments()[from.segment][station];
@@ -284,4 +302,9 @@ impl Network {
         }
         Ok(())
     }
+}
+
+fn framing_of(frame: &[u8]) -> Option<Framing> {
+    let (ether_type, body) = frame.get(ETHER_TYPE.start..)?.split_first_chunk()?;
+    Framing::of(u16::from_be_bytes(*ether_type), body)
 }

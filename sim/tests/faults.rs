@@ -22,6 +22,8 @@ fn every_property_holds_on_seeds_that_reach_every_mechanism() {
         "reclaims_acknowledged",
         "label_ranges_received",
         "ifmp_resets",
+        "probes_answered",
+        "strays_answered",
         "ifmp_drop_out_of_order",
     ] {
         assert!(runs.iter().any(|run| run.totals.counters.contains_key(counter)), "no {counter}");

@@ -1,12 +1,14 @@
 //! The table of bindings that both roles use, indexed by flow, by label and by deadline.
 
 use std::collections::BTreeSet;
+use std::hash::Hash;
 use std::time::Duration;
 
 use ahash::RandomState;
 use hashbrown::HashTable;
 use shim_atm::{FlowId, Label};
 
+use super::slots::Slots;
 use crate::Time;
 use crate::outbox::Index;
 
@@ -37,8 +39,7 @@ pub(super) struct Binding<T> {
 
 #[derive(Debug)]
 pub(super) struct Bindings<T> {
-    slots: Vec<Option<Binding<T>>>,
-    free: Vec<Index>,
+    slots: Slots<Binding<T>>,
     by_flow: HashTable<Index>,
     by_label: HashTable<Index>,
     /// Each is a deadline and an index in one word.
@@ -49,8 +50,7 @@ pub(super) struct Bindings<T> {
 impl<T> Bindings<T> {
     pub(super) fn new(hasher: RandomState) -> Self {
         Self {
-            slots: Vec::new(),
-            free: Vec::new(),
+            slots: Slots::new(),
             by_flow: HashTable::new(),
             by_label: HashTable::new(),
             deadlines: BTreeSet::new(),
@@ -62,17 +62,17 @@ impl<T> Bindings<T> {
         self.by_label.len()
     }
 
-    /// One more than the highest index in use.
+    /// Above every index in use.
     pub(super) fn end(&self) -> Index {
-        self.slots.len() as Index
+        self.slots.end()
     }
 
     pub(super) fn get(&self, index: Index) -> Option<&Binding<T>> {
-        self.slots.get(index as usize)?.as_ref()
+        self.slots.get(index)
     }
 
     pub(super) fn get_mut(&mut self, index: Index) -> Option<&mut Binding<T>> {
-        self.slots.get_mut(index as usize)?.as_mut()
+        self.slots.get_mut(index)
     }
 
     pub(super) fn find_flow(&self, flow: &FlowId) -> Option<Index> {
@@ -87,28 +87,22 @@ impl<T> Bindings<T> {
 
     /// Neither the flow nor the label may be in the table.
     pub(super) fn insert(&mut self, flow: FlowId, label: Label, state: T) -> Index {
-        let index = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            self.end() - 1
-        });
-        self.slots[index as usize] = Some(Binding { flow, label, deadline: Millis(0), state });
+        let index = self.slots.insert(Binding { flow, label, deadline: Millis(0), state });
         let (slots, hasher) = (&self.slots, &self.hasher);
-        let at = |index: &Index| slots[*index as usize].as_ref();
-        self.by_flow.insert_unique(hasher.hash_one(flow), index, |index| {
-            at(index).map_or(0, |binding| hasher.hash_one(binding.flow))
+        self.by_flow.insert_unique(hasher.hash_one(flow), index, |&index| {
+            hash_of(slots, index, hasher, |each| each.flow)
         });
-        self.by_label.insert_unique(hasher.hash_one(label), index, |index| {
-            at(index).map_or(0, |binding| hasher.hash_one(binding.label))
+        self.by_label.insert_unique(hasher.hash_one(label), index, |&index| {
+            hash_of(slots, index, hasher, |each| each.label)
         });
         index
     }
 
     pub(super) fn remove(&mut self, index: Index) -> Option<Binding<T>> {
         self.unlink_flow(index);
-        let binding = self.slots.get_mut(index as usize)?.take()?;
+        let binding = self.slots.remove(index)?;
         forget(&mut self.by_label, self.hasher.hash_one(binding.label), index);
         self.deadlines.remove(&deadline_key(binding.deadline, index));
-        self.free.push(index);
         Some(binding)
     }
 
@@ -120,8 +114,15 @@ impl<T> Bindings<T> {
     }
 
     /// Empties the table, and gives its memory back.
-    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Binding<T>> + use<T> {
-        std::mem::replace(self, Self::new(self.hasher.clone())).slots.into_iter().flatten()
+    pub(super) fn take_all(&mut self) -> impl Iterator<Item = (Index, Binding<T>)> + use<T> {
+        std::mem::replace(self, Self::new(self.hasher.clone())).slots.into_entries()
+    }
+
+    /// Frees the room that the indexes have beyond what the present bindings may soon need.
+    pub(super) fn shrink(&mut self) {
+        let (room, slots, hasher) = (2 * self.len(), &self.slots, &self.hasher);
+        self.by_flow.shrink_to(room, |&index| hash_of(slots, index, hasher, |each| each.flow));
+        self.by_label.shrink_to(room, |&index| hash_of(slots, index, hasher, |each| each.label));
     }
 
     pub(super) fn schedule(&mut self, index: Index, at: Time) {
@@ -140,6 +141,15 @@ impl<T> Bindings<T> {
         self.next_deadline().filter(|&deadline| deadline <= now)?;
         self.deadlines.pop_first().map(|key| (key % (1 << INDEX_BITS)) as Index)
     }
+}
+
+fn hash_of<T, K: Hash>(
+    slots: &Slots<Binding<T>>,
+    index: Index,
+    hasher: &RandomState,
+    key: impl Fn(&Binding<T>) -> K,
+) -> u64 {
+    slots.get(index).map_or(0, |binding| hasher.hash_one(key(binding)))
 }
 
 fn deadline_key(deadline: Millis, index: Index) -> u64 {

@@ -11,4 +11,6 @@ pub(crate) struct Context<'a> {
     pub(crate) link: &'a mut Link,
     pub(crate) out: &'a mut Outbox,
     pub(crate) now: Time,
+    /// When the message in hand reached this host; otherwise `now`.
+    pub(crate) arrived: Time,
 }

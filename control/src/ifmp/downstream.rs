@@ -21,7 +21,7 @@ use super::waitlist::Waitlist;
 use crate::counter::Counter;
 use crate::journal::FlowLabel;
 use crate::labels::Allocator;
-use crate::outbox::{Change, Index, Outbox, ReadReason, Reader};
+use crate::outbox::{Change, Index, Outbox, ReadReason, Reader, Side};
 use crate::{LabelTimes, Time, WORK_LIMIT};
 
 /// Section 4.1's one second between Redirects for a flow, with a margin for scheduling.
@@ -48,6 +48,8 @@ pub(crate) struct Downstream {
     /// Labels being reclaimed or released that are within the range, and so will be free again.
     returning: usize,
     scan_cursor: Index,
+    /// A flow has had to wait for a label, at some time.
+    pub(crate) has_run_out: bool,
 }
 
 #[derive(Debug)]
@@ -90,6 +92,7 @@ impl Downstream {
             reclaiming: 0,
             returning: 0,
             scan_cursor: 0,
+            has_run_out: false,
         }
     }
 
@@ -107,6 +110,19 @@ impl Downstream {
 
     pub(crate) fn awaits_acks(&self) -> bool {
         self.reclaiming > 0
+    }
+
+    pub(crate) fn returning(&self) -> usize {
+        self.returning
+    }
+
+    pub(crate) fn knows(&self, label: Label) -> bool {
+        self.bindings.find_label(label).is_some()
+    }
+
+    pub(crate) fn shrink(&mut self, now: Time) {
+        self.bindings.shrink();
+        self.labels.shrink(now);
     }
 
     pub(crate) fn find(&self, flow: &FlowId) -> Option<Index> {
@@ -180,7 +196,7 @@ impl Downstream {
                 self.release(index, expires + self.rest, cx);
                 match self.len() < limit {
                     true => self.bind_or_wait(flow, redirected_at, cx),
-                    false => cx.out.counters[Counter::FlowsOverLimit] += 1,
+                    false => cx.out.refuse(Side::Incoming, flow),
                 }
             }
         }
@@ -191,7 +207,7 @@ impl Downstream {
         let Some(index) = self.find(&flow) else {
             match has_room {
                 true => self.bind_or_wait(flow, None, cx),
-                false => cx.out.counters[Counter::FlowsOverLimit] += 1,
+                false => cx.out.refuse(Side::Incoming, flow),
             }
             return;
         };
@@ -312,9 +328,10 @@ impl Downstream {
 
     /// Removes every binding when the adjacency is lost.
     pub(crate) fn clear(&mut self, port: PortId, out: &mut Outbox) {
-        for binding in self.bindings.take_all() {
+        for (index, binding) in self.bindings.take_all() {
             let label = FlowLabel::incoming(port, binding.flow, binding.label);
             out.note_unbound(label, binding.state.bound_at.time());
+            out.changes.push(Change::Unlabelled(port, index, binding.flow.destination()));
             out.commands.push_back(Command::UnbindIn { port, label: binding.label });
             self.labels.quarantine(binding.label);
         }
@@ -323,7 +340,11 @@ impl Downstream {
 
     fn bind_or_wait(&mut self, flow: FlowId, redirected_at: Option<Millis>, cx: &mut Context<'_>) {
         if !self.bind(flow, redirected_at, cx) {
-            cx.out.counters[Counter::LabelsExhausted] += 1;
+            // Without a range the link is not ready for labels, which is no shortage.
+            if self.range().is_some() {
+                cx.out.counters[Counter::LabelsExhausted] += 1;
+                self.has_run_out = true;
+            }
             self.waitlist.wait(flow, cx.now);
         }
     }
@@ -363,6 +384,7 @@ impl Downstream {
         let label = FlowLabel::incoming(cx.port, binding.flow, binding.label);
         cx.out.note_unbound(label, binding.state.bound_at.time());
         cx.out.commands.push_back(Command::UnbindIn { port: cx.port, label: binding.label });
+        cx.out.changes.push(Change::Unlabelled(cx.port, index, binding.flow.destination()));
         self.labels.release(binding.label, cx.now);
         if phase == Some(Phase::Released { wanted: true }) {
             self.waitlist.wait(binding.flow, cx.now);
@@ -387,7 +409,7 @@ impl Downstream {
         self.enter(index, Phase::Redirected, cx.now + self.refresh_interval());
     }
 
-    fn reclaim(&mut self, index: Index, cx: &mut Context<'_>) -> bool {
+    pub(crate) fn reclaim(&mut self, index: Index, cx: &mut Context<'_>) -> bool {
         let Some(binding) = self.bindings.get(index) else { return false };
         let (phase, expires) = (binding.state.phase, binding.state.expires.time());
         match phase {
@@ -438,6 +460,7 @@ impl Downstream {
             return Vec::new();
         }
         self.labels.set_range(range);
+        self.waitlist.hurry();
         (self.reclaiming, self.returning) = (0, 0);
         (0..self.end()).for_each(|index| self.adjust_counts(index, 1));
         let outside =

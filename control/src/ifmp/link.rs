@@ -4,12 +4,14 @@ use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
-use shim_atm::{Mac, ipv4};
+use shim_atm::{Framing, Mac, ipv4};
 
 use super::adjacency::{Action, Conditions, ResetCause, State};
 use super::message::{
     self, Adjacency, AdjacencyOp, Body, Element, Elements, ErrorElement, Message, Redirection,
 };
+use super::probe;
+use super::twins::TwinDetector;
 use crate::Time;
 use crate::config::DefaultChannel;
 use crate::counter::{Counter, Counters};
@@ -18,7 +20,8 @@ use crate::rate_limit::RateLimit;
 
 const PERIOD_SECONDS: u8 = 1;
 const PERIOD: Duration = Duration::from_secs(PERIOD_SECONDS as u64);
-/// A peer is dead after three of its Max Ack Intvls, and this allowance for a late third ACK.
+/// A peer is dead after this many of its Max Ack Intvls, and an allowance for a late last ACK.
+const SILENT_INTERVALS: u32 = 3;
 const JITTER: Duration = Duration::from_millis(200);
 const MAX_ADDRESSES: usize = 8;
 
@@ -66,6 +69,8 @@ pub(crate) struct Link {
     peer_next_sequence: u32,
     timer: Time,
     last_heard: Time,
+    /// When we last sent the timer's message, or one of the handshake.
+    last_sent: Time,
     answered_this_period: bool,
     suspended: bool,
     adjacency_replies: RateLimit,
@@ -73,9 +78,20 @@ pub(crate) struct Link {
     /// The RSTACKs that end the last adjacency. They leave even while the link is suspended.
     resets: VecDeque<Adjacency>,
     adjacency_queue: VecDeque<Adjacency>,
-    /// Bodies with their length so far. Only the last still takes elements, so order is kept.
-    redirection_queue: VecDeque<(Body, usize)>,
+    /// Only the last still takes elements, so order is kept.
+    redirection_queue: VecDeque<Queued>,
+    twins: TwinDetector,
     rng: fastrand::Rng,
+}
+
+/// A redirection message that has yet to get its sequence number.
+#[derive(Debug)]
+struct Queued {
+    body: Body,
+    /// The bytes that further elements may take.
+    room: usize,
+    /// A probe leaves on 0/15 in this framing, whatever the port's default channel is.
+    framing: Option<Framing>,
 }
 
 impl Link {
@@ -91,6 +107,7 @@ impl Link {
             peer_next_sequence: 0,
             timer: now,
             last_heard: now,
+            last_sent: now,
             answered_this_period: false,
             suspended: false,
             adjacency_replies: RateLimit::new(10, 20),
@@ -98,6 +115,7 @@ impl Link {
             resets: VecDeque::new(),
             adjacency_queue: VecDeque::new(),
             redirection_queue: VecDeque::new(),
+            twins: TwinDetector::default(),
             rng: fastrand::Rng::with_seed(seed),
         };
         link.reset(ResetCause::PortChanged, now);
@@ -118,6 +136,24 @@ impl Link {
 
     pub(crate) fn established_peer(&self) -> Option<Peer> {
         self.peer.filter(|_| self.state == State::Estab)
+    }
+
+    pub(crate) fn last_sent(&self) -> Time {
+        self.last_sent
+    }
+
+    /// Until this time the peer cannot have taken us for dead, unless our ACKs were lost.
+    pub(crate) fn trusted_until(&self) -> Time {
+        self.last_sent + SILENT_INTERVALS * PERIOD
+    }
+
+    /// An address that two stations on the link use, if that is to be reported now.
+    pub(crate) fn take_duplicate_address(&mut self) -> Option<Ipv4Addr> {
+        self.twins.found.take()
+    }
+
+    pub(crate) fn shrink(&mut self) {
+        self.redirection_queue.shrink_to_fit();
     }
 
     /// An established adjacency outlasts any change of our addresses.
@@ -164,7 +200,7 @@ impl Link {
         self.redirection_queue.clear();
         self.state = State::SynSent;
         self.send_adjacency(AdjacencyOp::Syn);
-        self.timer = now + PERIOD;
+        (self.timer, self.last_sent) = (now + PERIOD, now);
         self.suspended |= was_established;
         was_established.then_some(LinkEvent::Lost(cause))
     }
@@ -196,7 +232,7 @@ impl Link {
             return self.reset(ResetCause::Silence, now);
         }
         if self.timer <= now {
-            self.timer = now + PERIOD;
+            (self.timer, self.last_sent) = (now + PERIOD, now);
             self.answered_this_period = false;
             self.send_adjacency(self.state.periodic());
         }
@@ -216,15 +252,16 @@ impl Link {
             return Some(self.broadcast(message));
         }
         let peer = self.established_peer()?;
+        let Queued { body, framing, .. } = self.redirection_queue.pop_front()?;
         let message = Redirection {
-            body: self.redirection_queue.pop_front()?.0,
+            body,
             sender_instance: self.instance,
             peer_instance: peer.instance,
             sequence: self.next_sequence,
         };
         self.next_sequence = self.next_sequence.wrapping_add(1);
         let source = self.interface.address;
-        Some(self.frame(&Message::Redirection(message), source, peer.mac, peer.address))
+        Some(self.frame(&Message::Redirection(message), source, (peer.mac, peer.address), framing))
     }
 
     /// The next frame that tells the peer of a reset: all that a link still sends when it ends.
@@ -232,24 +269,49 @@ impl Link {
         self.resets.pop_front().map(|message| self.broadcast(message))
     }
 
+    /// A SYN for one station alone, outside the timer's turn.
+    pub(crate) fn syn_to(&self, station: Mac) -> Option<Vec<u8>> {
+        let syn = Message::Adjacency(self.adjacency(AdjacencyOp::Syn));
+        let to = (station, Ipv4Addr::BROADCAST);
+        (!self.suspended).then(|| self.frame(&syn, self.interface.address, to, None))
+    }
+
+    /// Sends the probe for a framing, or the witness, in a message of its own.
+    pub(crate) fn send_probe(&mut self, framing: Option<Framing>) {
+        let body = Body::Reclaim(vec![probe::element(framing)].into());
+        self.redirection_queue.push_back(Queued { body, room: 0, framing });
+    }
+
     /// Adds an element to the last message if that is of the same kind and has room.
     pub(crate) fn send_element(&mut self, kind: fn(Elements) -> Body, element: Element) {
-        let room = framing::max_payload(self.interface.mtu, self.interface.channel);
         let same_kind = |body: &Body| {
             std::mem::discriminant(body) == std::mem::discriminant(&kind(Elements::default()))
         };
-        if let Some((body, len)) = self.redirection_queue.back_mut()
+        if let Some(Queued { body, room, .. }) = self.redirection_queue.back_mut()
             && same_kind(body)
-            && *len + element.buffer_len() <= room
+            && element.buffer_len() <= *room
             && let Body::Redirect(elements) | Body::Reclaim(elements) | Body::ReclaimAck(elements) =
                 body
         {
             elements.valid.push(element);
-            *len += element.buffer_len();
+            *room -= element.buffer_len();
         } else {
-            let len = Redirection::HEADER_LEN + element.buffer_len();
-            self.redirection_queue.push_back((kind(vec![element].into()), len));
+            let room = framing::max_payload(self.interface.mtu, self.interface.channel)
+                .saturating_sub(Redirection::HEADER_LEN + element.buffer_len());
+            let body = kind(vec![element].into());
+            self.redirection_queue.push_back(Queued { body, room, framing: None });
         }
+    }
+
+    /// The RSTACK that would end the adjacency, for another process to send if this one dies.
+    pub(crate) fn farewell(&self) -> Option<Vec<u8>> {
+        self.established_peer().map(|_| {
+            // Peer Next Sequence Number means nothing here, and would change the frame all the time.
+            self.broadcast(Adjacency {
+                peer_next_sequence: 0,
+                ..self.adjacency(AdjacencyOp::RstAck)
+            })
+        })
     }
 
     /// Sends a Label Range or an Error, unless too many have been sent lately.
@@ -261,7 +323,7 @@ impl Link {
         };
         counters[counter] += 1;
         if counter != Counter::RepliesLimited {
-            self.redirection_queue.push_back((body, 0));
+            self.redirection_queue.push_back(Queued { body, room: 0, framing: None });
         }
     }
 
@@ -273,6 +335,14 @@ impl Link {
     ) -> Result<Option<LinkEvent>, Counter> {
         let &Datagram { source, destination, .. } = datagram;
         if source == self.interface.address {
+            // Our own instance would show a loop. Any other is a second station's.
+            if let Ok(Message::Adjacency(message)) =
+                Message::parse(source, destination, datagram.payload)
+                && message.op != AdjacencyOp::RstAck
+            {
+                self.twins.observe(source, message.sender_instance, now);
+                self.twins.observe(source, self.instance, now);
+            }
             return Err(Counter::DropLooped);
         }
         if datagram.ttl != 1
@@ -301,6 +371,10 @@ impl Link {
     ) -> Result<Option<LinkEvent>, Counter> {
         if message.sender_instance == 0 && message.op != AdjacencyOp::RstAck {
             return Err(Counter::DropMalformed);
+        }
+        // An RSTACK bears the instance of the message that it answers, and not its sender's.
+        if message.op != AdjacencyOp::RstAck {
+            self.twins.observe(datagram.source, message.sender_instance, now);
         }
         let sender = Peer {
             address: datagram.source,
@@ -341,7 +415,10 @@ impl Link {
                 peer_identity: sender.address,
                 ..self.adjacency(reply)
             }),
-            _ => self.send_adjacency(reply),
+            _ => {
+                self.send_adjacency(reply);
+                self.last_sent = now;
+            }
         }
         if established {
             (self.peer, self.last_heard) = (Some(sender), now);
@@ -376,6 +453,13 @@ impl Link {
             || message.peer_instance != self.instance
         {
             return Err(Counter::DropUnsynchronised);
+        }
+        // A NIC gives each framing its own queue, so a probe may overtake other messages or fall
+        // behind them. It changes no binding, and so is left out of the sequence.
+        if matches!(&message.body, Body::Reclaim(elements)
+            if matches!(elements.valid.as_slice(), [only] if probe::is_probe(only)))
+        {
+            return Ok(message.body);
         }
         if precedes(message.sequence, self.peer_next_sequence) {
             return Err(Counter::DropOutOfOrder);
@@ -417,7 +501,7 @@ impl Link {
 
     fn dead_deadline(&self) -> Option<Time> {
         let interval = Duration::from_secs(self.established_peer()?.max_ack_interval.into());
-        Some(self.last_heard + 3 * interval + JITTER)
+        Some(self.last_heard + SILENT_INTERVALS * interval + JITTER)
     }
 
     fn send_adjacency(&mut self, op: AdjacencyOp) {
@@ -452,21 +536,26 @@ impl Link {
     /// A message leaves from the first address in its list.
     fn broadcast(&self, message: Adjacency) -> Vec<u8> {
         let source = message.addresses.first().copied().unwrap_or(self.interface.address);
-        self.frame(&Message::Adjacency(message), source, Mac::BROADCAST, Ipv4Addr::BROADCAST)
+        self.frame(
+            &Message::Adjacency(message),
+            source,
+            (Mac::BROADCAST, Ipv4Addr::BROADCAST),
+            None,
+        )
     }
 
     fn frame(
         &self,
         message: &Message,
         source: Ipv4Addr,
-        destination_mac: Mac,
-        destination: Ipv4Addr,
+        (destination_mac, destination): (Mac, Ipv4Addr),
+        framing: Option<Framing>,
     ) -> Vec<u8> {
         let Interface { mac: source_mac, channel, .. } = self.interface;
         let payload = &message.emit(source, destination);
         let (protocol, ttl) = (ipv4::IFMP, 1);
         Datagram { source_mac, destination_mac, source, destination, protocol, ttl, payload }
-            .emit(channel)
+            .emit_in(framing.or(channel.framing()))
     }
 }
 

@@ -10,6 +10,11 @@ mod context;
 mod downstream;
 mod link;
 pub mod message;
+#[doc(hidden)]
+pub mod probe;
+mod slots;
+mod stray;
+mod twins;
 mod upstream;
 mod waitlist;
 
@@ -18,6 +23,9 @@ pub(crate) use context::Context;
 pub(crate) use downstream::Downstream;
 pub use link::Peer;
 pub(crate) use link::{Interface, Link, LinkEvent};
-pub(crate) use upstream::Upstream;
+#[doc(hidden)]
+pub use probe::{Crossing, LinkFraming};
+pub(crate) use stray::Strays;
+pub(crate) use upstream::{EARLY_EXPIRY, Upstream};
 
 pub(crate) use crate::outbox::Index;

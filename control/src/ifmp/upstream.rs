@@ -9,26 +9,35 @@ use shim_atm::{FlowId, FlowType, Label, LabelRange, ipv4};
 
 use super::bindings::{Binding, Bindings, Millis};
 use super::context::Context;
+use super::link::Link;
 use super::message::{Body, Element};
 use crate::counter::Counter;
 use crate::journal::FlowLabel;
-use crate::outbox::{Change, Index, Outbox};
+use crate::outbox::{Change, Index, Outbox, Side};
 use crate::{LabelTimes, Time, WORK_LIMIT};
 
 /// Reclaim messages whose answers can wait for a blocked port. The peer repeats any others.
 const MAX_WAITING_ACKS: usize = 1 << 14;
+/// A binding ends this long before its lifetime does. The engines stop using every label at the end
+/// of the earliest lifetime, so they must have heard by then that its binding is gone.
+pub(crate) const EARLY_EXPIRY: Duration = Duration::from_millis(100);
+/// The table rounds deadlines up to this.
+const ROUNDING: Duration = Duration::from_millis(1);
 
 #[derive(Debug)]
 pub(crate) struct Upstream {
-    /// A binding's deadline is the end of its lifetime, and its state is when it was made.
+    /// A binding's deadline is [`EARLY_EXPIRY`] before the end of its lifetime, and its state is
+    /// when it was made.
     bindings: Bindings<Millis>,
     /// Reclaim Acks not yet sent, each with the ticket of the drain that it waits for.
     acks: VecDeque<(u64, Vec<Element>)>,
+    /// False while labelled frames may not cross the link. The engines then have no binding.
+    in_use: bool,
 }
 
 impl Upstream {
     pub(crate) fn new(hasher: RandomState) -> Self {
-        Self { bindings: Bindings::new(hasher), acks: VecDeque::new() }
+        Self { bindings: Bindings::new(hasher), acks: VecDeque::new(), in_use: true }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -40,7 +49,8 @@ impl Upstream {
     }
 
     pub(crate) fn get(&self, index: Index) -> Option<(FlowId, Label)> {
-        self.bindings.get(index).map(|binding| (binding.flow, binding.label))
+        let binding = self.bindings.get(index).filter(|_| self.in_use)?;
+        Some((binding.flow, binding.label))
     }
 
     pub(crate) fn label(&self, flow: &FlowId) -> Option<Label> {
@@ -51,6 +61,39 @@ impl Upstream {
         let binding = self.bindings.get(self.bindings.find_label(label)?)?;
         let (bound_at, expires) = (binding.state.time(), binding.deadline.time());
         Some(LabelTimes { bound_at, expires, unlabelled_at: Tick(0) })
+    }
+
+    /// The end of the earliest lifetime, or the time at which the peer could give us up.
+    pub(crate) fn label_deadline(&self, link: &Link) -> Option<Time> {
+        let expiry = self.bindings.next_deadline().filter(|_| self.in_use)?;
+        Some(link.trusted_until().min(expiry + EARLY_EXPIRY - ROUNDING))
+    }
+
+    /// Gives the engines all the bindings, or takes them all away. Their lifetimes run on.
+    pub(crate) fn set_in_use(&mut self, in_use: bool, cx: &mut Context<'_>) {
+        if std::mem::replace(&mut self.in_use, in_use) == in_use {
+            return;
+        }
+        self.label_deadline(cx.link).into_iter().for_each(|end| cx.out.limit_labels(end));
+        for binding in (0..self.end()).filter_map(|index| self.bindings.get(index)) {
+            match in_use {
+                true => announce_bound(binding.flow, binding.label, cx.port, cx.out),
+                false => announce_unbound(binding, cx.port, cx.out),
+            }
+        }
+    }
+
+    /// Ends a binding without telling the peer. Returns whether there was one.
+    pub(crate) fn forget(&mut self, flow: &FlowId, cx: &mut Context<'_>) -> bool {
+        self.bindings
+            .find_flow(flow)
+            .and_then(|index| self.unbind(index, cx.port, cx.out))
+            .is_some()
+    }
+
+    pub(crate) fn shrink(&mut self) {
+        self.bindings.shrink();
+        self.acks.shrink_to_fit();
     }
 
     /// Section 4.1. `room` is the number of further bindings that the node may hold.
@@ -110,7 +153,9 @@ impl Upstream {
     }
 
     pub(crate) fn unbind_all(&mut self, port: PortId, out: &mut Outbox) {
-        self.bindings.take_all().for_each(|binding| announce_unbound(&binding, port, out));
+        for (_, binding) in self.bindings.take_all().filter(|_| self.in_use) {
+            announce_unbound(&binding, port, out);
+        }
     }
 
     fn redirect(
@@ -120,6 +165,12 @@ impl Upstream {
         limit: usize,
         cx: &mut Context<'_>,
     ) -> Result<(), Counter> {
+        // The lifetime began when the Redirect arrived, however long it then waited to be read.
+        let end = cx.arrived + Duration::from_secs(lifetime.into());
+        let expiry = end.saturating_sub(EARLY_EXPIRY);
+        if self.in_use && cx.now < expiry {
+            cx.out.limit_labels(end.min(cx.link.trusted_until()));
+        }
         let index = match (self.bindings.find_flow(&flow), self.bindings.find_label(label)) {
             // The peer has replaced the flow's earlier label, so that one ends too.
             (by_flow, _) if !range.contains(label) => {
@@ -128,11 +179,15 @@ impl Upstream {
             }
             (Some(by_flow), Some(by_label)) if by_flow == by_label => by_flow,
             (None, None) if !can_match(&flow) => return Err(Counter::RedirectsUnusable),
-            (None, None) if self.len() >= limit => return Err(Counter::FlowsOverLimit),
+            (None, None) if expiry <= cx.now => return Err(Counter::RedirectsLate),
+            (None, None) if self.len() >= limit => {
+                cx.out.refuse(Side::Outgoing, flow);
+                return Ok(());
+            }
             (None, None) => {
-                cx.out.commands.push_back(Command::BindOut { port: cx.port, flow, label });
-                cx.out.changes.push(Change::Bound(flow));
-                cx.out.journal.note_bound(FlowLabel::outgoing(cx.port, flow, label));
+                if self.in_use {
+                    announce_bound(flow, label, cx.port, cx.out);
+                }
                 self.bindings.insert(flow, label, Millis::ceil(cx.now))
             }
             // The RFC returns a flow with a second label to the default state. A label with a
@@ -144,15 +199,23 @@ impl Upstream {
                 return Err(Counter::RedirectsConflicting);
             }
         };
-        self.bindings.schedule(index, cx.now + Duration::from_secs(lifetime.into()));
+        self.bindings.schedule(index, expiry);
         Ok(())
     }
 
     fn unbind(&mut self, index: Index, port: PortId, out: &mut Outbox) -> Option<Label> {
         let binding = self.bindings.remove(index)?;
-        announce_unbound(&binding, port, out);
+        if self.in_use {
+            announce_unbound(&binding, port, out);
+        }
         Some(binding.label)
     }
+}
+
+fn announce_bound(flow: FlowId, label: Label, port: PortId, out: &mut Outbox) {
+    out.commands.push_back(Command::BindOut { port, flow, label });
+    out.changes.push(Change::Bound(flow));
+    out.journal.note_bound(FlowLabel::outgoing(port, flow, label));
 }
 
 fn announce_unbound(binding: &Binding<Millis>, port: PortId, out: &mut Outbox) {

@@ -30,6 +30,11 @@ impl Waitlist {
         }
     }
 
+    /// Labels have become available, so the next try is due at once.
+    pub(super) fn hurry(&mut self) {
+        self.retry_at = Time::ZERO;
+    }
+
     pub(super) fn demand(&self) -> usize {
         self.waiting.len()
     }

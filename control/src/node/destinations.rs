@@ -10,12 +10,9 @@ use ipnet::Ipv4Net;
 
 use crate::ifmp::Index;
 
-/// An entry outlasts its binding, until the port uses that index again.
 #[derive(Debug, Default)]
 pub(super) struct Destinations {
     entries: BTreeSet<Entry>,
-    /// For each port and index, the address that it is entered under.
-    addresses: [Vec<u32>; MAX_PORTS],
 }
 
 /// The address in the high half; in the low half, the index and then the port.
@@ -26,13 +23,12 @@ type Entry = u64;
 pub(super) struct Range(RangeInclusive<Entry>);
 
 impl Destinations {
-    pub(super) fn set(&mut self, port: PortId, index: Index, destination: Ipv4Addr) {
-        let binding = u64::from(index) * MAX_PORTS as u64 + port.index() as u64;
-        let (addresses, new) = (&mut self.addresses[port.index()], destination.to_bits());
-        addresses.resize(addresses.len().max(index as usize + 1), 0);
-        let old = std::mem::replace(&mut addresses[index as usize], new);
-        self.entries.remove(&(u64::from(old) << 32 | binding));
-        self.entries.insert(u64::from(new) << 32 | binding);
+    pub(super) fn insert(&mut self, port: PortId, index: Index, destination: Ipv4Addr) {
+        self.entries.insert(entry(port, index, destination));
+    }
+
+    pub(super) fn remove(&mut self, port: PortId, index: Index, destination: Ipv4Addr) {
+        self.entries.remove(&entry(port, index, destination));
     }
 
     /// Takes the first binding out of `range`.
@@ -51,6 +47,11 @@ impl Range {
     }
 }
 
+fn entry(port: PortId, index: Index, destination: Ipv4Addr) -> Entry {
+    let binding = u64::from(index) * MAX_PORTS as u64 + port.index() as u64;
+    u64::from(destination.to_bits()) << 32 | binding
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -58,9 +59,10 @@ mod tests {
     #[test]
     fn a_prefix_yields_the_bindings_within_it_and_no_others() {
         let mut destinations = Destinations::default();
-        for (port, index, host) in [(0, 0, 9), (31, 0, 8), (0, 1, 16), (0, 2, 15), (0, 0, 7)] {
-            destinations.set(PortId(port), index, Ipv4Addr::new(10, 0, 0, host));
+        for (port, index, host) in [(0, 0, 9), (31, 0, 8), (0, 1, 16), (0, 2, 15), (0, 3, 7)] {
+            destinations.insert(PortId(port), index, Ipv4Addr::new(10, 0, 0, host));
         }
+        destinations.remove(PortId(0), 0, Ipv4Addr::new(10, 0, 0, 9));
         let mut range = Range::of("10.0.0.8/29".parse().unwrap());
         let found: Vec<_> = std::iter::from_fn(|| destinations.next(&mut range)).collect();
         assert_eq!(found, [(PortId(31), 0), (PortId(0), 2)]);

@@ -59,9 +59,13 @@ impl Joiner {
             let (outgoing, step) = match change {
                 Change::Labelled(port, index) => {
                     if let Some(flow) = ports[port.index()].downstream.joinable(index) {
-                        self.destinations.set(port, index, flow.destination());
+                        self.destinations.insert(port, index, flow.destination());
                     }
                     self.join(port.index(), index, ports, router, out);
+                    continue;
+                }
+                Change::Unlabelled(port, index, destination) => {
+                    self.destinations.remove(port, index, destination);
                     continue;
                 }
                 Change::Bound(flow) => (flow, 1),
@@ -87,6 +91,10 @@ impl Joiner {
         if self.pending.len() > MAX_PENDING {
             self.pending = BTreeSet::from([Ipv4Net::default()]);
         }
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.narrow.iter_mut().for_each(|narrow| narrow.shrink_to(2 * narrow.len()));
     }
 
     pub(super) fn is_behind(&self) -> bool {

@@ -1,6 +1,8 @@
 //! One node's control plane: every port's protocols, and what joins them.
 
+mod deadline;
 mod destinations;
+mod eviction;
 mod follow;
 mod join;
 mod measure;
@@ -18,9 +20,12 @@ use shim_atm::Label;
 pub use port::{MeasureError, PortSettings};
 pub use status::{Count, FlowCursor, FlowEntry, IfmpStatus, LabelTimes};
 
+use self::eviction::Search;
 use self::join::Joiner;
 use self::port::{PortProtocols, Shared};
 use crate::config::{Config, Multicast};
+use crate::counter::Counter;
+use crate::ifmp::LinkFraming;
 use crate::outbox::{Outbox, Reader};
 use crate::routing::Routing;
 use crate::{Event, LABEL_REST, Time};
@@ -63,6 +68,9 @@ pub struct Node {
     multicast: Vec<Multicast>,
     /// The multicast routes that the engines have.
     groups: Vec<(PortId, Ipv4Addr, PortSet)>,
+    /// By side: the searches for idle bindings.
+    searches: [Search; 2],
+    proves_links: bool,
     stopping: bool,
 }
 
@@ -84,10 +92,51 @@ impl Node {
             lifetime: config.policy.lifetime,
             multicast: Vec::new(),
             groups: Vec::new(),
+            searches: Default::default(),
+            proves_links: false,
             stopping: false,
         };
         node.configure(config);
         node
+    }
+
+    /// From now on, each new adjacency's link is probed before labels are used on it, and for as
+    /// long as they are. Without this call a node trusts its links, and only answers probes.
+    #[doc(hidden)]
+    pub fn prove_links(&mut self) {
+        self.proves_links = true;
+    }
+
+    /// How labels cross the port's link; `None` unless its adjacency is established.
+    #[doc(hidden)]
+    pub fn link_framing(&self, port: PortId) -> Option<LinkFraming> {
+        self.ports.get(port.index())?.link_framing()
+    }
+
+    /// The frame that would tell the port's peer that this node is gone.
+    #[doc(hidden)]
+    pub fn farewell(&self, port: PortId) -> Option<Vec<u8>> {
+        self.ports.get(port.index())?.link.as_ref()?.farewell()
+    }
+
+    /// The labels handed out and accepted, on all ports.
+    #[doc(hidden)]
+    pub fn bindings(&self) -> usize {
+        self.ports.iter().map(|port| port.downstream.len() + port.upstream.len()).sum()
+    }
+
+    /// Frees the room that tables and queues have kept from a peak. It takes time in proportion to
+    /// the bindings that are left.
+    #[doc(hidden)]
+    pub fn shrink(&mut self, now: Time) {
+        for port in &mut self.ports {
+            port.downstream.shrink(now);
+            port.upstream.shrink();
+            port.link.iter_mut().for_each(crate::ifmp::Link::shrink);
+        }
+        self.joiner.shrink();
+        self.out.shrink();
+        self.events.shrink_to_fit();
     }
 
     /// Applies the policy and the multicast routes. Flows that have a label keep it.
@@ -130,7 +179,16 @@ impl Node {
 
     /// Takes a whole Ethernet frame with an IFMP, FANP or associated-channel message.
     pub fn handle_frame(&mut self, port: PortId, frame: &[u8], now: Time) {
-        self.on_port(port, now, |port, shared| port.handle_frame(frame, shared));
+        self.handle_frame_at(port, frame, now, now);
+    }
+
+    /// As [`Self::handle_frame`], for a frame that has waited to be read since `arrived`.
+    #[doc(hidden)]
+    pub fn handle_frame_at(&mut self, port: PortId, frame: &[u8], arrived: Time, now: Time) {
+        self.on_port(port, now, |port, shared| {
+            shared.arrived = arrived.min(now);
+            port.handle_frame(frame, shared);
+        });
     }
 
     pub fn handle_report(&mut self, report: Report, now: Time) {
@@ -139,9 +197,11 @@ impl Node {
                 self.on_port(port, now, |port, shared| port.request(flow, shared));
                 self.note_request(port, flow, now);
             }
-            Report::UnusableLabel { .. } => {}
             Report::FirstUse { .. } => {}
             Report::PathWanted { .. } => {}
+            Report::UnusableLabel { port, sender, label } => {
+                self.on_port(port, now, |port, shared| port.handle_stray(sender, label, shared));
+            }
             Report::NeighbourUsed(id) => {
                 let neighbour = self.routing.router().neighbour(id);
                 self.events
@@ -158,6 +218,9 @@ impl Node {
             }
             Some(Reader::Sfl(port, token)) => {
                 self.on_port(port, now, |port, shared| port.handle_count(token, reading, shared));
+            }
+            Some(Reader::Eviction(side, sample)) => {
+                self.handle_eviction_reading(side, sample, reading, now);
             }
             Some(Reader::Owner) => self.events.push_back(Event::Reading(reading)),
             Some(Reader::Journal) => self.out.journal.handle_final_count(reading.usage),
@@ -178,6 +241,8 @@ impl Node {
         }
         self.routing.rerouted.drain(..).for_each(|prefix| self.joiner.note_change(prefix));
         self.joiner.rejoin(&mut self.ports, self.routing.router(), &mut self.out);
+        self.handle_eviction_timeout(now);
+        self.renew_label_deadline();
     }
 
     /// When to call `handle_timeout`; a time in the past means that there is work in hand.
@@ -187,6 +252,8 @@ impl Node {
             .iter()
             .filter_map(PortProtocols::poll_timeout)
             .chain(is_behind.then_some(Time::ZERO))
+            .chain(self.poll_eviction_timeout())
+            .chain(self.poll_label_deadline())
             .min()
     }
 
@@ -259,6 +326,7 @@ impl Node {
         act: impl FnOnce(&mut PortProtocols, &mut Shared<'_>) -> T,
     ) -> Option<T> {
         let room = |held: usize| self.max_flows.saturating_sub(held);
+        let was_over_limit = self.out.counters[Counter::FlowsOverLimit] > 0;
         let mut shared = Shared {
             room_in: room(self.ports.iter().map(|port| port.downstream.len()).sum()),
             room_out: room(self.ports.iter().map(|port| port.upstream.len()).sum()),
@@ -268,9 +336,14 @@ impl Node {
             events: &mut self.events,
             epoch: self.epoch,
             rng: &mut self.rng,
+            proves_links: self.proves_links,
             now,
+            arrived: now,
         };
         let result = act(self.ports.get_mut(id.index())?, &mut shared);
+        if !was_over_limit && self.out.counters[Counter::FlowsOverLimit] > 0 {
+            self.events.push_back(Event::MaxFlowsReached);
+        }
         self.joiner.follow_changes(&mut self.ports, self.routing.router(), &mut self.out);
         let drains = self.out.drains.drain(..);
         self.out.commands.extend(drains.map(|(port, ticket)| Command::Drain { port, ticket }));

@@ -87,7 +87,7 @@ impl DelayQuerier {
     pub(super) fn handle_response(
         &mut self,
         response: &Message,
-        now: Time,
+        arrived: Time,
         out: &mut Output,
     ) -> Result<(), Failure> {
         if response.code.is_error() {
@@ -99,7 +99,7 @@ impl DelayQuerier {
         let held = timestamp::between(response.responder_format, query_received, response_sent);
         let sample =
             query.zip(held).filter(|_| response.code == Code::SUCCESS).and_then(|(query, held)| {
-                Some((query.label_index, now.checked_sub(query.sent_at + held)?))
+                Some((query.label_index, arrived.checked_sub(query.sent_at + held)?))
             });
         match sample {
             Some((label_index, round_trip)) => {

@@ -15,6 +15,7 @@ pub(super) fn answer(
     peer: Mac,
     query: Message,
     verdict: Result<(), Code>,
+    arrived: Time,
     now: Time,
     out: &mut Output,
 ) {
@@ -24,13 +25,13 @@ pub(super) fn answer(
     if query.code == Code::NO_RESPONSE {
         return;
     }
-    // The response is built as the query is read, so one time serves for both.
-    let time = timestamp::ptp(out.time_of_day(now));
+    // The querier takes off the time between these two, so a stall here is not the link's delay.
+    let [received, sent] = [arrived, now].map(|time| timestamp::ptp(out.time_of_day(time)));
     let response = Message {
         code: verdict.err().unwrap_or(Code::SUCCESS),
         responder_format: PTP,
         preferred_format: PTP,
-        timestamps: [time, 0, query.timestamps[0], time],
+        timestamps: [sent, 0, query.timestamps[0], received],
         tlvs: tlv::for_response(query.tlvs),
         ..query
     };

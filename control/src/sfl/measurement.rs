@@ -224,10 +224,10 @@ impl Measurement {
     pub(super) fn handle_delay_response(
         &mut self,
         reply: &delay::Message,
-        now: Time,
+        arrived: Time,
         out: &mut Output,
     ) {
-        match self.delay.as_mut().map(|delay| delay.handle_response(reply, now, out)) {
+        match self.delay.as_mut().map(|delay| delay.handle_response(reply, arrived, out)) {
             Some(Ok(())) => {}
             Some(Err(failure)) => self.fail(failure),
             None => out.count(Counter::DropUnexpected),

@@ -77,8 +77,10 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     policy_monitor.watch().context("cannot start a thread")?;
     log_modes(&dataplane, &config);
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
+    let mut node = Node::new(&config, options);
+    node.prove_links();
     Ok(Daemon {
-        node: Node::new(&config, options),
+        node,
         parameters,
         config,
         origin,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use control::{LABEL_REST, Node, Options};
 use fastrand::Rng;
-use shim_atm::Label;
+use shim_atm::{Framing, Label};
 
 use crate::{Attachment, Faults, Network, Violation};
 
@@ -34,6 +34,7 @@ enum Step {
     Reroute(usize),
     RestoreCarrier(Attachment),
     ChangeFaults(Attachment),
+    CarryFraming(Attachment, Framing),
 }
 
 /// At its end every node runs and has the same idea of the routes, and no link has a fault.
@@ -81,7 +82,7 @@ impl FaultInjector<'_> {
     fn inject_fault(&mut self, tick: u16) {
         let port = self.trunks[self.rng.usize(..self.trunks.len())];
         let (node, later) = (port.node, tick + 1 + self.rng.u16(..100) / self.rng.u16(1..10));
-        match self.rng.u8(..10) {
+        match self.rng.u8(..11) {
             0 => {
                 self.network.kill(node);
                 self.schedule.push((later, Step::Restart(node)));
@@ -105,6 +106,11 @@ impl FaultInjector<'_> {
                     self.schedule.push((tick + self.rng.u16(..20), Step::Reroute(node)));
                 }
             }
+            7 => {
+                let framing = Framing::ALL[self.rng.usize(..2)];
+                self.network.dropped_framings.insert((port, framing));
+                self.schedule.push((later, Step::CarryFraming(port, framing)));
+            }
             _ => {
                 let label = Label::from_bits(Label::FIRST_DYNAMIC.bits() + self.rng.u32(..4));
                 let only = self.rng.bool().then_some(label);
@@ -121,6 +127,9 @@ impl FaultInjector<'_> {
             Step::Restart(node) => self.start(node, true),
             Step::Reroute(node) => self.network.reroute(node),
             Step::RestoreCarrier(port) => self.network.set_carrier(port, true),
+            Step::CarryFraming(port, framing) => {
+                self.network.dropped_framings.remove(&(port, framing));
+            }
             Step::ChangeFaults(port) => {
                 let mut share =
                     |most: f32| if self.rng.bool() { self.rng.f32() * most } else { 0.0 };

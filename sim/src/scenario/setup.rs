@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use control::config::{Config, DefaultChannel, Fanp, Multicast, Policy, PortConfig};
 use fastrand::Rng;
-use shim_atm::{Label, LabelRange, ipv4};
+use shim_atm::{Framing, Label, LabelRange, ipv4};
 
 use crate::{Attachment, Flow, Network, Topology};
 
@@ -32,6 +32,9 @@ pub(super) fn network(rng: &mut Rng) -> Network {
     let multicast = topology.segments().iter().all(|ports| ports.len() <= 2) && rng.u8(..3) == 0;
     let mut network = Network::new(topology, configs, rng.u64(..));
     let edges: Vec<_> = network.topology.edges().collect();
+    // Some links never carry the IPv4 framing in one direction, so that their ports fall back.
+    let trunks = network.topology.trunks().filter(|_| rng.u8(..6) == 0);
+    network.dropped_framings = trunks.map(|port| (port, Framing::Ipv4)).collect();
     if multicast {
         add_group(&mut network, &edges);
     }
@@ -88,6 +91,7 @@ fn trunk(ports: &[Attachment], rng: &mut Rng) -> Vec<PortConfig> {
         let few = LabelRange { min, max: Label::from_bits(min.bits() + count - 1) };
         PortConfig {
             default_channel: [DefaultChannel::Ethernet, DefaultChannel::Atm][rng.usize(..2)],
+            framing: Framing::ALL[rng.usize(..2)],
             labels: if scarce && rng.u8(..4) > 0 { few } else { LabelRange::ALL },
             ifmp: Some(true),
             type0: rng.u8(..4) == 0,

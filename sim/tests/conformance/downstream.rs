@@ -1,5 +1,7 @@
 //! RFC 1953, sections 4.1 to 4.4, where the node hands out labels to port 0's peer.
 
+use control::Event;
+
 use crate::rig::*;
 use crate::wire::On::{Label, Plain};
 use crate::wire::*;
@@ -85,7 +87,9 @@ fn an_idle_label_outlasts_its_lifetime_and_then_rests() {
     rig.wait(61_990);
     rig.forwards(UDP, label, Plain);
     rig.wait(10);
-    assert_eq!((rig.pass(label, UDP), rig.bodies(0, REDIRECT)), (vec![], vec![]));
+    assert_eq!(rig.bodies(0, REDIRECT), NONE);
+    assert_eq!(rig.pass(label, UDP), []);
+    assert_eq!(rig.bodies(0, REDIRECT), [disowning(33)]);
     rig.wait(1990);
     assert_eq!(rig.earn(udp(1), 1), Label(1, 34));
     rig.wait(10);
@@ -352,4 +356,35 @@ fn a_port_that_takes_the_number_of_a_removed_one_hands_out_labels() {
     rig.establish(0);
     rig.wait(3000);
     rig.earn(UDP, 1);
+}
+
+#[test]
+fn at_max_flows_a_busy_flow_takes_the_place_of_an_idle_one_and_of_no_other() {
+    let mut rig = Rig::with(|c| c.max_flows = 3);
+    let [busy, ..] = [0, 1, 2].map(|n| rig.earn(udp(n), 1));
+    let (mut reclaims, mut redirects) = (Vec::new(), Vec::new());
+    for _ in 0..40 {
+        rig.forwards(udp(0), busy, Plain);
+        redirects.extend(rig.burst(Plain, udp(7)));
+        rig.wait(100);
+        for element in rig.bodies(0, RECLAIM) {
+            rig.tell(0, RECLAIM_ACK, &element);
+            reclaims.push(element);
+        }
+    }
+    assert_eq!(reclaims, [udp(1).element(1, 34, 0)]);
+    assert_eq!(redirects.first(), Some(&udp(7).element(1, 36, 60)));
+    assert_eq!(rig.events().iter().filter(|&event| *event == Event::MaxFlowsReached).count(), 1);
+}
+
+#[test]
+fn running_out_of_labels_is_reported_once() {
+    let mut rig = short_of_labels("0/33");
+    rig.earn(UDP, 1);
+    (1..4).for_each(|n| drop(rig.burst(Plain, udp(n))));
+    let is_shortage = |event: &&Event| matches!(event, Event::LabelsExhausted { .. });
+    assert_eq!(
+        (rig.events().iter().filter(is_shortage).count(), rig.count("labels_exhausted")),
+        (1, 3)
+    );
 }

@@ -252,6 +252,10 @@ impl Rig {
         self.sent_of(port, op).iter().map(|message| message.millis).collect()
     }
 
+    pub(crate) fn events(&mut self) -> Vec<control::Event> {
+        std::iter::from_fn(|| self.switch.node.poll_event()).collect()
+    }
+
     pub(crate) fn status(&self, port: u8) -> IfmpStatus {
         self.switch.node.ifmp_status(PortId(port)).unwrap()
     }

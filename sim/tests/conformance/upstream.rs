@@ -1,5 +1,7 @@
 //! RFC 1953, sections 4.1 to 4.4, where port 1's peer hands out the labels.
 
+use control::routing::{KernelRoute, Placement, Target};
+
 use crate::rig::*;
 use crate::wire::On::{Label, Plain};
 use crate::wire::*;
@@ -62,9 +64,9 @@ fn reserved_fields_of_an_element_are_ignored() {
 }
 
 #[test]
-fn a_binding_ends_with_its_lifetime() {
+fn a_binding_ends_just_before_its_lifetime() {
     let mut rig = redirected();
-    rig.wait(59_990);
+    rig.wait(59_890);
     rig.forwards(UDP, Plain, Label(1, 500));
     rig.wait(10);
     rig.forwards(UDP, Plain, Plain);
@@ -76,7 +78,7 @@ fn the_same_label_resets_the_lifetime_however_soon() {
         let mut rig = redirected();
         rig.wait(100);
         rig.tell(1, REDIRECT, &UDP.next().element(1, 500, lifetime));
-        rig.wait(u64::from(lifetime) * 1000 - 10);
+        rig.wait(u64::from(lifetime) * 1000 - 110);
         rig.forwards(UDP, Plain, Label(1, 500));
         rig.wait(10);
         rig.forwards(UDP, Plain, Plain);
@@ -219,4 +221,48 @@ fn max_flows_bounds_the_labels_accepted() {
     rig.forwards(udp(1), Plain, Label(1, 501));
     rig.forwards(udp(2), Plain, Plain);
     assert_eq!(rig.count("flows_over_limit"), 1);
+}
+
+#[test]
+fn at_max_flows_an_idle_binding_on_any_port_makes_room_and_a_swapped_one_stays() {
+    let mut rig = Rig::with(|c| c.max_flows = 2);
+    let incoming = rig.earn(UDP, 1);
+    rig.redirect(1, UDP.next(), 1, 500);
+    rig.redirect(2, udp(9), 1, 509);
+    for _ in 0..2 {
+        rig.forwards(udp(7), Plain, Plain);
+        rig.redirect(1, udp(7).next(), 1, 507);
+        for _ in 0..6 {
+            rig.forwards(UDP, incoming, Label(1, 500));
+            rig.wait(200);
+        }
+    }
+    rig.forwards(udp(7), Plain, Label(1, 507));
+    assert_eq!((rig.status(2).labels_out, rig.count("flows_evicted")), (0, 1));
+}
+
+#[test]
+fn a_redirect_for_this_hosts_own_traffic_is_ignored() {
+    let mut rig = Rig::new();
+    let (prefix, target) = ("10.0.1.1/32".parse().unwrap(), Target::Local);
+    let own = KernelRoute { prefix, rank: 0, identity: 0, target };
+    rig.switch.node.routing_mut().add_route(&own, Placement::First);
+    rig.redirect(1, Packet { source: address(1, NODE), ..UDP }, 1, 500);
+    assert_eq!((rig.status(1).labels_out, rig.count("redirects_unusable")), (0, 1));
+}
+
+#[test]
+fn a_peer_that_answers_no_probe_gets_labels_in_88b5_after_a_fifth_of_a_second() {
+    let mut rig = Rig::unsynchronised(|c| c.ports[1].framing = shim_atm::Framing::Ipv4);
+    rig.switch.node.prove_links();
+    (0..2).for_each(|port| rig.establish(port));
+    let probe = |label| Packet { source: 0, destination: 0, ttl: 0, ..UDP }.element(2, label, 0);
+    assert_eq!(rig.bodies(0, RECLAIM), [probe(1), probe(2)]);
+    rig.redirect(1, UDP.next(), 1, 500);
+    assert!(rig.burst(Plain, UDP).is_empty());
+    rig.wait(190);
+    rig.forwards(UDP, Plain, Plain);
+    rig.wait(10);
+    assert_eq!(rig.bodies(0, REDIRECT), [UDP.element(1, 33, 60)]);
+    rig.forwards(UDP, Label(1, 33), Label(1, 500));
 }

@@ -103,6 +103,11 @@ impl Packet {
     }
 }
 
+/// The Redirect element that tells a peer to stop using a label: for a flow that cannot exist.
+pub(crate) fn disowning(label: u32) -> Vec<u32> {
+    Packet { source: 0, destination: label, ttl: 0, ..UDP }.element(2, label, 1)
+}
+
 pub(crate) fn unlabelled(on: On, datagram: &[u8]) -> Vec<u8> {
     [if on == On::Atm { &ATM_PREFIX[..] } else { &[8, 0] }, datagram].concat()
 }

@@ -167,9 +167,10 @@ impl PortProtocols {
         {
             shared.report(Event::Solicit { port: self.id, address });
         }
+        let arrived = shared.arrived;
         self.with_sfl(shared, |sfl| {
             sfl.set_peer_mac(mac);
-            sfl.handle_frame(frame, now);
+            sfl.handle_frame_at(frame, arrived, now);
         });
     }
 

@@ -1,15 +1,16 @@
 //! The protocols of one port, and how each affects the others.
 //!
-//! IFMP is here, FANP in `discovery` and SFL in `measuring`.
+//! IFMP is here, its probes in `proving`, FANP in `discovery` and SFL in `measuring`.
 
 mod discovery;
 mod measuring;
+mod proving;
 mod shared;
 
 use std::iter::from_fn;
 
 use ahash::RandomState;
-use dataplane::{PortId, Reading, RoutingChange, RpFilter};
+use dataplane::{PortId, Reading, Route, RoutingChange, RpFilter};
 use ipnet::Ipv4Net;
 use shim_atm::{FlowId, Label, LabelRange, Mac, ethernet, ipv4};
 
@@ -20,9 +21,9 @@ use super::Options;
 use crate::config::{self, DefaultChannel, Fanp};
 use crate::counter::Counter;
 use crate::framing::Datagram;
-use crate::ifmp::message::Body;
-use crate::ifmp::{self, Context, Downstream, LinkEvent, ResetCause, Upstream};
-use crate::outbox::ReadReason;
+use crate::ifmp::message::{Body, Element};
+use crate::ifmp::{self, Context, Downstream, LinkEvent, ResetCause, Strays, Upstream};
+use crate::outbox::{ReadReason, Side};
 use crate::{Event, Time, fanp};
 
 /// A port's configuration, and its state in Linux.
@@ -52,6 +53,8 @@ pub(super) struct PortProtocols {
     pub(super) upstream: Upstream,
     pub(super) fanp: Option<fanp::Link>,
     sfl: Option<measuring::Sfl>,
+    proving: proving::Proving,
+    strays: Strays,
     /// From the peer's Label Range message.
     peer_range: LabelRange,
     share: fanp::Share,
@@ -71,6 +74,8 @@ impl PortProtocols {
             upstream: Upstream::new(hasher.clone()),
             fanp: None,
             sfl: None,
+            proving: proving::Proving::default(),
+            strays: Strays::new(),
             peer_range: LabelRange::ALL,
             share: fanp::Share::NoAgreement,
             flushing: None,
@@ -112,7 +117,7 @@ impl PortProtocols {
         self.update_fanp(old.as_ref(), new.as_ref(), shared);
         self.update_sfl(old.as_ref(), new.as_ref(), shared);
         self.publish(shared);
-        self.update_range(shared);
+        self.configure_framing(shared);
         self.keep_type0(shared);
     }
 
@@ -128,6 +133,7 @@ impl PortProtocols {
     pub(super) fn stop_ifmp(&mut self, shared: &mut Shared<'_>) {
         // Unlike a reset, this leaves late frames their labels.
         self.end_link(shared);
+        self.restart_proving(shared);
     }
 
     fn end_link(&mut self, shared: &mut Shared<'_>) -> Option<LinkEvent> {
@@ -155,6 +161,9 @@ impl PortProtocols {
         match (Datagram::parse(frame), &mut self.link, &mut self.fanp) {
             (Some(datagram @ Datagram { protocol: ipv4::IFMP, .. }), Some(link), _) => {
                 let event = link.handle_datagram(&datagram, now, &mut shared.out.counters);
+                if let Some(address) = link.take_duplicate_address() {
+                    shared.report(Event::DuplicateAddress { port: self.id, address });
+                }
                 self.handle_link_event(event, shared);
             }
             (Some(datagram @ Datagram { protocol: ipv4::FANP, .. }), _, Some(fanp)) => {
@@ -170,6 +179,33 @@ impl PortProtocols {
         if !self.withdrawing {
             self.with_roles(shared, |downstream, _, cx| downstream.request(flow, has_room, cx));
         }
+    }
+
+    /// A labelled frame from `sender` was dropped, because of its label or its sender.
+    pub(super) fn handle_stray(&mut self, sender: Mac, label: Label, shared: &mut Shared<'_>) {
+        let Some(link) = &mut self.link else { return };
+        let is_told = if link.established_peer().is_some_and(|peer| peer.mac == sender) {
+            // The label may have been handed out since the frame was dropped.
+            !self.downstream.knows(label) && self.strays.disown(label, link, shared.now)
+        } else {
+            let syn = self.strays.challenge(sender, link, shared.now);
+            syn.map(|frame| shared.out.frames.push_back((self.id, frame))).is_some()
+        };
+        shared.out.counters[Counter::StraysAnswered] += u64::from(is_told);
+    }
+
+    /// Ends an idle binding, to make room within `max-flows`.
+    pub(super) fn evict(&mut self, side: Side, flow: &FlowId, shared: &mut Shared<'_>) {
+        let is_ended = self.with_roles(shared, |downstream, upstream, cx| match side {
+            Side::Incoming => downstream.find(flow).is_some_and(|at| downstream.reclaim(at, cx)),
+            Side::Outgoing => upstream.forget(flow, cx),
+        });
+        shared.out.counters[Counter::FlowsEvicted] += u64::from(is_ended == Some(true));
+    }
+
+    /// The time from which the port's outgoing labels must not be used; `None` if it has none.
+    pub(super) fn label_deadline(&self) -> Option<Time> {
+        self.upstream.label_deadline(self.link.as_ref()?)
     }
 
     pub(super) fn reclaim(&mut self, label: Option<Label>, shared: &mut Shared<'_>) -> usize {
@@ -202,6 +238,7 @@ impl PortProtocols {
             self.handle_link_event(event, shared);
             self.keep_type0(shared);
         }
+        self.handle_probe_timeout(shared);
         self.with_roles(shared, |downstream, upstream, cx| {
             downstream.handle_timeout(room, cx);
             upstream.handle_timeout(cx);
@@ -217,6 +254,7 @@ impl PortProtocols {
             self.downstream.poll_timeout(),
             self.upstream.poll_timeout(),
             self.fanp.as_ref().and_then(fanp::Link::poll_timeout),
+            self.poll_probe_timeout(),
             self.poll_sfl_timeout(),
         ];
         deadlines.into_iter().flatten().min()
@@ -236,7 +274,7 @@ impl PortProtocols {
                 let stale: Vec<_> = shared.routing.stale_on(port).collect();
                 shared.routing.stale.extend(stale);
                 self.downstream.handle_established(shared.now);
-                self.update_range(shared);
+                self.restart_proving(shared);
                 self.keep_type0(shared);
             }
             Some(LinkEvent::PeerMacChanged) => self.publish(shared),
@@ -247,13 +285,20 @@ impl PortProtocols {
                 self.downstream.clear(port, shared.out);
                 self.upstream.clear(port, shared.out);
                 self.peer_range = LabelRange::ALL;
+                self.restart_proving(shared);
                 self.flushing = Some(shared.out.drain(port));
             }
             Some(LinkEvent::Received(body)) => self.handle_body(body, shared),
         }
     }
 
-    fn handle_body(&mut self, body: Body, shared: &mut Shared<'_>) {
+    fn handle_body(&mut self, mut body: Body, shared: &mut Shared<'_>) {
+        if self.take_probes(&mut body, shared) {
+            return;
+        }
+        if let Body::Redirect(elements) = &mut body {
+            ignore_own_traffic(&mut elements.valid, shared);
+        }
         let Some(link_range) = self.settings.as_ref().map(|s| s.config.labels) else { return };
         let (port, room_in, room_out) = (self.id, shared.room_in, shared.room_out);
         if let Body::LabelRange(range) = body
@@ -301,9 +346,10 @@ impl PortProtocols {
     }
 
     /// The labels that the configuration, the peer and FANP all let us hand out: none, once
-    /// the port withdraws.
+    /// the port withdraws, or while labelled frames may not reach us.
     fn own_range(&self) -> Option<LabelRange> {
-        let config = &self.settings.as_ref().filter(|_| !self.withdrawing)?.config;
+        let is_open = !self.withdrawing && self.may_hand_out_labels();
+        let config = &self.settings.as_ref().filter(|_| is_open)?.config;
         let share = match self.share {
             fanp::Share::Half(half) => half,
             _ if config.fanp == Fanp::PointToPoint => return None,
@@ -335,8 +381,25 @@ impl PortProtocols {
         act: impl FnOnce(&mut Downstream, &mut Upstream, &mut Context<'_>) -> T,
     ) -> Option<T> {
         let link = self.link.as_mut().filter(|link| link.state() == ifmp::State::Estab)?;
-        let mut cx = Context { port: self.id, link, out: shared.out, now: shared.now };
-        Some(act(&mut self.downstream, &mut self.upstream, &mut cx))
+        let (port, now, arrived) = (self.id, shared.now, shared.arrived);
+        let mut cx = Context { port, link, out: shared.out, now, arrived };
+        let had_run_out = self.downstream.has_run_out;
+        let result = act(&mut self.downstream, &mut self.upstream, &mut cx);
+        if self.downstream.has_run_out && !had_run_out {
+            shared.report(Event::LabelsExhausted { port });
+        }
+        Some(result)
+    }
+}
+
+/// Linux sends this host's own datagrams, which pass no engine and so can get no label.
+fn ignore_own_traffic(redirects: &mut Vec<Element>, shared: &mut Shared<'_>) {
+    let (router, before) = (shared.routing.router(), redirects.len());
+    redirects.retain(|Element { flow, .. }| {
+        flow.source().is_unspecified() || *router.route(flow.source()) != Route::Local
+    });
+    for counter in [Counter::RedirectsReceived, Counter::RedirectsUnusable] {
+        shared.out.counters[counter] += (before - redirects.len()) as u64;
     }
 }
 

@@ -17,7 +17,10 @@ pub(in crate::node) struct Shared<'a> {
     /// Further outgoing bindings that `max-flows` allows.
     pub(in crate::node) room_out: usize,
     pub(in crate::node) stopping: bool,
+    pub(in crate::node) proves_links: bool,
     pub(in crate::node) now: Time,
+    /// When the frame in hand reached this host; otherwise `now`.
+    pub(in crate::node) arrived: Time,
     /// The time of day at [`Time::ZERO`].
     pub(in crate::node) epoch: Duration,
 }

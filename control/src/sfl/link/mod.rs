@@ -154,8 +154,13 @@ impl Link {
 
     /// Takes a whole Ethernet frame whose label stack ends in the GAL.
     pub fn handle_frame(&mut self, frame: &[u8], now: Time) {
+        self.handle_frame_at(frame, now, now);
+    }
+
+    /// As [`Self::handle_frame`], for a frame that has waited to be read since `arrived`.
+    pub(crate) fn handle_frame_at(&mut self, frame: &[u8], arrived: Time, now: Time) {
         self.responder.handle_timeout(now, &mut self.out);
-        let counter = self.dispatch(frame, now).err().unwrap_or(Counter::Received);
+        let counter = self.dispatch(frame, arrived, now).err().unwrap_or(Counter::Received);
         self.out.count(counter);
         self.handle_timeout(now);
     }

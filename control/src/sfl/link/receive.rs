@@ -17,7 +17,12 @@ const MAX_WAITING: usize = 1024;
 
 impl Link {
     /// An error is the reason why the frame was dropped.
-    pub(super) fn dispatch(&mut self, frame: &[u8], now: Time) -> Result<(), Counter> {
+    pub(super) fn dispatch(
+        &mut self,
+        frame: &[u8],
+        arrived: Time,
+        now: Time,
+    ) -> Result<(), Counter> {
         if !self.port.sfl {
             return Err(Counter::DropDisabled);
         }
@@ -28,7 +33,7 @@ impl Link {
         }
         match frame.channel_type {
             loss::CHANNEL_TYPE => self.handle_loss(frame, now),
-            delay::CHANNEL_TYPE => self.handle_delay(frame, now),
+            delay::CHANNEL_TYPE => self.handle_delay(frame, arrived, now),
             other if other == self.out.channel_type => self.handle_control(frame, now),
             _ => Err(Counter::DropChannelType),
         }
@@ -126,11 +131,11 @@ impl Link {
         fault.map_or(Ok(()), |_| Err(Counter::DropMalformed))
     }
 
-    fn handle_delay(&mut self, frame: ach::Frame, now: Time) -> Result<(), Counter> {
+    fn handle_delay(&mut self, frame: ach::Frame, arrived: Time, now: Time) -> Result<(), Counter> {
         let (from, parsed) = (frame.source, delay::Message::parse(frame.payload));
         if let Some(session) = wire::session_of_response(frame.payload) {
             return self.handle_response(from, session, parsed, |measurement, response, out| {
-                measurement.handle_delay_response(response, now, out);
+                measurement.handle_delay_response(response, arrived, out);
             });
         }
         let fault = parsed.as_ref().err().copied();
@@ -143,7 +148,7 @@ impl Link {
             _ => Ok(()),
         };
         let verdict = self.check_query(fault, query.code, &query.tlvs).and(carried);
-        delay_responder::answer(from, query, verdict, now, &mut self.out);
+        delay_responder::answer(from, query, verdict, arrived, now, &mut self.out);
         fault.map_or(Ok(()), |_| Err(Counter::DropMalformed))
     }
 
