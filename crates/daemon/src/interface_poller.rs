@@ -9,6 +9,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use anyhow::{Context, Result, bail};
 use dataplane::sys::{DriverSettings, Ethtool};
+use dataplane::xdp::LinkFacts;
 use dataplane::{MultipathHash, PortId};
 use linux::interface::{self, Address, Interface, Sysctls};
 use linux::xdp_features::XdpFeatures;
@@ -37,6 +38,8 @@ pub(crate) struct InterfaceState {
     pub(crate) driver: DriverSettings,
     pub(crate) has_vlans: bool,
     pub(crate) xdp_features: XdpFeatures,
+    pub(crate) veth_peer: Option<Interface>,
+    pub(crate) link: LinkFacts,
 }
 
 pub(crate) struct InterfacePoller {
@@ -124,11 +127,37 @@ impl InterfaceState {
             let driver = Ethtool::open().and_then(|ethtool| ethtool.settings(&interface.name));
             let has_vlans = query.look_for_vlans && interface.has_vlans()?;
             let xdp_features = XdpFeatures::of(interface.index);
+            let veth_peer = interface.veth_peer();
+            let link = link_facts(&interface, xdp_features, veth_peer.as_ref());
             let before = std::mem::replace(&mut interface, find(&query.name, query.ifindex)?);
             if (before.index, &before.name) == (interface.index, &interface.name) {
-                return Ok(Self { interface, sysctls, driver: driver?, has_vlans, xdp_features });
+                return Ok(Self {
+                    interface,
+                    sysctls,
+                    driver: driver?,
+                    has_vlans,
+                    xdp_features,
+                    veth_peer,
+                    link,
+                });
             }
         }
+    }
+}
+
+/// Asks for the facts that decide whether an interface can use native XDP.
+pub(crate) fn read_link_facts(interface: &Interface) -> LinkFacts {
+    link_facts(interface, XdpFeatures::of(interface.index), interface.veth_peer().as_ref())
+}
+
+fn link_facts(interface: &Interface, features: XdpFeatures, peer: Option<&Interface>) -> LinkFacts {
+    // Generic XDP cannot see a veth's VLAN tags, so it is no remedy on a port that has VLANs.
+    let needs_tso = |peer: &Interface| {
+        peer.mtu > interface.mtu && !peer.has_xdp_program && !interface.has_vlans().unwrap_or(true)
+    };
+    LinkFacts {
+        lacks_xdp_redirect: features.lacks_redirect(),
+        peer_needs_tso: peer.is_some_and(needs_tso),
     }
 }
 

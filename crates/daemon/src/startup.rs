@@ -47,7 +47,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
 
     let origin = Instant::now();
     let specs = (0..).zip(&interfaces).map(|(id, interface)| ports::spec(PortId(id), interface));
-    let mut dataplane = Dataplane::open(settings(&config, origin), specs.collect())?;
+    let mut dataplane = Dataplane::open_links(settings(&config, origin), specs.collect())?;
     wake_on(poll.registry(), &dataplane, Interest::READABLE)?;
     let claims = [ipv4::IFMP, ipv4::FANP].map(dataplane::sys::claim_ip_protocol);
     let claims =
@@ -123,7 +123,7 @@ fn log_modes(dataplane: &Dataplane, config: &Config) {
     let ids = (0..).map(PortId).take(config.ports.len());
     ids.filter_map(|id| dataplane.port(id)).for_each(ports::log_modes);
     let layout = dataplane.layout();
-    if layout.ring_size < dataplane::xdp::RING_SIZE {
+    if dataplane.is_short_of_locked_memory() {
         warn!(
             "locked memory is short, so rings hold {} frames and bursts may be dropped; raise `ulimit -l`, or grant CAP_IPC_LOCK",
             layout.ring_size

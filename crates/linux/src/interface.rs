@@ -30,8 +30,10 @@ pub struct Interface {
     /// The type that `ip link add` made it with; empty for hardware.
     pub kind: String,
     pub has_xdp_program: bool,
-    /// The interface that it is stacked on.
+    /// The index of the interface that it is stacked on, or of a veth's other end.
     parent: Option<u32>,
+    /// The id of the network namespace that `parent` is in, if that is not ours.
+    parent_namespace: Option<u32>,
 }
 
 /// An interface's settings under `net.ipv4.conf`, combined with `all` as Linux combines them.
@@ -53,10 +55,7 @@ pub struct Address {
 
 impl Interface {
     pub fn with_index(index: u32) -> io::Result<Option<Self>> {
-        let mut header = [0; IFINFOMSG_LEN];
-        header[4..8].copy_from_slice(&index.to_ne_bytes());
-        let request = Request::new(NETLINK_ROUTE, libc::RTM_GETLINK, &header);
-        none_if(&[libc::ENODEV], request.get(Self::parse))
+        none_if(&[libc::ENODEV], link(index).get(Self::parse))
     }
 
     pub fn named(name: &str) -> io::Result<Option<Self>> {
@@ -73,7 +72,18 @@ impl Interface {
             .any(|other| other.kind == "vlan" && other.parent == Some(self.index)))
     }
 
-    /// What cannot be read counts as whatever leaves most to Linux.
+    /// The other end of a veth. `None` for any other interface, and if the other end is in a
+    /// namespace over which we lack `CAP_NET_ADMIN`.
+    #[doc(hidden)]
+    pub fn veth_peer(&self) -> Option<Self> {
+        let mut request = link(self.parent.filter(|_| self.kind == "veth")?);
+        if let Some(id) = self.parent_namespace {
+            request = request.with_value(libc::IFLA_TARGET_NETNSID, &id.to_ne_bytes());
+        }
+        request.get(Self::parse).ok()?
+    }
+
+    /// A setting that cannot be read gets the value that leaves the most traffic to Linux.
     pub fn sysctls(&self) -> Sysctls {
         let read = |interface: &str, key: &str| sysctl(&format!("conf/{interface}/{key}"));
         let highest =
@@ -89,7 +99,8 @@ impl Interface {
         }
     }
 
-    /// Its own addresses among the host's, the best to speak from first.
+    /// Picks the interface's addresses from the host's. The widest scope comes first, since that
+    /// is the best source address for our protocols.
     pub fn own_addresses(&self, all: &[Address]) -> Vec<Ipv4Net> {
         let mut own: Vec<_> = all.iter().filter(|address| address.ifindex == self.index).collect();
         own.sort_by_key(|address| address.scope);
@@ -120,6 +131,7 @@ impl Interface {
             kind: kind.map(Bytes::text).unwrap_or_default(),
             has_xdp_program: xdp_mode.is_some_and(|[mode]| mode != 0),
             parent: attributes.u32_attribute(libc::IFLA_LINK),
+            parent_namespace: attributes.u32_attribute(libc::IFLA_LINK_NETNSID),
         })
     }
 }
@@ -136,7 +148,8 @@ pub fn addresses() -> io::Result<Vec<Address>> {
     })
 }
 
-/// What an unnumbered port can speak from: the addresses that belong to the router and not to a
+/// The source addresses that an unnumbered port can use:
+/// the addresses that belong to the router and not to a
 /// link. Those are the global ones on `lo`, and then any /32, as on a dummy interface.
 pub fn loopback_addresses(all: &[Address]) -> Vec<Ipv4Net> {
     let is_routers = |address: &&Address| {
@@ -162,7 +175,7 @@ pub fn multipath_hash() -> MultipathHash {
     }
 }
 
-/// The name of an interface. This alone does not wait.
+/// The name of an interface. Unlike the other questions here, it does not wait for the RTNL lock.
 pub fn name_of(index: u32) -> Option<String> {
     let any_socket = std::os::unix::net::UnixDatagram::unbound().ok()?;
     rustix::net::netdevice::index_to_name(any_socket, index).ok()
@@ -170,6 +183,12 @@ pub fn name_of(index: u32) -> Option<String> {
 
 fn sysctl(key: &str) -> Option<i32> {
     fs::read_to_string(format!("/proc/sys/net/ipv4/{key}")).ok()?.trim().parse().ok()
+}
+
+fn link(index: u32) -> Request {
+    let mut header = [0; IFINFOMSG_LEN];
+    header[4..8].copy_from_slice(&index.to_ne_bytes());
+    Request::new(NETLINK_ROUTE, libc::RTM_GETLINK, &header)
 }
 
 fn links() -> Request {

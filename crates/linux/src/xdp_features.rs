@@ -11,7 +11,7 @@ use crate::netlink::{Bytes, Request};
 const GENLMSG_LEN: usize = 4;
 const IFINDEX: u16 = 1;
 const XDP_FEATURES: u16 = 3;
-/// Messages read in one call.
+/// The most messages that one call of [`XdpFeatureMonitor::read`] handles.
 const MESSAGE_LIMIT: usize = 256;
 
 /// The bits of `enum netdev_xdp_act`. A kernel that cannot say counts as having none.
@@ -29,6 +29,14 @@ impl XdpFeatures {
             request.with_value(IFINDEX, &ifindex.to_ne_bytes()).get(parse).ok()?
         };
         family().and_then(|(family, _)| ask(family)).unwrap_or_default().1
+    }
+
+    /// Whether the driver runs native XDP programs, but drops the frames that they redirect.
+    #[doc(hidden)]
+    pub fn lacks_redirect(self) -> bool {
+        const BASIC: u32 = 1 << 0;
+        const REDIRECT: u32 = 1 << 1;
+        self.0 & (BASIC | REDIRECT) == BASIC
     }
 
     /// Whether the driver would send a frame that XDP redirects to it. For veth that depends on
@@ -63,7 +71,7 @@ impl XdpFeatureMonitor {
                 change.into_iter().for_each(|(ifindex, features)| handle(ifindex, features));
                 true
             }
-            // What an overrun has lost is found when the interfaces are next polled.
+            // The socket has overflowed. The next poll of the interfaces finds the lost changes.
             Err(error) => error.raw_os_error() == Some(libc::ENOBUFS),
         })
     }
@@ -75,7 +83,7 @@ impl AsFd for XdpFeatureMonitor {
     }
 }
 
-/// The numbers of the family, and of its group `mgmt`.
+/// Looks up the ids of the `netdev` family and of its multicast group `mgmt`.
 fn family() -> Option<(u16, u32)> {
     const GET_FAMILY: [u8; GENLMSG_LEN] = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
     let request = Request::new(NETLINK_GENERIC, libc::GENL_ID_CTRL as u16, &GET_FAMILY);
@@ -94,7 +102,7 @@ fn family() -> Option<(u16, u32)> {
 
 fn parse(message: Bytes) -> Option<(u32, XdpFeatures)> {
     let attributes = message.after(GENLMSG_LEN);
-    // It has 64 bits, of which the low ones matter.
+    // The attribute has 64 bits, but all known features are in the low 32.
     let features = u64::from_ne_bytes(attributes.attribute(XDP_FEATURES)?.array_at(0)?);
     Some((attributes.u32_attribute(IFINDEX)?, XdpFeatures(features as u32)))
 }

@@ -15,8 +15,14 @@ use crate::frame::FRAME_OVERHEAD;
 use crate::port::Attachment;
 use crate::sys::Tap;
 
-/// The most frames that wait in one ring. Rings are smaller if locked memory is short.
+/// The most frames that wait in one ring. Rings are smaller on a small node, and if locked memory
+/// is short.
 pub const RING_SIZE: u32 = 2048;
+/// A node is small if it has only veths and allows no more flows than this, as the nodes of a lab
+/// do. Its UMEM is most of its memory, and a UMEM's size is a multiple of the ring size.
+const SMALL_NODE_FLOWS: usize = 4096;
+/// Twice the size of a veth's own ring.
+const SMALL_NODE_RING_SIZE: u32 = 512;
 const MIN_RING_SIZE: u32 = 64;
 /// igb, igc and ixgbe's 82599 round a chunk's room after the headroom down to whole KiB, so a chunk
 /// of 2,048 bytes would hold only 1,024. This size holds 3,072, the longest frame that those
@@ -37,6 +43,8 @@ pub(crate) const CHOOSE_AGAIN: &str = "restart cutthru, so that it can choose th
 #[derive(Debug)]
 pub(crate) struct Buffers {
     pub(crate) layout: Layout,
+    /// Whether the rings had to be made smaller to fit the limit on locked memory.
+    pub(crate) is_short_of_locked_memory: bool,
     umems: Vec<Umem>,
     /// A socket can join a UMEM only while the interface of the UMEM's first socket exists. So in
     /// copy mode the first socket is bound to a TAP of our own, and any port may be deleted and
@@ -55,14 +63,18 @@ impl Buffers {
     pub(crate) fn open(
         ports: &[Attachment],
         workers: usize,
+        max_flows: usize,
         try_zero_copy: bool,
         required: Option<&str>,
     ) -> Result<Opened, Error> {
         let mtu = ports.iter().map(|port| port.mtu).max().unwrap_or(0) as usize;
+        let is_small =
+            max_flows <= SMALL_NODE_FLOWS && ports.iter().all(|port| port.driver == "veth");
+        let ring_size = if is_small { SMALL_NODE_RING_SIZE } else { RING_SIZE };
         let layout = |zero_copy, multi_buffer, chunk_size| Layout {
             chunk_size,
-            chunks: quota::umem_chunks(&demands(ports, workers, zero_copy), RING_SIZE),
-            ring_size: RING_SIZE,
+            chunks: quota::umem_chunks(&demands(ports, workers, zero_copy), ring_size),
+            ring_size,
             zero_copy,
             multi_buffer,
         };
@@ -184,6 +196,7 @@ impl Buffers {
         workers: usize,
     ) -> Result<Opened, Error> {
         let demands = demands(ports, workers, layout.zero_copy);
+        let wanted_ring_size = layout.ring_size;
         let allowed = getrlimit(Resource::Memlock).current.unwrap_or(u64::MAX);
         let deadline = Instant::now() + UNLOCK_TIMEOUT;
         let (umems, mut pools) = loop {
@@ -222,7 +235,9 @@ impl Buffers {
         let anchors =
             umems.iter().filter(|_| !layout.zero_copy).map(anchor).collect::<Result<_, _>>()?;
         let budget = Budget::new(layout.chunks, layout.ring_size, &demands);
-        let mut buffers = Self { layout, umems, anchors, budget, last_holder: 0 };
+        let is_short_of_locked_memory = layout.ring_size < wanted_ring_size;
+        let mut buffers =
+            Self { layout, is_short_of_locked_memory, umems, anchors, budget, last_holder: 0 };
         let mut bind = |(port, demand)| {
             let (quota, mut queues) = (buffers.budget.claim_share(demand), Vec::new());
             buffers.bind_queues(port, quota, |number, mut queue| {

@@ -16,7 +16,9 @@ use super::tracer::Tracer;
 use crate::port::traffic::PortTraffic;
 use crate::{Command, Counters, MAX_PORTS, PortId, Reading, Report};
 
-const CAPACITY: usize = 16 * 1024;
+/// The bounds on the length of each queue. Between them, it has one entry for each flow.
+const MIN_CAPACITY: usize = 1024;
+const MAX_CAPACITY: usize = 16 * 1024;
 
 /// What the control thread asks of a worker. The worker handles requests in order.
 #[derive(Debug)]
@@ -70,11 +72,12 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub(crate) fn new(control_bell: Arc<Doorbell>) -> io::Result<Self> {
+    pub(crate) fn new(control_bell: Arc<Doorbell>, max_flows: usize) -> io::Result<Self> {
+        let capacity = max_flows.clamp(MIN_CAPACITY, MAX_CAPACITY);
         Ok(Self {
-            requests: ArrayQueue::new(CAPACITY),
-            replies: ArrayQueue::new(CAPACITY),
-            reports: Arc::new(ArrayQueue::new(CAPACITY)),
+            requests: ArrayQueue::new(capacity),
+            replies: ArrayQueue::new(capacity),
+            reports: Arc::new(ArrayQueue::new(capacity)),
             worker_bell: Doorbell::new()?,
             control_bell,
         })

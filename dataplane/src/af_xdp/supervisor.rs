@@ -65,11 +65,11 @@ struct WorkerHandle {
 }
 
 impl Workers {
-    pub(crate) fn new(workers: usize) -> io::Result<Self> {
+    pub(crate) fn new(workers: usize, max_flows: usize) -> io::Result<Self> {
         let bell = Arc::new(Doorbell::new()?);
         let handle = |_| {
             Ok(WorkerHandle {
-                channel: Arc::new(Channel::new(bell.clone())?),
+                channel: Arc::new(Channel::new(bell.clone(), max_flows)?),
                 backlog: VecDeque::new(),
                 readings: VecDeque::new(),
                 snapshots: VecDeque::new(),

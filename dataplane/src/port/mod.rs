@@ -2,6 +2,7 @@
 
 pub(crate) mod drivers;
 pub(crate) mod health;
+pub(crate) mod native;
 pub(crate) mod program;
 pub(crate) mod traffic;
 mod vlan;
@@ -12,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use self::health::{Health, Stall};
+use self::native::{LinkFacts, NativeObstacle};
 use self::program::Program;
 use self::vlan::StrippingOff;
 use crate::ebpf::layout::{self, QUEUES as MAX_QUEUES};
@@ -41,7 +43,7 @@ pub struct Attachment {
     pub ifindex: u32,
     pub driver: String,
     pub mode: Mode,
-    /// Why the driver refused native mode.
+    /// Why the port is not in native mode.
     pub native_error: Option<io::Error>,
     pub zero_copy: bool,
     pub queues: u32,
@@ -58,6 +60,9 @@ pub struct Attachment {
     pub(crate) settings: DriverSettings,
     pub(crate) health: Arc<Health>,
     hides_vlan_tags: bool,
+    /// Whether the program is the offload program.
+    offloads: bool,
+    native_obstacle: Option<NativeObstacle>,
     /// Declared after `program`, so that VLAN stripping comes back only when the program has gone.
     stripping_off: Option<StrippingOff>,
 }
@@ -66,6 +71,7 @@ impl Attachment {
     /// Attaches a program that passes everything to Linux for now.
     pub(crate) fn new(
         spec: PortSpec,
+        link: &LinkFacts,
         offload_maps: Option<&Object>,
         workers: usize,
     ) -> Result<Self, Error> {
@@ -73,20 +79,22 @@ impl Attachment {
         let ethtool = Ethtool::open().map_err(cannot_ask)?;
         let driver = ethtool.driver(&name).unwrap_or_default();
         // Attaching a program can reset the link, so refuse an unusable port before that.
-        check_queues(&ethtool, &name, workers)?;
+        let settings = check_queues(&ethtool, &name, workers)?;
+        let offloads = offload_maps.is_some();
+        let native_obstacle = NativeObstacle::find(&driver, &settings, link, mtu, offloads);
         let load = |veth| Program::load(id, offload_maps, veth);
         // Before Linux 6.8, or without the kernel's BTF, no program can read a veth's tags.
-        let for_veth = (driver == "veth").then(|| load(Some(ifindex)).ok()).flatten();
+        let for_veth = (driver == "veth" && native_obstacle.is_none())
+            .then(|| load(Some(ifindex)).ok())
+            .flatten();
         let reads_vlan_tags = for_veth.is_some();
         let mut program = for_veth.map_or_else(|| load(None), Ok).map_err(Error::Load)?;
-        // hv_netvsc passes a native program on to the VF beneath it, whose frames cannot be
-        // redirected to this interface's sockets. Generic XDP runs after they have come up.
-        let native = match driver.as_str() {
-            "hv_netvsc" => Err(Error::Attach {
+        let native = match native_obstacle {
+            Some(obstacle) => Err(Error::Attach {
                 port: name.clone(),
-                cause: io::Error::other("it would miss what arrives through a VF"),
+                cause: io::Error::other(format!("it would {obstacle}")),
             }),
-            _ => attach(&mut program, &name, ifindex, Mode::Native),
+            None => attach(&mut program, &name, ifindex, Mode::Native),
         };
         let native_error = match native {
             Err(Error::Attach { cause, .. }) => {
@@ -118,6 +126,8 @@ impl Attachment {
             takes_redirects: false,
             hold_down: None,
             health: Arc::default(),
+            offloads,
+            native_obstacle,
             stripping_off: None,
         };
         port.keep_vlan_tags();
@@ -152,8 +162,31 @@ impl Attachment {
         }
     }
 
+    /// Why native mode was not tried when the port was attached.
+    #[doc(hidden)]
+    pub fn native_obstacle(&self) -> Option<NativeObstacle> {
+        self.native_obstacle
+    }
+
+    /// What [`Self::native_obstacle`] would be if the port were attached now.
+    #[doc(hidden)]
+    pub fn native_obstacle_with(
+        &self,
+        settings: &DriverSettings,
+        link: &LinkFacts,
+        mtu: u32,
+    ) -> Option<NativeObstacle> {
+        NativeObstacle::find(&self.driver, settings, link, mtu, self.offloads)
+    }
+
+    /// Whether the driver would drop frames that XDP redirects to it from some of the CPUs.
+    #[doc(hidden)]
+    pub fn lacks_a_queue_for_some_cpu(&self) -> bool {
+        self.offloads && !drivers::sends_from_every_cpu(&self.driver, self.queues)
+    }
+
     pub(crate) fn zero_copy_obstacle(&self) -> Option<&'static str> {
-        let generic = (self.mode == Mode::Generic).then_some("its driver has no native XDP");
+        let generic = (self.mode == Mode::Generic).then_some("it cannot use native XDP");
         generic.or(drivers::zero_copy_defect(&self.driver))
     }
 

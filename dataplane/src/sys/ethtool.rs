@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
-use self::uapi::{Channels, DriverInfo, Request, RingParam, Value};
+use self::uapi::{Channels, DriverInfo, Request, RingParam, Strings, Value};
 use super::{check, interface_request};
 
 /// Requests to the drivers of the network namespace in which it was opened.
@@ -21,6 +21,10 @@ pub struct DriverSettings {
     /// The buffers in each of the device's own receive rings; zero if it does not say.
     pub(crate) rx_ring: u32,
     pub(crate) strips_vlan_tags: bool,
+    /// The private flag `legacy-rx` of Intel's drivers.
+    pub(crate) legacy_rx: bool,
+    /// The private flag `rx_striding_rq` of mlx5.
+    pub(crate) striding_rq: bool,
 }
 
 impl Ethtool {
@@ -34,9 +38,24 @@ impl Ethtool {
     }
 
     pub fn driver(&self, interface: &str) -> io::Result<String> {
-        let request = DriverInfo { cmd: uapi::ETHTOOL_GDRVINFO, ..DriverInfo::default() };
-        let name = self.ask(interface, request)?.driver;
-        Ok(name.into_iter().take_while(|&byte| byte != 0).map(char::from).collect())
+        Ok(text(&self.driver_info(interface)?.driver))
+    }
+
+    fn driver_info(&self, interface: &str) -> io::Result<DriverInfo> {
+        self.ask(interface, DriverInfo { cmd: uapi::ETHTOOL_GDRVINFO, ..DriverInfo::default() })
+    }
+
+    /// The names of the driver's private flags that are on (`ethtool --show-priv-flags`).
+    fn private_flags(&self, interface: &str) -> io::Result<Vec<String>> {
+        let flags = self.get_value(interface, uapi::ETHTOOL_GPFLAGS)?;
+        // The kernel writes all the names, however little room it is given.
+        if flags == 0 || self.driver_info(interface)?.n_priv_flags as usize > uapi::MAX_STRINGS {
+            return Ok(Vec::new());
+        }
+        let (cmd, string_set) = (uapi::ETHTOOL_GSTRINGS, uapi::ETH_SS_PRIV_FLAGS);
+        let names = self.ask(interface, Strings { cmd, string_set, len: 0, data: [[0; _]; _] })?;
+        let on = (0..u32::BITS).zip(&names.data).filter(|(bit, _)| flags >> bit & 1 != 0);
+        Ok(on.map(|(_, name)| text(name)).collect())
     }
 
     /// The number of receive queues in use.
@@ -50,7 +69,17 @@ impl Ethtool {
         let request = RingParam { cmd: uapi::ETHTOOL_GRINGPARAM, ..RingParam::default() };
         let rx_ring = self.ask(interface, request).map_or(0, |rings| rings.rx_pending);
         let strips_vlan_tags = self.strips_vlan_tags(interface)?;
-        Ok(DriverSettings { rx_queues, tx_queues, rx_ring, strips_vlan_tags })
+        let flags = self.private_flags(interface).unwrap_or_default();
+        let [legacy_rx, striding_rq] =
+            ["legacy-rx", "rx_striding_rq"].map(|name| flags.iter().any(|flag| flag == name));
+        Ok(DriverSettings {
+            rx_queues,
+            tx_queues,
+            rx_ring,
+            strips_vlan_tags,
+            legacy_rx,
+            striding_rq,
+        })
     }
 
     fn rx_and_tx_queues(&self, interface: &str) -> io::Result<(u32, u32)> {
@@ -99,15 +128,24 @@ impl Ethtool {
     }
 }
 
+fn text(bytes: &uapi::Text) -> String {
+    bytes.iter().take_while(|&&byte| byte != 0).copied().map(char::from).collect()
+}
+
 /// The parts of `linux/ethtool.h` that are used here. The `libc` crate has none of it.
 mod uapi {
     pub(super) const ETHTOOL_GDRVINFO: u32 = 0x03;
     pub(super) const ETHTOOL_GRINGPARAM: u32 = 0x10;
+    pub(super) const ETHTOOL_GSTRINGS: u32 = 0x1B;
     pub(super) const ETHTOOL_GFLAGS: u32 = 0x25;
     pub(super) const ETHTOOL_SFLAGS: u32 = 0x26;
+    pub(super) const ETHTOOL_GPFLAGS: u32 = 0x27;
     pub(super) const ETHTOOL_SGRO: u32 = 0x2C;
     pub(super) const ETHTOOL_GCHANNELS: u32 = 0x3C;
     pub(super) const ETH_FLAG_RXVLAN: u32 = 1 << 8;
+    pub(super) const ETH_SS_PRIV_FLAGS: u32 = 2;
+    /// How many strings [`Strings`] has room for.
+    pub(super) const MAX_STRINGS: usize = 64;
 
     /// A structure that begins with a command, and in which any bytes are valid.
     pub(super) trait Request {}
@@ -116,6 +154,7 @@ mod uapi {
     impl Request for DriverInfo {}
     impl Request for RingParam {}
     impl Request for Channels {}
+    impl Request for Strings {}
 
     /// A string that ends at its first zero byte.
     pub(super) type Text = [u8; 32];
@@ -173,6 +212,15 @@ mod uapi {
         pub(super) tx_count: u32,
         pub(super) other_count: u32,
         pub(super) combined_count: u32,
+    }
+
+    /// `struct ethtool_gstrings`
+    #[repr(C)]
+    pub(super) struct Strings {
+        pub(super) cmd: u32,
+        pub(super) string_set: u32,
+        pub(super) len: u32,
+        pub(super) data: [Text; MAX_STRINGS],
     }
 
     const _: () = assert!(size_of::<DriverInfo>() == 196);

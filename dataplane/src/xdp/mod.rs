@@ -17,6 +17,8 @@ pub use crate::af_xdp::channel::WorkerSnapshot;
 pub use crate::ebpf::object::Mode;
 pub use crate::error::Error;
 pub use crate::port::health::Stall;
+#[doc(hidden)]
+pub use crate::port::native::{LinkFacts, NativeObstacle};
 pub use crate::port::program::Destination;
 pub use crate::port::traffic::{PortTraffic, SOCKET_COUNTERS};
 pub use crate::port::{Attachment, PortSpec};
@@ -88,22 +90,34 @@ pub struct Dataplane {
 impl Dataplane {
     /// Attaches to the ports, and leaves their traffic with Linux. A failure leaves nothing behind.
     pub fn open(settings: Settings, ports: Vec<PortSpec>) -> Result<Self, Error> {
+        Self::open_links(settings, ports.into_iter().map(|spec| (spec, <_>::default())).collect())
+    }
+
+    /// As [`Self::open`], for a caller that has asked netlink about the ports' links.
+    #[doc(hidden)]
+    pub fn open_links(
+        settings: Settings,
+        ports: Vec<(PortSpec, LinkFacts)>,
+    ) -> Result<Self, Error> {
         let workers = settings.cpus.len().max(1);
         let required = settings.zero_copy_required_by.as_deref();
         // To redirect a frame out of a UMEM, Linux copies it to a new page with no headroom. That
         // costs more than a worker does, and virtio-net drops such frames.
         let offload = (settings.offload && required.is_none()).then(|| Offload::new(&settings));
         let offload = offload.transpose().map_err(Error::Load)?;
-        let attach = |spec| Attachment::new(spec, offload.as_ref().map(Offload::maps), workers);
+        let attach = |(spec, link)| {
+            Attachment::new(spec, &link, offload.as_ref().map(Offload::maps), workers)
+        };
         let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
         let obstacle = ports.iter().find_map(|port| Some((port, port.zero_copy_obstacle()?)));
         if let (Some((port, reason)), Some(_)) = (obstacle, required) {
             return Err(Error::NoZeroCopy { port: port.name.clone(), reason: reason.to_owned() });
         }
         let try_zero_copy = settings.try_zero_copy && offload.is_none() && obstacle.is_none();
-        let (buffers, pools, queues) = Buffers::open(&ports, workers, try_zero_copy, required)?;
+        let (buffers, pools, queues) =
+            Buffers::open(&ports, workers, settings.max_flows, try_zero_copy, required)?;
         let no_descriptor = || Error::system("create a descriptor", "raise `ulimit -n`");
-        let workers = Workers::new(workers).map_err(no_descriptor())?;
+        let workers = Workers::new(workers, settings.max_flows).map_err(no_descriptor())?;
         let wakers = offload.iter().flat_map(Offload::wakers).chain([workers.bell.as_fd()]);
         let mut dataplane = Self {
             epoll: watch(wakers).map_err(no_descriptor())?,
@@ -155,8 +169,18 @@ impl Dataplane {
 
     /// Attaches to a further port. A failure leaves nothing behind.
     pub fn attach(&mut self, spec: PortSpec) -> Result<(), Error> {
-        let port =
-            Attachment::new(spec, self.offload.as_ref().map(Offload::maps), self.workers.len())?;
+        self.attach_link(spec, &LinkFacts::default())
+    }
+
+    /// As [`Self::attach`], for a caller that has asked netlink about the port's link.
+    #[doc(hidden)]
+    pub fn attach_link(&mut self, spec: PortSpec, link: &LinkFacts) -> Result<(), Error> {
+        let port = Attachment::new(
+            spec,
+            link,
+            self.offload.as_ref().map(Offload::maps),
+            self.workers.len(),
+        )?;
         if let Some(reason) = port.zero_copy_obstacle().filter(|_| self.buffers.layout.zero_copy) {
             let (cause, remedy) = (std::io::Error::other(reason), buffers::CHOOSE_AGAIN);
             return Err(Error::Bind { port: port.name, queue: 0, cause, remedy });
@@ -194,6 +218,12 @@ impl Dataplane {
 
     pub fn layout(&self) -> Layout {
         self.buffers.layout
+    }
+
+    /// Whether the rings are smaller than they should be, for want of locked memory.
+    #[doc(hidden)]
+    pub fn is_short_of_locked_memory(&self) -> bool {
+        self.buffers.is_short_of_locked_memory
     }
 
     pub fn check_mtu(&self, port: &str, mtu: u32) -> Result<(), Error> {

@@ -1,5 +1,6 @@
 //! What real interfaces and real hosts bring: queues, jumbo frames, slow modes, links that go.
 
+mod peer_mtu;
 mod privileges;
 mod queues;
 
@@ -173,6 +174,21 @@ fn a_tagged_frame_is_left_to_linux_though_a_veth_has_its_tag_beside_it(base: &st
     linux.expect("the tagged frame, as since Linux 6.8", |frame| frame.ends_with(datagram))?;
     source.deliver(&[untagged], &sink)?;
     assert!(!sink.has_news()?);
+    Ok(())
+}
+
+#[test]
+fn a_node_with_few_flows_on_veths_has_a_quarter_of_the_buffers_and_no_warning() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let core = &lab["core"];
+    for (max_flows, buffers) in [(4096, 6144), (4097, 24576)] {
+        core.start(&format!("max-flows = {max_flows}"))?;
+        wait_for_count(core, "buffers", buffers)?;
+        assert_eq!(core.counter("buffers")?, buffers);
+        TcpTransfer::open(&lab["host1"], &lab["host2"])?.send(2_000_000)?;
+        core.stop()?;
+    }
+    assert!(!core.log().contains("locked memory"));
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, anyhow};
 use api::no_such_port;
 use control::{Node, PortSettings, Time, config};
 use dataplane::sys::{DriverSettings, Tap};
-use dataplane::xdp::{Dataplane, PortSpec};
+use dataplane::xdp::{Dataplane, LinkFacts, PortSpec};
 use dataplane::{MAX_PORTS, PortId};
 use diagnostics::UsageError;
 use linux::exceptions;
@@ -22,7 +22,7 @@ use linux::interface::Interface;
 use self::backoff::Backoff;
 pub(crate) use self::log::modes as log_modes;
 pub(crate) use self::vlan::check_hidden_tags;
-use super::interface_poller::Query;
+use super::interface_poller::{Query, read_link_facts};
 use super::protocol_socket::ProtocolSocket;
 use super::wake_on;
 
@@ -30,6 +30,8 @@ pub(super) struct Ports {
     pub(super) all: Vec<ManagedPort>,
     buffer: Vec<u8>,
     pub(super) unsent: u64,
+    /// Whether the log has recommended the IPv4 framing.
+    has_advised_framing: bool,
     /// While these are open, Linux does not answer our protocols with ICMP errors.
     _claims: Vec<OwnedFd>,
 }
@@ -40,6 +42,10 @@ pub(super) struct ManagedPort {
     pub(super) config: config::PortConfig,
     state: State,
     backoff: Backoff<Conditions>,
+    /// Since when its XDP mode has not been the one that its link calls for.
+    wrong_mode_since: Option<Time>,
+    /// Whether the log has said that the veth's other end has a larger MTU.
+    has_warned_of_peer_mtu: bool,
     /// As found when it was last attached.
     hides_vlan_tags: bool,
     /// Its interface, as last seen. It may have been renamed since it was configured.
@@ -69,6 +75,7 @@ struct Conditions {
     mtu: u32,
     has_xdp_program: bool,
     driver: DriverSettings,
+    link: LinkFacts,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,13 +89,21 @@ enum State {
     Detaching,
 }
 
-pub(super) fn spec(id: PortId, interface: &Interface) -> PortSpec {
-    PortSpec { id, name: interface.name.clone(), ifindex: interface.index, mtu: interface.mtu }
+/// What the dataplane needs to attach to an interface. It waits for the RTNL lock.
+pub(super) fn spec(id: PortId, interface: &Interface) -> (PortSpec, LinkFacts) {
+    let &Interface { index: ifindex, mtu, .. } = interface;
+    (PortSpec { id, name: interface.name.clone(), ifindex, mtu }, read_link_facts(interface))
 }
 
 impl Ports {
     pub(super) fn new(claims: Vec<OwnedFd>) -> Self {
-        Self { all: Vec::new(), buffer: vec![0; 1 << 16], unsent: 0, _claims: claims }
+        Self {
+            all: Vec::new(),
+            buffer: vec![0; 1 << 16],
+            unsent: 0,
+            has_advised_framing: false,
+            _claims: claims,
+        }
     }
 
     pub(super) fn insert(&mut self, id: PortId, config: config::PortConfig) -> &mut ManagedPort {
@@ -97,6 +112,8 @@ impl Ports {
             config,
             state: State::Detached,
             backoff: Backoff::new(),
+            wrong_mode_since: None,
+            has_warned_of_peer_mtu: false,
             hides_vlan_tags: false,
             interface: None,
             attached: None,
@@ -212,6 +229,7 @@ impl ManagedPort {
     ) -> Result<()> {
         (self.state, self.problem, self.interface) = (State::Loading, None, Some(interface));
         (self.tap, self.hides_vlan_tags) = (Some(attached.tap.clone()), attached.hides_vlan_tags);
+        self.wrong_mode_since = None;
         let socket = &self.attached.insert(attached).socket;
         Ok(wake_on(registry, &socket.main, mio::Interest::READABLE)?)
     }

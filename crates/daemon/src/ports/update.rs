@@ -9,16 +9,21 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use control::PortSettings;
 use control::config::Fanp;
-use dataplane::xdp::{Destination, Stall};
+use dataplane::xdp::{Destination, NativeObstacle, Stall};
 use dataplane::{PortId, RpFilter, UsageKey};
 use diagnostics::printable;
 use linux::exceptions;
 use linux::interface::{self, Address, Interface};
+use shim_atm::Framing;
 use tracing::{info, warn};
 
 use super::{Attached, Conditions, ManagedPort, State, check_hidden_tags, log, spec};
 use crate::interface_poller::{HostState, InterfaceState};
 use crate::{DRAIN_TIME, Daemon, PendingRead};
+
+/// The two ends of a veth get a new MTU one after the other. Only a difference that lasts this long
+/// is worth attaching the port again.
+const MTU_SETTLING_TIME: Duration = Duration::from_secs(2);
 
 impl Daemon {
     /// Brings every port into line with its interface and its configuration.
@@ -70,7 +75,8 @@ impl Daemon {
     pub(crate) fn attach(&mut self, index: usize, interface: Interface) -> Result<()> {
         let id = self.ports.all[index].id;
         let attached = self.run_blocking(|dataplane| {
-            dataplane.attach(spec(id, &interface))?;
+            let (spec, link) = spec(id, &interface);
+            dataplane.attach_link(spec, &link)?;
             let attached = Attached::connect(id, &interface, dataplane);
             let attachment = dataplane.port(id).filter(|_| attached.is_ok());
             attachment.into_iter().for_each(log::modes);
@@ -177,7 +183,8 @@ impl Daemon {
             check_hidden_tags(interface, state.has_vlans)?;
         }
         let &Interface { index: ifindex, mtu, has_xdp_program, .. } = interface;
-        let conditions = Conditions { ifindex, mtu, has_xdp_program, driver: state.driver };
+        let &InterfaceState { driver, link, .. } = state;
+        let conditions = Conditions { ifindex, mtu, has_xdp_program, driver, link };
         match port.state {
             State::Detached if port.leaving.is_none() && port.backoff.permit(now, conditions) => {
                 return self.attach(index, interface.clone());
@@ -186,7 +193,9 @@ impl Daemon {
             State::Loading | State::Activating | State::Active => {}
         }
         self.follow_interface(index, state)?;
+        self.follow_xdp_mode(index, state)?;
         self.set_destinations(index, addresses)?;
+        self.give_advice(index, state);
 
         let (now, port) = (self.now(), &mut self.ports.all[index]);
         if self.config.offload {
@@ -234,6 +243,45 @@ impl Daemon {
             self.run_blocking(|_| Ok(exceptions::set_mac(&tap, new.mac.unwrap_or_default())?))?;
         }
         Ok(())
+    }
+
+    /// Fails if the port has to be attached again, because native XDP has become harmful or harmless.
+    fn follow_xdp_mode(&mut self, index: usize, state: &InterfaceState) -> Result<()> {
+        let (now, port) = (self.now(), &mut self.ports.all[index]);
+        let Some(attachment) = self.dataplane.port(port.id) else { return Ok(()) };
+        let obstacle =
+            attachment.native_obstacle_with(&state.driver, &state.link, state.interface.mtu);
+        if obstacle == attachment.native_obstacle() {
+            port.wrong_mode_since = None;
+            return Ok(());
+        }
+        let since = *port.wrong_mode_since.get_or_insert(now);
+        match obstacle {
+            Some(NativeObstacle::LargerPeerMtu) | None if now < since + MTU_SETTLING_TIME => Ok(()),
+            Some(obstacle) => bail!("native XDP would now {obstacle}"),
+            None => bail!("it no longer needs generic XDP"),
+        }
+    }
+
+    /// Logs, once, what the operator could improve about a port that works.
+    fn give_advice(&mut self, index: usize, state: &InterfaceState) {
+        let (port, interface) = (&mut self.ports.all[index], &state.interface);
+        let Some(attachment) = self.dataplane.port(port.id) else { return };
+        // A veth keeps the sender's queue, so only hardware gains from the other framing.
+        if interface.kind.is_empty()
+            && attachment.queues > 1
+            && port.config.framing == Framing::EtherType
+            && !std::mem::replace(&mut self.ports.has_advised_framing, true)
+        {
+            log::one_queue_for_labels(attachment);
+        }
+        // Where the peer needs TSO, generic mode solves the problem and has its own warning.
+        let larger = |peer: &&Interface| peer.mtu > interface.mtu && !state.link.peer_needs_tso;
+        if let Some(peer) = state.veth_peer.as_ref().filter(larger)
+            && !std::mem::replace(&mut port.has_warned_of_peer_mtu, true)
+        {
+            log::larger_peer_mtu(interface, peer);
+        }
     }
 
     /// Tells the XDP program which frames are this host's, and the NIC to let in multicast.
