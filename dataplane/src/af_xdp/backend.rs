@@ -80,11 +80,12 @@ impl Queues {
             self.counters[Counter::DropOverload] += queue.shed(&mut self.pool, &mut available);
         }
         let rest = available.saturating_sub(RX_BATCH);
-        while available > rest {
-            let frame = queue.take_frame(&mut self.pool, &mut available);
-            prefetch(&self.pool.area.bytes(frame.start(), 1)[0]);
-            batch.push(frame);
+        if !queue.take_short_frames(available - rest, batch) {
+            while available > rest {
+                batch.push(queue.take_frame(&mut self.pool, &mut available));
+            }
         }
+        batch.iter().for_each(|frame| prefetch(&self.pool.area.bytes(frame.start(), 1)[0]));
         queue.socket.rx().release();
         let partial = |frame: &&Frame| partial_checksum::complete(&mut self.pool, frame);
         if queue.shared.partial_checksums { batch.iter().filter(partial).count() as u64 } else { 0 }
@@ -102,7 +103,8 @@ impl Queues {
             self.counters[Counter::DropTxRefused] += queue.socket.send();
             let completion = queue.socket.completion();
             let done = completion.available();
-            (0..done).for_each(|_| self.pool.give_back(completion.pop() as u32));
+            self.pool.give_back_all(completion.peek(done).map(|address| address as u32));
+            completion.skip(done);
             completion.release();
             queue.completed += u64::from(done);
             progress |= done > 0;

@@ -65,9 +65,24 @@ impl Pool {
         self.free.len()
     }
 
+    /// Gives up to `count` free chunks to a socket, and returns their addresses.
     #[inline]
-    pub(crate) fn take(&mut self) -> Option<u32> {
-        self.free.pop()
+    pub(crate) fn lend_free(
+        &mut self,
+        count: u32,
+        to: Holder,
+    ) -> impl ExactSizeIterator<Item = u32> {
+        let (shift, first) = (self.shift, self.free.len().saturating_sub(count as usize));
+        let holders = self.holders.as_mut_slice();
+        self.free[first..].iter().for_each(|address| holders[(address >> shift) as usize] = to);
+        self.free.drain(first..).rev()
+    }
+
+    /// As [`Self::give_back`], for many chunks.
+    #[inline]
+    pub(crate) fn give_back_all(&mut self, addresses: impl Iterator<Item = u32>) {
+        let chunk_mask = u32::MAX << self.shift;
+        self.free.extend(addresses.map(|address| address & chunk_mask));
     }
 
     /// Takes back the chunk that `address` lies in.
@@ -134,7 +149,11 @@ impl Pool {
 
     #[inline]
     pub(crate) fn discard(&mut self, frame: Frame) {
-        self.take_apart(frame, |pool, piece, _| pool.give_back(piece.start));
+        if self.has_chains() {
+            self.take_apart(frame, |pool, piece, _| pool.give_back(piece.start));
+        } else {
+            self.give_back(frame.start);
+        }
     }
 
     /// Copies a frame into free chunks. Returns `None` if there are too few.
@@ -184,11 +203,15 @@ mod tests {
         Pool::new(Umem::register(layout).expect("this test needs root").1, &layout)
     }
 
+    fn take(pool: &mut Pool) -> u32 {
+        pool.lend_free(1, 1).next().unwrap()
+    }
+
     /// A frame as the kernel would deliver it, whose piece `n` is filled with the byte `n`.
     fn receive(pool: &mut Pool, lengths: &[u32]) -> Frame {
         let mut pieces = Vec::new();
         for (&len, byte) in lengths.iter().zip(0..) {
-            let start = pool.take().unwrap() + KERNEL_HEADROOM as u32;
+            let start = take(pool) + KERNEL_HEADROOM as u32;
             pool.area.bytes_mut(start as usize, len as usize).fill(byte);
             pieces.push(Piece { start, len });
         }
@@ -210,19 +233,25 @@ mod tests {
     #[test]
     fn any_address_in_a_chunk_frees_it_and_it_is_the_next_to_be_used() {
         let mut pool = pool();
-        let [_, second, _] = [(); 3].map(|()| pool.take().unwrap());
+        let [_, second, _] = [(); 3].map(|()| take(&mut pool));
         pool.give_back(second + 2047);
-        assert_eq!(pool.take(), Some(second));
+        assert_eq!(take(&mut pool), second);
+    }
+
+    #[test]
+    fn a_pool_lends_no_more_than_it_has() {
+        let mut pool = pool();
+        let lent: Vec<_> = pool.lend_free(100, 1).collect();
+        assert_eq!((lent.len(), pool.free()), (CHUNKS, 0));
+        pool.give_back_all(lent.into_iter().map(|address| address + 300));
+        assert_each_chunk_is_free_once(pool);
     }
 
     #[test]
     fn recovery_takes_only_the_chunks_that_the_closed_socket_still_had() {
         let mut pool = pool();
-        let [returned, lost, others] = [1, 1, 2].map(|holder| {
-            let address = pool.take().unwrap();
-            pool.lend(address, holder);
-            address
-        });
+        let [returned, lost, others] =
+            [1, 1, 2].map(|holder| pool.lend_free(1, holder).next().unwrap());
         pool.give_back(returned);
         pool.recover(1);
         assert!(pool.free.contains(&lost) && !pool.free.contains(&others));

@@ -90,16 +90,34 @@ impl Queue {
     #[inline]
     pub(crate) fn refill(&mut self, pool: &mut Pool) {
         if self.posted < self.quota.rx {
-            while self.posted < self.quota.rx
-                && let Some(address) = pool.take()
-            {
-                pool.lend(address, self.holder);
-                self.socket.fill().push(address.into());
-                self.posted += 1;
-            }
+            let chunks = pool.lend_free(self.quota.rx - self.posted, self.holder);
+            self.posted += chunks.len() as u32;
+            self.socket.fill().push_all(chunks.map(u64::from));
             self.socket.fill().submit();
         }
         self.socket.kick_rx();
+    }
+
+    /// Moves the next `count` descriptors from the RX ring to `batch` as a frame each, and returns
+    /// true. If any frame among them spans several chunks, it leaves them all for
+    /// [`Self::take_frame`].
+    #[inline]
+    pub(crate) fn take_short_frames(&mut self, count: u32, batch: &mut Vec<Frame>) -> bool {
+        let (rx, before) = (self.socket.rx(), batch.len());
+        let (mut bytes, mut options) = (0, 0);
+        batch.extend(rx.peek(count).map(|descriptor| {
+            bytes += u64::from(descriptor.len);
+            options |= descriptor.options;
+            Frame { start: descriptor.address as u32, len: descriptor.len }
+        }));
+        if options & Descriptor::CONTINUED != 0 {
+            batch.truncate(before);
+            return false;
+        }
+        rx.skip(count);
+        self.posted -= count;
+        self.received += Usage { packets: count.into(), bytes };
+        true
     }
 
     /// Takes the next frame from the RX ring, which holds `available` descriptors.

@@ -121,6 +121,15 @@ impl<T> Ring<T> {
         unsafe { which.as_ref() }
     }
 
+    /// The slots from our index on. The iterator holds copies of the ring's fields, so that a loop
+    /// over it keeps them in registers.
+    #[inline]
+    fn slots(&self, count: u32) -> impl Iterator<Item = NonNull<T>> + use<T> {
+        let Self { entries, mask, cursor, .. } = *self;
+        // SAFETY: the mask keeps each index within the ring.
+        (0..count).map(move |n| unsafe { entries.add((cursor.wrapping_add(n) & mask) as usize) })
+    }
+
     /// The slot at our index, which then moves on by one.
     #[inline]
     fn step(&mut self) -> NonNull<T> {
@@ -138,6 +147,17 @@ impl<T> Producer<T> {
     pub fn push(&mut self, entry: T) {
         // SAFETY: the slot is mapped, and the kernel does not read it before `submit`.
         unsafe { self.0.step().write(entry) }
+    }
+
+    /// As [`Self::push`], for many entries.
+    #[inline]
+    pub(crate) fn push_all(&mut self, entries: impl ExactSizeIterator<Item = T>) {
+        let count = entries.len() as u32;
+        for (slot, entry) in self.0.slots(count).zip(entries) {
+            // SAFETY: the slot is mapped, and the kernel does not read it before `submit`.
+            unsafe { slot.write(entry) }
+        }
+        self.0.cursor = self.0.cursor.wrapping_add(count);
     }
 
     /// Makes the entries that have been pushed visible to the kernel.
@@ -171,6 +191,19 @@ impl<T: Copy> Consumer<T> {
     pub fn pop(&mut self) -> T {
         // SAFETY: the slot is mapped and holds integers, and the kernel is done with it.
         unsafe { self.0.step().read() }
+    }
+
+    /// Reads the next `count` entries and leaves them in the ring. That many must be available.
+    #[inline]
+    pub(crate) fn peek(&self, count: u32) -> impl Iterator<Item = T> {
+        // SAFETY: the slots are mapped and hold integers, and the kernel is done with them.
+        self.0.slots(count).map(|slot| unsafe { slot.read() })
+    }
+
+    /// Pops `count` entries without reading them.
+    #[inline]
+    pub(crate) fn skip(&mut self, count: u32) {
+        self.0.cursor = self.0.cursor.wrapping_add(count);
     }
 
     /// Lets the kernel reuse the slots of the entries that have been popped.
@@ -232,6 +265,17 @@ mod tests {
             assert!((0..count).map(|_| consumer.pop()).eq(entries));
             consumer.release();
         }
+    }
+
+    #[test]
+    fn a_batch_wraps_as_single_entries_do() {
+        let (mut producer, mut consumer) = ring(u32::MAX - 2);
+        producer.push_all([1, 2, 3, 4, 5].into_iter());
+        producer.push(6);
+        producer.submit();
+        assert!(consumer.peek(consumer.available()).eq(1..=6));
+        consumer.skip(4);
+        assert_eq!((consumer.available(), consumer.pop()), (2, 5));
     }
 
     #[test]
