@@ -1,12 +1,28 @@
-//! `cutthru bench`: speed on one core, from host to host and of one node, beside its peers.
+//! `cutthru bench`: speed from host to host and of one node, beside its peers.
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use bench::traffic::Size;
 use bench::{Cores, Forwarder, Part, Plan};
+use diagnostics::UsageError;
+
+/// The others take long, or need more of the machine: nftables, or perf events.
+const DEFAULT_PARTS: [Part; 11] = [
+    Part::Path,
+    Part::Routes,
+    Part::Payloads,
+    Part::Framing,
+    Part::Tcp,
+    Part::RoundTrip,
+    Part::Rates,
+    Part::Latency,
+    Part::Churn,
+    Part::Setup,
+    Part::Idle,
+];
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -28,13 +44,12 @@ pub struct Args {
     /// Only these forwarders [default: all that are installed]
     #[arg(long, value_delimiter = ',')]
     only: Vec<Forwarder>,
-    /// The parts to run
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "path,tcp,round-trip,rates,latency,churn,setup,idle"
-    )]
+    /// The parts to run [default: all but memory, firewall and user-time]
+    #[arg(long, value_delimiter = ',')]
     parts: Vec<Part>,
+    /// With 2, `path` runs on two cores with a queue for each, beside one, and is the default part
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=2))]
+    cores: u8,
     /// The core that forwards [default: the last]
     #[arg(long)]
     cpu: Option<usize>,
@@ -51,6 +66,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let Args { rounds, seconds, sizes, flows, nodes, only, parts, .. } = args;
+    let parts = choose_parts(parts, args.cores)?;
+    ensure!(
+        args.plot.is_none() || parts.contains(&Part::Path) || parts.contains(&Part::Rates),
+        UsageError("--plot draws `path` on one core, or `rates`; add one to --parts".into())
+    );
     let cores = Cores::choose(args.cpu)?;
     // A file that cannot be written is refused before minutes of measuring.
     for path in [&args.output, &args.plot].into_iter().flatten() {
@@ -65,6 +85,20 @@ pub fn run(args: Args) -> Result<()> {
         std::fs::write(path, bench::draw(&report)?)?;
     }
     Ok(write!(io::stdout(), "{}", if args.json { json } else { report.to_string() })?)
+}
+
+fn choose_parts(named: Vec<Part>, cores: u8) -> Result<Vec<Part>> {
+    Ok(match (cores, named.is_empty()) {
+        (1, true) => DEFAULT_PARTS.into(),
+        (1, false) => named,
+        (_, true) => vec![Part::TwoCores],
+        (_, false) => {
+            let advice = "only `path` runs on two cores; add it to --parts, or leave out --cores";
+            ensure!(named.contains(&Part::Path), UsageError(advice.into()));
+            let on_two = |part| if part == Part::Path { Part::TwoCores } else { part };
+            named.into_iter().map(on_two).collect()
+        }
+    })
 }
 
 fn progress(what: std::fmt::Arguments<'_>) {

@@ -13,6 +13,11 @@ fn json(output: std::process::Output) -> Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
+fn bench_briefly(options: &str) -> Value {
+    let line = format!("bench --json --rounds 1 --seconds 0.2 {options}");
+    json(Command::new(PROGRAM).args(line.split(' ')).output().unwrap())
+}
+
 /// The report of one short round, and its chart.
 fn bench(options: &str) -> (Value, String) {
     let plot = tempfile::NamedTempFile::new().unwrap();
@@ -59,6 +64,36 @@ fn bench_measures_the_whole_path_through_one_node_and_three() {
     assert!(svg.contains("cutthru offload, 3 nodes") && svg.contains("XDP router, 1 node"));
 }
 
+/// The labels, routes and connections that each setting needs are checked by the benchmark itself.
+#[test]
+fn bench_measures_large_tables_and_payloads() {
+    let parts = "routes,payloads";
+    let only = "cutthru-offload,linux,xdp-router";
+    let report = bench_briefly(&format!("--parts {parts} --only {only} --nodes 3 --flows 200"));
+    assert_rates(&report["routes"], 3, 2);
+    assert_rates(&report["payloads"], 1, 0);
+    assert_eq!(columns(&report["targets"], ["nodes", "to"]), ["3 xdp-router", "3 zeros"]);
+}
+
+/// A frame that changes queue counts as lost, so this shows that each loop keeps to its core.
+#[test]
+fn bench_turns_a_loop_on_each_of_two_cores() {
+    let report = bench_briefly("--cores 2 --nodes 2 --flows 200");
+    assert_rates(&report["two_cores"], 5, 3);
+    assert_eq!(
+        columns(&report["targets"], ["forwarder", "to"]),
+        ["cutthru one core", "cutthru-offload one core"]
+    );
+}
+
+#[test]
+fn bench_samples_a_workers_time_in_user_space() {
+    let report = bench_briefly("--parts user-time --only cutthru --flows 200");
+    let rows = &report["user_time"];
+    assert_eq!(columns(rows, ["job", "unit"]), ["push ns", "swap ns", "pop ns"]);
+    assert!(rows.as_array().unwrap().iter().all(|row| row["median"].as_f64() > Some(0.0)));
+}
+
 #[test]
 fn bench_measures_tcp_and_ping_between_untouched_hosts() {
     let line = "bench --json --rounds 1 --seconds 0.05 --parts tcp,round-trip --nodes 3";
@@ -77,8 +112,15 @@ fn bench_measures_tcp_and_ping_between_untouched_hosts() {
 
 #[test]
 fn bench_refuses_parts_that_would_measure_nothing() {
-    let outcome = Outcome::of(&mut cutthru(&["bench", "--parts", "tcp", "--only", "bare-xdp"]));
-    outcome.unwrap().assert_refusal(2, &["--only", "--parts"]);
+    for (line, advice) in [
+        ("bench --parts tcp --only bare-xdp", ["--only", "--parts"]),
+        ("bench --parts tcp --cores 2", ["--cores", "--parts"]),
+        ("bench --parts tcp --plot /dev/null", ["--plot", "--parts"]),
+        ("bench --parts framing --nodes 1", ["--nodes", "framing"]),
+    ] {
+        let outcome = Outcome::of(&mut cutthru(&line.split(' ').collect::<Vec<_>>()));
+        outcome.unwrap().assert_refusal(2, &advice);
+    }
 }
 
 /// The closed loop reads no header, so it would not notice a router that spoils them.

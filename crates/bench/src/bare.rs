@@ -10,7 +10,7 @@ use anyhow::Result;
 use dataplane::rig::Wire;
 use dataplane::xdp::direct::Repeater;
 
-use crate::pin;
+use crate::cores::pin;
 use crate::rig::{Rig, ifindex};
 
 pub(crate) struct BareSocket {

@@ -10,13 +10,14 @@ use dataplane::sys::PacketSocket;
 use lab::{Lab, Member, Topology};
 use serde::Serialize;
 
+use crate::Cores;
 use crate::audit::Counters;
+use crate::cores::pin;
 use crate::forwarder::Job;
 use crate::node::{LONG_LIFETIME, Node, announce, in_windows};
 use crate::rig::{Loop, Rig, ifindex};
 use crate::statistics::median;
 use crate::traffic::{Size, Stream, Workload};
-use crate::{Cores, pin};
 
 const CHURN_PER_SECOND: usize = 10_000;
 /// In seconds.
@@ -47,7 +48,7 @@ pub(crate) struct Idle {
 
 /// Swaps 1,000 flows before, while and after others are bound on both links, joined and expired.
 pub(crate) fn churn(cores: Cores) -> Result<Churn> {
-    let workload = Workload { size: Size::Small, flows: 1000 };
+    let workload = Workload::new(Size::Small, 1000);
     let rig = Rig::new(cores, 1, workload.flows)?;
     let node = Node::start(&rig, "", SHORT_LIFETIME)?;
     let running = rig.start(&node.prepare(&rig, Job::Swap, workload.flows)?, workload)?;

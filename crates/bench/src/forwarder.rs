@@ -75,6 +75,10 @@ pub(crate) fn chosen(plan: &Plan, skipped: &mut Vec<String>) -> Result<Vec<Forwa
         !chosen.is_empty() || !plan.parts.iter().all(compares),
         UsageError("those parts measure none of those forwarders; change --only or --parts".into())
     );
+    ensure!(
+        plan.parts != [Part::Framing] || plan.nodes.iter().any(|&nodes| nodes > 1),
+        UsageError("a lone node sends no labels; give --nodes 2 or more for `framing`".into())
+    );
     Ok(chosen)
 }
 
@@ -83,7 +87,15 @@ impl Forwarder {
     pub(crate) fn is_in(self, part: Part) -> bool {
         let reaches_hosts = matches!(self, Self::Cutthru | Self::CutthruOffload | Self::Linux);
         match part {
-            Part::Path => reaches_hosts || matches!(self, Self::XdpRouter | Self::BareXdp),
+            Part::Path | Part::TwoCores => {
+                reaches_hosts || matches!(self, Self::XdpRouter | Self::BareXdp)
+            }
+            Part::Routes => reaches_hosts || self == Self::XdpRouter,
+            Part::Payloads | Part::Framing => matches!(self, Self::Cutthru | Self::CutthruOffload),
+            Part::Firewall => reaches_hosts,
+            Part::UserTime => {
+                matches!(self, Self::Cutthru | Self::Ovs | Self::Testpmd | Self::BareAfXdp)
+            }
             Part::Tcp => reaches_hosts || self == Self::LinuxNoTso,
             Part::RoundTrip => reaches_hosts,
             Part::Rates | Part::Latency => !self.jobs().is_empty(),

@@ -33,7 +33,7 @@ pub(crate) struct Memory {
 
 /// `forwarder` is one of cutthru's two paths.
 pub(crate) fn measure(cores: Cores, forwarder: Forwarder) -> Result<Memory> {
-    let workload = Workload { size: Size::Small, flows: MILLION };
+    let workload = Workload::new(Size::Small, MILLION);
     let rig = Rig::new(cores, 1, MILLION)?;
     let node = Node::start(&rig, forwarder.settings().unwrap_or_default(), LONG_LIFETIME)?;
     let empty_node_bytes = bytes_in_use(rig.dut())?;

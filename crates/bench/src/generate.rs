@@ -1,4 +1,4 @@
-//! A bounded, paced stream of UDP flows, sent by AF_XDP.
+//! A bounded, paced stream of UDP flows with random payloads, sent by AF_XDP.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -13,6 +13,9 @@ use crate::sink::{attach, catch_interrupts};
 use crate::traffic::{Size, Stream};
 
 const BURST: u64 = 64;
+/// The bytes of each frame that are written anew: its headers, and the start of its payload. The
+/// rest is what its buffer was filled with, since more would slow the generator.
+const FRESH_LEN: usize = 64;
 /// For a link that takes nothing. Attaching a program makes some drivers reset theirs.
 const TX_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -49,6 +52,7 @@ pub fn run(plan: &Plan) -> Result<(u64, f64, bool)> {
         plan.port
     );
     let mut sender = open(&interface.name)?;
+    sender.fill_buffers(fastrand::fill);
     let source_mac = interface.mac.unwrap_or_default();
     let stream =
         Stream { source_mac, destination_mac: plan.via, source: plan.from, destination: plan.to };
@@ -83,6 +87,7 @@ fn send(
 ) -> Result<(u64, Duration)> {
     let (start, mut queued, mut last_progress) = (Instant::now(), 0u64, Instant::now());
     let total = (plan.rate as f64 * plan.seconds.as_secs_f64()).round() as u64;
+    let (mut rng, mut fresh) = (fastrand::Rng::new(), [0; FRESH_LEN]);
     loop {
         let elapsed = start.elapsed();
         // The time is the bound: a port that cannot keep up sends fewer.
@@ -100,7 +105,9 @@ fn send(
         while queued < due {
             let len = plan.size.length(queued as usize);
             let headers = stream.headers((queued % u64::from(plan.flows)) as usize, len);
-            if !sender.push(&headers, ethernet::HEADER_LEN + len) {
+            fresh[..Stream::HEADERS].copy_from_slice(&headers);
+            rng.fill(&mut fresh[Stream::HEADERS..]);
+            if !sender.push(&fresh, ethernet::HEADER_LEN + len) {
                 break;
             }
             queued += 1;

@@ -18,7 +18,6 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use shim_atm::ipv4;
 use sim::Switch;
 
-use crate::Cores;
 use crate::audit::Counters;
 use crate::forwarder::Job;
 use crate::rig::{Frames, Rig, ifindex, send};
@@ -50,7 +49,7 @@ struct Peer {
 
 impl Node {
     pub(crate) fn start(rig: &Rig, settings: &str, lifetime: u16) -> Result<Self> {
-        rig.dut().start(&configuration(rig.cores, settings, lifetime))?;
+        rig.dut().start(&configuration(&rig.cpus, settings, lifetime))?;
         let peer = Arc::new(Peer::new(&rig.lab["tester"])?);
         let thread = thread::spawn({
             let peer = peer.clone();
@@ -97,7 +96,7 @@ impl Node {
             let label = |flow| switch.node.outgoing_label(UPSTREAM, &stream.flow_id(flow));
             labels = (0..flows).map(label).collect::<Option<_>>().context("a flow has no label")?;
         }
-        Ok(Frames { stream, labels, leave_labelled })
+        Ok(Frames { stream, labels, leave_labelled, destinations: Vec::new() })
     }
 
     /// Redirects these flows on the link that they leave the node by.
@@ -186,10 +185,10 @@ impl Peer {
     }
 }
 
-/// A flow earns its label with its first packet. `settings` are further top-level lines.
-pub(crate) fn configuration(cores: Cores, settings: &str, lifetime: u16) -> String {
-    let cpu = cores.forwarding;
-    format!("cpus = [{cpu}]\n{settings}\n[policy]\npackets = 1\nlifetime = {lifetime}\n")
+/// A worker runs on each of `cpus`, and a flow earns its label with its first packet. `settings`
+/// are further top-level lines, which sections may follow.
+pub(crate) fn configuration(cpus: &[usize], settings: &str, lifetime: u16) -> String {
+    format!("cpus = {cpus:?}\n{settings}\n[policy]\npackets = 1\nlifetime = {lifetime}\n")
 }
 
 /// Sends one plain frame of each flow.

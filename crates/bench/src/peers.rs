@@ -97,6 +97,10 @@ impl Processes {
             .try_for_each(|child| kill_process(Pid::from_child(child), signal))?)
     }
 
+    pub(crate) fn pids(&self) -> Vec<Pid> {
+        self.children.iter().map(Pid::from_child).collect()
+    }
+
     fn new(rig: &Rig) -> Self {
         Self { children: Vec::new(), log: rig.lab.directory().join("peer.log") }
     }

@@ -1,10 +1,10 @@
 //! The forwarders on the closed loop, each set up once on a rig of its own.
 
-use std::time::Duration;
-
 use anyhow::{Context, Result, bail};
 use dataplane::rig::{Wire, XdpRouter};
 use lab::{Member, wait_until};
+use rustix::process::{Pid, getpid};
+use shim_atm::Framing;
 
 use crate::audit::{Audit, Receiver};
 use crate::bare::BareSocket;
@@ -13,7 +13,19 @@ use crate::node::{LONG_LIFETIME, Node};
 use crate::peers::Processes;
 use crate::rig::{Frames, Rig, ifindex};
 use crate::traffic::{Size, Workload};
-use crate::{Cores, chain};
+use crate::{Cores, chain, firewall, routes};
+
+/// What the nodes and links of a path are like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Network {
+    OneRoute,
+    RouteForEachFlow,
+    /// Each link has a queue for each core, and cutthru a worker.
+    TwoQueues,
+    Framing(Framing),
+    /// A stateful firewall, which cutthru follows.
+    Firewall,
+}
 
 /// The forwarders that have been started. One runs at a time.
 pub(crate) struct Testbed {
@@ -71,21 +83,46 @@ impl Testbed {
     }
 
     /// A whole path, ready for up to this many flows.
-    pub(crate) fn add_path(&mut self, case: Case, flows: usize) -> Result<()> {
-        let rig = Rig::new(self.cores, case.nodes, flows)?;
-        let frames = rig.plain_frames();
+    pub(crate) fn add_path(&mut self, case: Case, network: Network, flows: usize) -> Result<()> {
+        let rig = match network {
+            Network::TwoQueues => {
+                Rig::with_queues(self.cores, self.cores.by_queue()?.into(), case.nodes, flows)?
+            }
+            _ => Rig::new(self.cores, case.nodes, flows)?,
+        };
+        let mut frames = rig.plain_frames();
+        match network {
+            Network::RouteForEachFlow => frames.destinations = routes::install(&rig, flows)?,
+            Network::Firewall => firewall::install(&rig, &frames.stream, flows)?,
+            _ => {}
+        }
         let backend = match case.forwarder.settings() {
             Some(settings) => {
-                chain::start(&rig.lab, self.cores, settings)?;
+                let settings = format!("{settings}\n{}", network.settings());
+                chain::start(&rig.lab, self.cores, &rig.cpus, &settings)?;
                 if case.forwarder == Forwarder::CutthruOffload {
                     chain::wait_for_offload(&rig.lab)?;
                 }
+                if let Network::Framing(framing) = network {
+                    chain::wait_for_framing(&rig.lab, framing)?;
+                }
                 chain::earn_labels(&rig, &frames, flows)?;
+                warm_up(&rig, case, &frames, flows)?;
                 Backend::Lab
             }
             None => Backend::other(&rig, case.forwarder)?,
         };
         self.add(Instance { cases: vec![(case, frames)], backend, rig })
+    }
+
+    /// The processes of which one forwards.
+    pub(crate) fn processes(&self, case: Case) -> Result<Vec<Pid>> {
+        let (Instance { backend, rig, .. }, _) = self.find(case)?;
+        match backend {
+            Backend::Processes(processes) => Ok(processes.pids()),
+            Backend::Socket(_) => Ok(vec![getpid()]),
+            _ => rig.lab.nodes().map(Member::pid).collect(),
+        }
     }
 
     pub(crate) fn cases(&self) -> impl Iterator<Item = Case> {
@@ -98,11 +135,7 @@ impl Testbed {
         case: Case,
         measure: impl FnOnce(&Rig, &Frames) -> Result<T>,
     ) -> Result<T> {
-        let found = self.instances.iter().find_map(|instance| {
-            let (_, frames) = instance.cases.iter().find(|(each, _)| *each == case)?;
-            Some((instance, frames))
-        });
-        let (Instance { backend, rig, .. }, frames) = found.context("not started")?;
+        let (Instance { backend, rig, .. }, frames) = self.find(case)?;
         let (audit, before) = (Audit::begin(&rig.lab, case)?, rig.arrived());
         backend.set_running(true)?;
         let result = measure(rig, frames);
@@ -112,14 +145,37 @@ impl Testbed {
         Ok(result)
     }
 
+    fn find(&self, case: Case) -> Result<(&Instance, &Frames)> {
+        let found = self.instances.iter().find_map(|instance| {
+            let (_, frames) = instance.cases.iter().find(|(each, _)| *each == case)?;
+            Some((instance, frames))
+        });
+        found.context("not started")
+    }
+
     fn add(&mut self, instance: Instance) -> Result<()> {
-        let (first, trial) = (instance.cases[0].0, Workload { size: Size::Small, flows: 1 });
+        let (first, trial) = (instance.cases[0].0, Workload::new(Size::Small, 1));
         self.instances.push(instance);
         self.with(first, |rig, frames| {
             wait_until("its first frames", || {
-                Ok(rig.rate(frames, trial, Duration::from_millis(20))?.packets_per_second > 0.0)
+                let before = rig.arrived();
+                rig.start(frames, trial)?.finish();
+                Ok(rig.arrived() > before)
             })
         })
+    }
+}
+
+impl Network {
+    /// What it adds to cutthru's configuration.
+    fn settings(self) -> String {
+        match self {
+            Self::Framing(framing) => ["eth1", "eth2"]
+                .map(|port| format!("[[port]]\nname = \"{port}\"\nframing = \"{framing}\"\n"))
+                .concat(),
+            Self::Firewall => "kernel-policy = \"follow\"".to_owned(),
+            Self::OneRoute | Self::RouteForEachFlow | Self::TwoQueues => String::new(),
+        }
     }
 }
 
@@ -152,6 +208,21 @@ impl Backend {
         }
         Ok(())
     }
+}
+
+/// Turns the loop until cutthru has forwarded every flow as the case says. A flow's first labelled
+/// packet looks up its route, and beside a firewall its first packets go to Linux.
+fn warm_up(rig: &Rig, case: Case, frames: &Frames, flows: usize) -> Result<()> {
+    let mut verdict = Ok(());
+    let waited = wait_until("cutthru to take over every flow", || {
+        let (audit, before) = (Audit::begin(&rig.lab, case)?, rig.arrived());
+        let running = rig.start(frames, Workload::new(Size::Small, flows))?;
+        wait_until("a frame of each flow", || Ok(rig.arrived() - before >= flows as u64))?;
+        running.finish();
+        verdict = audit.finish(rig.arrived() - before, Receiver::Reflector);
+        Ok(verdict.is_ok())
+    });
+    waited.or_else(|error| verdict.and(Err(error)))
 }
 
 /// `attach` is given the indexes of the ports by which the loop enters and leaves a node.

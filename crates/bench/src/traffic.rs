@@ -1,10 +1,11 @@
-//! The test traffic: numbered UDP flows, in three mixes of sizes.
+//! The test traffic: numbered UDP flows, in several mixes of sizes.
 
 use std::fmt;
 use std::net::Ipv4Addr;
 
 use dataplane::rig::TEST_PORTS;
-use shim_atm::{FlowId, FlowType, Label, Mac, encapsulation, ethernet, ipv4};
+use shim_atm::framing::LEAD;
+use shim_atm::{FlowId, FlowType, Framing, Label, Mac, OutLabel, ethernet, ipv4};
 
 const SOURCE_PORTS: std::ops::Range<u16> = 1024..61024;
 pub const MAX_FLOWS: u32 = 60_000 * (TEST_PORTS.end - TEST_PORTS.start) as u32;
@@ -20,12 +21,25 @@ pub enum Size {
     /// Datagrams of 1500 bytes
     #[value(name = "1500")]
     Large,
+    /// Datagrams of 1200 bytes, as QUIC sends
+    #[value(name = "1200")]
+    Medium,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Workload {
     pub(crate) size: Size,
     pub(crate) flows: usize,
+    pub(crate) payload: Payload,
+    /// Each core has a loop of its own, with half of the flows.
+    pub(crate) on_both_cores: bool,
+}
+
+/// What follows the UDP header. Random bytes are what encrypted traffic looks like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Payload {
+    Random,
+    Zeros,
 }
 
 /// Flows between two hosts, which differ in their ports.
@@ -43,6 +57,7 @@ impl Size {
         match self {
             Self::Small => &[46],
             Self::Imix => &[46, 576, 1500],
+            Self::Medium => &[1200],
             Self::Large => &[1500],
         }
     }
@@ -54,8 +69,25 @@ impl Size {
     }
 }
 
+impl Workload {
+    pub(crate) fn new(size: Size, flows: usize) -> Self {
+        Self { size, flows, payload: Payload::Random, on_both_cores: false }
+    }
+}
+
+impl Payload {
+    /// The same seed gives the same bytes.
+    pub(crate) fn bytes(self, seed: usize, len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        if self == Self::Random {
+            fastrand::Rng::with_seed(seed as u64).fill(&mut bytes);
+        }
+        bytes
+    }
+}
+
 impl Stream {
-    /// What comes before the payload, which is zeroes.
+    /// What comes before the payload.
     pub const HEADERS: usize = ethernet::HEADER_LEN + ipv4::HEADER_LEN + 8;
 
     /// The UDP checksum is zero: there is none.
@@ -85,16 +117,31 @@ impl Stream {
         FlowId::narrowest(&headers[ethernet::HEADER_LEN..]).expect("the headers are whole")
     }
 
-    /// The whole frame: plain, or as Flow Type 1 if there is a label.
+    /// The whole frame, with a payload of zeros: plain, or as Flow Type 1 if there is a label.
     pub fn frame(&self, flow: usize, datagram_len: usize, label: Option<Label>) -> Vec<u8> {
-        let mut frame = self.headers(flow, datagram_len).to_vec();
-        frame.resize(ethernet::HEADER_LEN + datagram_len, 0);
+        self.frame_with(flow, datagram_len, label, &vec![0; Self::payload_len(datagram_len)])
+    }
+
+    /// A payload that is shorter than the datagram's gives only the start of the frame.
+    pub(crate) fn frame_with(
+        &self,
+        flow: usize,
+        datagram_len: usize,
+        label: Option<Label>,
+        payload: &[u8],
+    ) -> Vec<u8> {
+        let mut frame = [&self.headers(flow, datagram_len), payload].concat();
         let Some(label) = label else { return frame };
-        let datagram = &mut frame[ethernet::HEADER_LEN..];
-        encapsulation::compress(FlowType::Type1, datagram).expect("the headers are whole");
-        let link = ethernet::header(self.destination_mac, self.source_mac, ethernet::LABELLED);
-        [&link, &label.to_bytes()[..], &datagram[encapsulation::bytes_saved(FlowType::Type1)..]]
-            .concat()
+        let (framing, kind) = (Framing::EtherType, FlowType::Type1);
+        let buffer = &mut frame[ethernet::HEADER_LEN - LEAD..];
+        let label = OutLabel::new(label, &self.flow_id(flow));
+        framing.push(kind, label, buffer).expect("the headers are whole");
+        let link = ethernet::header(self.destination_mac, self.source_mac, framing.ether_type());
+        [&link, &buffer[framing.body_start(kind)..]].concat()
+    }
+
+    pub(crate) fn payload_len(datagram_len: usize) -> usize {
+        (ethernet::HEADER_LEN + datagram_len).saturating_sub(Self::HEADERS)
     }
 }
 
@@ -103,6 +150,7 @@ impl fmt::Display for Size {
         f.pad(match self {
             Self::Small => "64 B",
             Self::Imix => "IMIX",
+            Self::Medium => "1200 B",
             Self::Large => "1500 B",
         })
     }

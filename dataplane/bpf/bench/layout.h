@@ -5,21 +5,33 @@
 /* The UDP destination ports that mark a frame as test traffic. */
 enum { FIRST_TEST_PORT = 9000, TEST_PORT_COUNT = 300 };
 
-enum { SIZES = 3, TEMPLATE_WORDS = 6 };
+enum { SIZES = 3, TEMPLATE_WORDS = 6, REFLECTOR_QUEUES = 2 };
 
+/*
+ * The loop of one receive queue. Each has its own copy of the settings and fills two whole cache
+ * lines, so that no line is written by one core and read by another.
+ */
 struct reflector_state {
-	/* Where to offer frames; 0 lets them end here, and notes when. */
-	shared_u64 ifindex, ended_at;
-	shared_u64 flows, next, lengths[SIZES];
-	shared_u64 plain, labelled, ended;
+	/* The process writes these. The interface to offer frames on; with 0 they end here. */
+	shared_u64 ifindex;
+	/* The number of templates of each size, and the range of them that this queue uses. */
+	shared_u64 flows, first_flow, end_flow;
+	/* The length of a frame of each size, ascending. */
+	shared_u64 lengths[SIZES];
+
+	/* The program writes these. The template that the last frame was given. */
+	shared_u64 flow;
+	/* The frames that arrived, how many of them ended here, and when the last of those did. */
+	shared_u64 plain, labelled, ended, ended_at;
+	shared_u64 padding[4];
 };
 
-/* The start of a frame. */
+/* The start of a frame: its headers, and the first bytes of its payload. */
 struct frame_template {
 	shared_u64 words[TEMPLATE_WORDS];
 };
 
-/* A cache line for each queue. */
+/* What one receive queue has counted. It fills a cache line, so that cores share none. */
 struct sink_count {
-	shared_u64 packets, bytes, unused[6];
+	shared_u64 packets, bytes, padding[6];
 };

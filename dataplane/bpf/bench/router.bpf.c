@@ -4,58 +4,56 @@
  */
 #include "kernel.h"
 
+#include <linux/if_ether.h>
+#include <linux/ip.h>
+
 /* The kernel offers bpf_fib_lookup only to programs whose licence is compatible with the GPL. */
-char licence[] SEC("license") = "Dual MIT/GPL";
+char _license[] SEC("license") = "Dual MIT/GPL";
 
-enum { INET = 2, IPV4 = 0x0800, NO_OPTIONS = 0x45 };
+/* The kernel's own headers leave this one to the C library. */
+#define AF_INET 2
 
-struct mac {
-	u16 words[3];
-};
+/* The interfaces to send on, by their index. The process sizes and writes it. */
+struct {
+	__uint(type, BPF_MAP_TYPE_DEVMAP_HASH);
+	__type(key, u32);
+	__type(value, u32);
+	__uint(max_entries, 1);
+} devices SEC(".maps");
 
-struct __attribute__((packed, aligned(2))) headers {
-	struct mac destination_mac, source_mac;
-	u16 type;
-	u8 version_and_length, tos;
-	u16 total_length, identification, fragment;
-	u8 ttl, protocol;
-	u16 checksum;
-	u32 source, destination;
-};
-
-/* The kernel's `struct bpf_fib_lookup`. The answer replaces `ifindex`, and fills in the MACs. */
-struct query {
-	u8 family, protocol;
-	u16 ports[2], total_length;
-	u32 ifindex, tos, source[4], destination[4], vlan;
-	struct mac source_mac, destination_mac;
-};
+/* Without a known alignment, the compiler would copy byte by byte. */
+static __always_inline void copy_mac(void *to, const void *from)
+{
+	__builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), ETH_ALEN);
+}
 
 SEC("xdp") int router(struct xdp_md *ctx)
 {
-	struct headers *headers = frame_start(ctx, sizeof(*headers));
-	if (!headers)
+	struct ethhdr *ethernet = frame_start(ctx, ETH_HLEN + sizeof(struct iphdr));
+	if (!ethernet || ethernet->h_proto != bpf_htons(ETH_P_IP))
 		return XDP_PASS;
-	if (headers->type != bpf_htons(IPV4) || headers->version_and_length != NO_OPTIONS || headers->ttl < 2)
+	struct iphdr *ip = (void *)(ethernet + 1);
+	if (ip->version != 4 || ip->ihl != sizeof(*ip) / 4 || ip->ttl < 2)
 		return XDP_PASS;
 
-	struct query query = {
-		.family = INET,
-		.protocol = headers->protocol,
-		.total_length = bpf_htons(headers->total_length),
-		.ifindex = ctx->ingress_ifindex,
-		.tos = headers->tos,
-		.source = { headers->source },
-		.destination = { headers->destination },
-	};
-	if (bpf_fib_lookup(ctx, (struct bpf_fib_lookup *)&query, sizeof(query), 0))
+	/* The answer replaces `ifindex`, and fills in the MAC addresses. */
+	struct bpf_fib_lookup route;
+	__builtin_memset(&route, 0, sizeof(route));
+	route.family = AF_INET;
+	route.l4_protocol = ip->protocol;
+	route.tot_len = bpf_ntohs(ip->tot_len);
+	route.ifindex = ctx->ingress_ifindex;
+	route.tos = ip->tos;
+	route.ipv4_src = ip->saddr;
+	route.ipv4_dst = ip->daddr;
+	if (bpf_fib_lookup(ctx, &route, sizeof(route), 0) != BPF_FIB_LKUP_RET_SUCCESS)
 		return XDP_PASS;
 
 	/* RFC 1624, equation 3. The TTL is the low byte of its word as this machine reads it. */
-	u32 sum = (u16)~headers->checksum + (u16)~1;
-	headers->checksum = ~(sum + (sum >> 16));
-	headers->ttl--;
-	headers->destination_mac = query.destination_mac;
-	headers->source_mac = query.source_mac;
-	return bpf_redirect(query.ifindex, 0);
+	u32 sum = (u16)~ip->check + (u16)~1;
+	ip->check = ~(sum + (sum >> 16));
+	ip->ttl--;
+	copy_mac(ethernet->h_dest, route.dmac);
+	copy_mac(ethernet->h_source, route.smac);
+	return bpf_redirect_map(&devices, route.ifindex, XDP_DROP);
 }

@@ -3,6 +3,7 @@
 
 enum { QUEUES = 256 };
 
+/* By receive queue. This program writes it, and the process adds it up. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, u32);
@@ -13,9 +14,8 @@ struct {
 
 SEC("xdp.frags") int sink(struct xdp_md *ctx)
 {
-	u32 queue = ctx->rx_queue_index % QUEUES;
-	struct sink_count *count = bpf_map_lookup_elem(&counts, &queue);
-	if (!count || !is_test_frame((u8 *)(long)ctx->data, (u8 *)(long)ctx->data_end))
+	struct sink_count *count = array_lookup(&counts, ctx->rx_queue_index % QUEUES);
+	if (!count || classify(ctx) == OTHER_FRAME)
 		return XDP_PASS;
 	count->packets++;
 	count->bytes += bpf_xdp_get_buff_len(ctx);

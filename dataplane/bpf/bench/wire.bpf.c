@@ -1,12 +1,13 @@
 /* The benchmark's two ceilings: every frame goes, unread, to another port or to a socket. */
 #include "kernel.h"
 
+/* The process puts the other port in this map, or else the socket in the next. */
 struct {
-	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__uint(type, BPF_MAP_TYPE_DEVMAP);
 	__type(key, u32);
 	__type(value, u32);
 	__uint(max_entries, 1);
-} target SEC(".maps");
+} devices SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_XSKMAP);
@@ -17,7 +18,7 @@ struct {
 
 SEC("xdp") int wire(struct xdp_md *ctx)
 {
-	u32 only = 0;
-	const u32 *ifindex = bpf_map_lookup_elem(&target, &only);
-	return ifindex && *ifindex ? bpf_redirect(*ifindex, 0) : bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
+	if (bpf_redirect_map(&devices, 0, XDP_PASS) == XDP_REDIRECT)
+		return XDP_REDIRECT;
+	return bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_PASS);
 }

@@ -38,6 +38,14 @@ impl Sender {
         open(true).or_else(|_: io::Error| open(false))
     }
 
+    /// Has `fill` write each buffer that is not in use.
+    #[doc(hidden)]
+    pub fn fill_buffers(&mut self, mut fill: impl FnMut(&mut [u8])) {
+        for &address in &self.free {
+            fill(self.area.bytes_mut(address as usize, CHUNK_SIZE as usize));
+        }
+    }
+
     /// Queues a frame of `len` bytes that starts with `headers`; the rest is left from earlier
     /// frames. Returns false if every buffer is in use. Panics if either is longer than 2,048.
     #[inline]
@@ -81,7 +89,7 @@ impl Repeater {
         Ok(Self { from, to })
     }
 
-    /// Sends on what has arrived, and does not wait.
+    /// Forwards the frames that have arrived, and does not wait for more.
     #[inline]
     pub fn repeat(&mut self) {
         let Self { from, to } = self;
@@ -101,7 +109,7 @@ impl AsFd for Repeater {
     }
 }
 
-/// As many chunks as a ring holds, so that no ring can overflow.
+/// The UMEM has only as many chunks as a ring has entries, so that no ring can overflow.
 fn layout(zero_copy: bool) -> Layout {
     let (chunk_size, chunks, ring_size) = (CHUNK_SIZE, RING_SIZE, RING_SIZE);
     Layout { chunk_size, chunks, ring_size, zero_copy, multi_buffer: false }

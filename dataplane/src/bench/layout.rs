@@ -13,7 +13,7 @@ mod generated {
     include!(concat!(env!("OUT_DIR"), "/rig_layout.rs"));
 }
 
-// SAFETY: the header gives it shared fields alone.
+// SAFETY: `layout.h` declares all its fields as `shared_u64`, which is an atomic integer here.
 unsafe impl Atomic for reflector_state {}
 // SAFETY: as above.
 unsafe impl Atomic for frame_template {}

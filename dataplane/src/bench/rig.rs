@@ -1,9 +1,12 @@
 //! The XDP programs that only the benchmark uses. Each is detached when its value is dropped.
 
-use std::io;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
+use std::{fs, io};
+
+use rustix::net::{AddressFamily, SocketFlags, SocketType, netdevice, socket_with};
 
 use super::layout::{self, frame_template, reflector_state, sink_count};
 use crate::Usage;
@@ -17,25 +20,30 @@ macro_rules! elf {
 }
 
 /// The UDP destination ports that mark a frame as test traffic.
-pub const TEST_PORTS: std::ops::Range<u16> =
+pub const TEST_PORTS: Range<u16> =
     layout::FIRST_TEST_PORT as u16..(layout::FIRST_TEST_PORT + layout::TEST_PORT_COUNT) as u16;
 
 /// Closes the benchmark's loop: see `reflector.bpf.c`.
 #[derive(Debug)]
 pub struct Reflector {
-    state: Shared<reflector_state>,
+    /// By receive queue.
+    loops: Shared<reflector_state>,
     templates: Shared<frame_template>,
     _link: OwnedFd,
 }
 
-/// The frames that a [`Reflector`] has seen.
+// A mapped array starts on a page, so entries of these sizes share no cache line.
+const _: () = assert!(size_of::<reflector_state>().is_multiple_of(64));
+const _: () = assert!(size_of::<sink_count>().is_multiple_of(64));
+
+/// The frames that a [`Reflector`] has seen, on all its queues.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Arrivals {
     pub plain: u64,
     pub labelled: u64,
-    /// Those of the above that were not offered again.
+    /// How many of those frames were not offered again.
     pub ended: u64,
-    /// When the last of those came, by `CLOCK_MONOTONIC`.
+    /// When the last frame ended, by `CLOCK_MONOTONIC`.
     pub ended_at: Duration,
 }
 
@@ -44,25 +52,29 @@ impl Reflector {
     pub const HEADERS: usize = size_of::<frame_template>();
     pub const MAX_SIZES: usize = layout::SIZES as usize;
 
-    /// `capacity` bounds sizes times flows.
+    /// `capacity` is the most templates that [`Self::load`] may be given: sizes times flows.
     pub fn attach(ifindex: u32, capacity: usize) -> io::Result<Self> {
         let object = Object::load(elf!("reflector"), &[(c"templates", capacity as u32)])?;
-        let (state, templates) =
-            (object.map(c"loop")?.share()?, object.map(c"templates")?.share()?);
-        Ok(Self { state, templates, _link: object.attach(ifindex, Mode::Native)? })
+        let (loops, templates) =
+            (object.map(c"loops")?.share()?, object.map(c"templates")?.share()?);
+        Ok(Self { loops, templates, _link: object.attach(ifindex, Mode::Native)? })
     }
 
-    /// `lengths` ascend, and `headers` has every flow's for the first length, then the next.
+    /// Sets the frames to offer. `lengths` ascend, and `headers` has each flow's template for the
+    /// first length, then each flow's for the next. Every queue goes through all the flows.
     pub fn load(
         &self,
         lengths: &[usize],
         flows: usize,
         headers: impl Iterator<Item = [u8; Self::HEADERS]>,
     ) {
-        for (size, word) in self.state[0].lengths.iter().enumerate() {
-            word.store(lengths.get(size).map_or(0, |&length| length as u64), Relaxed);
+        for state in self.loops.iter() {
+            for (size, word) in state.lengths.iter().enumerate() {
+                word.store(lengths.get(size).map_or(0, |&length| length as u64), Relaxed);
+            }
+            state.flows.store(flows as u64, Relaxed);
+            state.use_flows(0..flows as u64);
         }
-        self.state[0].flows.store(flows as u64, Relaxed);
         for (template, headers) in self.templates.iter().zip(headers) {
             for (word, bytes) in template.words.iter().zip(headers.as_chunks().0) {
                 word.store(u64::from_ne_bytes(*bytes), Relaxed);
@@ -70,16 +82,47 @@ impl Reflector {
         }
     }
 
-    /// With `None`, the frames in the loop end as they arrive.
+    /// Gives each queue its own share of the loaded flows, as a NIC's receive-side scaling would.
+    #[doc(hidden)]
+    pub fn divide_flows(&self) {
+        let queues = u64::from(layout::REFLECTOR_QUEUES);
+        for (queue, state) in (0..queues).zip(self.loops.iter()) {
+            let flows = state.flows.load(Relaxed);
+            state.use_flows(flows * queue / queues..flows * (queue + 1) / queues);
+        }
+    }
+
+    /// Names the interface to offer frames on. With `None`, they end as they arrive.
     pub fn offer_to(&self, ifindex: Option<u32>) {
-        self.state[0].ifindex.store(ifindex.unwrap_or(0).into(), Release);
+        let ifindex = ifindex.unwrap_or(0).into();
+        self.loops.iter().for_each(|state| state.ifindex.store(ifindex, Release));
     }
 
     pub fn arrivals(&self) -> Arrivals {
-        let reflector_state { ended, ended_at, plain, labelled, .. } = &self.state[0];
-        let [ended, ended_at, plain, labelled] =
-            [ended, ended_at, plain, labelled].map(|word| word.load(Acquire));
-        Arrivals { plain, labelled, ended, ended_at: Duration::from_nanos(ended_at) }
+        let mut all = Arrivals::default();
+        for state in self.loops.iter() {
+            // The program writes `ended` last, so the time that is read after it is no older.
+            all.ended += state.ended.load(Acquire);
+            all.ended_at = all.ended_at.max(Duration::from_nanos(state.ended_at.load(Acquire)));
+            all.plain += state.plain.load(Acquire);
+            all.labelled += state.labelled.load(Acquire);
+        }
+        all
+    }
+
+    /// The part of [`Arrivals::ended`] that arrived on one queue.
+    #[doc(hidden)]
+    pub fn ended_on(&self, queue: usize) -> u64 {
+        self.loops.get(queue).map_or(0, |state| state.ended.load(Acquire))
+    }
+}
+
+impl reflector_state {
+    /// An empty range uses its first flow.
+    fn use_flows(&self, flows: Range<u64>) {
+        self.first_flow.store(flows.start, Relaxed);
+        self.end_flow.store(flows.end, Relaxed);
+        self.flow.store(flows.start, Relaxed);
     }
 }
 
@@ -89,7 +132,7 @@ pub struct Wire(#[expect(dead_code, reason = "held to keep the program attached"
 
 impl Wire {
     pub fn to_port(from: u32, to: u32) -> io::Result<Self> {
-        Self::attach(from, c"target", to)
+        Self::attach(from, c"devices", to)
     }
 
     pub fn to_socket(from: u32, to: BorrowedFd<'_>) -> io::Result<Self> {
@@ -133,7 +176,19 @@ impl Sink {
 pub struct XdpRouter(#[expect(dead_code, reason = "held to keep the program attached")] OwnedFd);
 
 impl XdpRouter {
+    /// It can send on the interfaces that the calling thread's namespace has now.
     pub fn attach(ifindex: u32) -> io::Result<Self> {
-        Object::load(elf!("router"), &[])?.attach(ifindex, Mode::Native).map(Self)
+        let devices = interface_indexes()?;
+        let object = Object::load(elf!("router"), &[(c"devices", devices.len() as u32)])?;
+        devices.into_iter().try_for_each(|index| object.set(c"devices", index, Some(index)))?;
+        object.attach(ifindex, Mode::Native).map(Self)
     }
+}
+
+fn interface_indexes() -> io::Result<Vec<u32>> {
+    let socket = socket_with(AddressFamily::INET, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
+    // Each line but the headings starts with an interface's name and a colon.
+    let table = fs::read_to_string("/proc/thread-self/net/dev")?;
+    let names = table.lines().filter_map(|line| Some(line.split_once(':')?.0.trim()));
+    names.map(|name| Ok(netdevice::name_to_index(&socket, name)?)).collect()
 }

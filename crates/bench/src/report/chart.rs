@@ -30,7 +30,7 @@ pub fn draw(report: &Report) -> Result<String> {
         area.fill(&WHITE)?;
         let titled = area.titled(&format!("{title} at {}", rates[0].workload), (FONT, 24))?;
         let mut chart = ChartBuilder::on(&titled)
-            .caption(report.machine.to_string(), (FONT, 15))
+            .caption(format!("One core of {}", report.machine), (FONT, 15))
             .margin(12)
             .margin_left(200)
             .x_label_area_size(44)

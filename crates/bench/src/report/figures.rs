@@ -27,7 +27,17 @@ pub(crate) struct Rate {
     rounds: Vec<f64>,
 }
 
-/// TCP's rate or the round trip, between untouched hosts.
+/// A rate beside the same forwarder's in a simpler setting.
+#[derive(Debug, Serialize)]
+pub(crate) struct Comparison {
+    #[serde(flatten)]
+    pub(super) rate: Rate,
+    pub(super) baseline: Rate,
+    /// The median of each round's ratio.
+    pub(super) over_baseline: f64,
+}
+
+/// Any other result that has rounds: TCP's rate, the round trip, or the time in user space.
 #[derive(Debug, Serialize)]
 pub(crate) struct Figure {
     #[serde(flatten)]
@@ -91,6 +101,23 @@ impl Rate {
     }
 }
 
+impl Comparison {
+    /// In the workloads and in each round, the baseline is first.
+    pub(crate) fn summarise(workloads: [Workload; 2], runs: &[(Case, Vec<[Run; 2]>)]) -> Vec<Self> {
+        let [baselines, rates] = [0, 1].map(|side| {
+            let one_side = |(case, rounds): &(Case, Vec<[Run; 2]>)| {
+                (*case, rounds.iter().map(|round| round[side]).collect())
+            };
+            Rate::summarise(workloads[side], &runs.iter().map(one_side).collect::<Vec<_>>())
+        });
+        let row = |(rate, baseline): (Rate, Rate)| {
+            let over_baseline = ratio(&rate.rounds, &baseline.rounds);
+            Self { rate, baseline, over_baseline }
+        };
+        rates.into_iter().zip(baselines).map(row).collect()
+    }
+}
+
 impl Figure {
     pub(crate) fn summarise(unit: &'static str, all: &[(Case, Vec<f64>)]) -> Vec<Self> {
         let row = |(case, rounds): &(Case, Vec<f64>)| {
@@ -142,7 +169,7 @@ mod tests {
             row(Forwarder::Linux, 1, [99.0, 99.0, 99.0]),
             row(Forwarder::Linux, 3, [10.0, 30.0, 40.0]),
         ];
-        let own = &Rate::summarise(Workload { size: Size::Small, flows: 1 }, &runs)[0];
+        let own = &Rate::summarise(Workload::new(Size::Small, 1), &runs)[0];
         assert_eq!((own.min_pps, own.median_pps, own.max_pps), (20.0, 40.0, 90.0));
         let ratios: Vec<_> = own.ratios.iter().map(|ratio| (ratio.to, ratio.ratio)).collect();
         assert_eq!(ratios, [(Forwarder::Linux, 2.0)]);

@@ -14,8 +14,9 @@ use self::targets::Target;
 use crate::control_plane::{Churn, Idle, Setup};
 use crate::forwarder::Forwarder;
 use crate::full_table::Memory;
+use crate::plan::TYPICAL_FLOWS;
 
-pub(crate) use figures::{Figure, Latency, Rate};
+pub(crate) use figures::{Comparison, Figure, Latency, Rate};
 
 /// The results. They print as tables, and serialise as the JSON document.
 #[derive(Debug, Default, Serialize)]
@@ -27,11 +28,21 @@ pub struct Report {
     pub(crate) skipped: Vec<String>,
     /// From host to host.
     pub(crate) path: Vec<Rate>,
+    /// From host to host, with a route for each flow.
+    pub(crate) routes: Vec<Rate>,
+    /// Random payloads beside zeros.
+    pub(crate) payloads: Vec<Comparison>,
+    /// Two cores beside one.
+    pub(crate) two_cores: Vec<Comparison>,
+    /// The IPv4 framing beside `88b5`.
+    pub(crate) framing: Vec<Comparison>,
+    pub(crate) firewall: Vec<Rate>,
     pub(crate) tcp: Vec<Figure>,
     pub(crate) round_trip: Vec<Figure>,
     targets: Vec<Target>,
     /// Of one node.
     pub(crate) rates: Vec<Rate>,
+    pub(crate) user_time: Vec<Figure>,
     pub(crate) latency: Vec<Latency>,
     pub(crate) churn: Option<Churn>,
     pub(crate) setup: Option<Setup>,
@@ -86,7 +97,7 @@ impl Machine {
 
 impl fmt::Display for Machine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "One core of {}, Linux {}, on {}.", self.cpu, self.kernel, self.link)?;
+        write!(f, "{}, Linux {}, on {}.", self.cpu, self.kernel, self.link)?;
         if self.optimised { Ok(()) } else { f.write_str(" This is a debug build.") }
     }
 }
@@ -99,5 +110,5 @@ fn by_workload(rates: &[Rate]) -> impl Iterator<Item = &[Rate]> {
 fn headline(rates: &[Rate]) -> Option<&[Rate]> {
     by_workload(rates)
         .filter(|rows| rows[0].workload.size == rates[0].workload.size)
-        .min_by_key(|rows| rows[0].workload.flows.abs_diff(crate::TYPICAL_FLOWS))
+        .min_by_key(|rows| rows[0].workload.flows.abs_diff(TYPICAL_FLOWS))
 }

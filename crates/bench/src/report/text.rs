@@ -2,8 +2,10 @@
 
 use std::fmt;
 
-use super::{Figure, Rate, Report, Target, by_workload, headline};
+use super::figures::Ratio;
+use super::{Comparison, Figure, Rate, Report, Target, by_workload, headline};
 use crate::control_plane::{Churn, Idle, Setup};
+use crate::forwarder::Case;
 use crate::full_table::Memory;
 
 impl fmt::Display for Report {
@@ -11,13 +13,14 @@ impl fmt::Display for Report {
         writeln!(f, "{}", self.machine)?;
         self.skipped.iter().try_for_each(|skipped| writeln!(f, "Not measured: {skipped}."))?;
         self.write_rates(f, "From host to host", &self.path)?;
+        self.write_beside_peers(f, "A route for each flow", &self.routes)?;
+        self.write_comparisons(f, "Payloads", ["Zeros", "Random"], &self.payloads)?;
+        self.write_comparisons(f, "Two queues a link", ["One core", "Two cores"], &self.two_cores)?;
+        self.write_comparisons(f, "Framings", ["88b5", "ipv4"], &self.framing)?;
+        self.write_beside_peers(f, "A stateful firewall", &self.firewall)?;
         self.write_hosts(f)?;
-        if !self.targets.is_empty() {
-            writeln!(f, "\nTargets: the median of each round's ratio.\n")?;
-            let rows = self.targets.iter().map(Target::row);
-            table(f, Target::HEADINGS.map(String::from).into(), rows)?;
-        }
         self.write_rates(f, "One node", &self.rates)?;
+        self.write_user_time(f)?;
         if !self.latency.is_empty() {
             writeln!(f, "\nLatency in microseconds, one 64-byte frame at a time.\n")?;
             let rows = self.latency.iter().map(|row| {
@@ -31,17 +34,20 @@ impl fmt::Display for Report {
             writeln!(f)?;
             table(f, cells("cutthru", ["Result"]), rows.into_iter())?;
         }
-        self.write_full_table(f)
+        self.write_full_table(f)?;
+        if !self.targets.is_empty() {
+            writeln!(f, "\nTargets: the median of each round's ratio.\n")?;
+            let rows = self.targets.iter().map(Target::row);
+            table(f, Target::HEADINGS.map(String::from).into(), rows)?;
+        }
+        Ok(())
     }
 }
 
 impl Report {
     fn write_rates(&self, f: &mut fmt::Formatter<'_>, title: &str, rates: &[Rate]) -> fmt::Result {
         let Some(headline) = headline(rates) else { return Ok(()) };
-        let (rounds, seconds) = (self.rounds, self.seconds);
-        let method =
-            format!("the median of {rounds} round(s) of {seconds} s, and half their range");
-        writeln!(f, "\n{title}, in million packets a second: {method}.\n")?;
+        self.write_title(f, title)?;
         let columns = by_workload(rates)
             .map(|rows| format!("{} x {}", rows[0].workload.size, rows[0].workload.flows));
         let rows = headline
@@ -49,9 +55,7 @@ impl Report {
             .enumerate()
             .map(|(row, rate)| cells(rate.case, by_workload(rates).map(|rows| rows[row].cell())));
         table(f, cells("Size x flows", columns), rows)?;
-        if rates.iter().any(|rate| rate.lost > 0) {
-            writeln!(f, "\nA * marks a loop that lost frames.")?;
-        }
+        explain_losses(f, rates)?;
 
         let ours = || headline.iter().filter(|rate| rate.case.forwarder.is_cutthru());
         let Some(first) = ours().next().filter(|first| !first.ratios.is_empty()) else {
@@ -61,6 +65,56 @@ impl Report {
         let rows = ours()
             .map(|rate| cells(rate.case, rate.ratios.iter().map(|to| format!("{:.2}", to.ratio))));
         table(f, cells("Over", first.ratios.iter().map(|ratio| ratio.to)), rows)
+    }
+
+    /// The rows of one workload.
+    fn write_beside_peers(
+        &self,
+        f: &mut fmt::Formatter<'_>,
+        title: &str,
+        rates: &[Rate],
+    ) -> fmt::Result {
+        let Some(first) = rates.first() else { return Ok(()) };
+        self.write_title(f, &format!("{title}, at {}", first.workload))?;
+        let rows = rates.iter().map(|rate| (rate.case, rate.cell(), &rate.ratios[..]));
+        table_with_ratios(f, "Mpps", rows.collect())?;
+        explain_losses(f, rates)
+    }
+
+    fn write_comparisons(
+        &self,
+        f: &mut fmt::Formatter<'_>,
+        title: &str,
+        [baseline, changed]: [&str; 2],
+        rows: &[Comparison],
+    ) -> fmt::Result {
+        let Some(first) = rows.first() else { return Ok(()) };
+        self.write_title(f, &format!("{title}, at {}", first.rate.workload))?;
+        let row = |Comparison { rate, baseline, over_baseline }: &Comparison| {
+            cells(rate.case, [baseline.cell(), rate.cell(), format!("{over_baseline:.2}")])
+        };
+        table(f, cells("Forwarder", [baseline, changed, "Ratio"]), rows.iter().map(row))?;
+        explain_losses(f, rows.iter().flat_map(|row| [&row.baseline, &row.rate]))
+    }
+
+    fn write_title(&self, f: &mut fmt::Formatter<'_>, title: &str) -> fmt::Result {
+        let (rounds, seconds) = (self.rounds, self.seconds);
+        let method =
+            format!("the median of {rounds} round(s) of {seconds} s, and half their range");
+        writeln!(f, "\n{title}, in million packets a second: {method}.\n")
+    }
+
+    fn write_user_time(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.user_time.is_empty() {
+            return Ok(());
+        }
+        let method = format!("the median of {} round(s), and half their range", self.rounds);
+        writeln!(
+            f,
+            "\nTime in user space for each packet, which is not a zero-copy rate: {method}.\n"
+        )?;
+        let rows = self.user_time.iter().map(|row| (row.case, row.cell(0), &row.ratios[..]));
+        table_with_ratios(f, "Nanoseconds", rows.collect())
     }
 
     fn write_hosts(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -122,6 +176,35 @@ impl Report {
         }
         rows
     }
+}
+
+fn explain_losses<'a>(
+    f: &mut fmt::Formatter<'_>,
+    rates: impl IntoIterator<Item = &'a Rate>,
+) -> fmt::Result {
+    match rates.into_iter().any(|rate| rate.lost > 0) {
+        true => writeln!(f, "\nA * marks a loop that lost frames."),
+        false => Ok(()),
+    }
+}
+
+/// Each row has a figure, and cutthru's rows also have its ratio to each peer's.
+fn table_with_ratios(
+    f: &mut fmt::Formatter<'_>,
+    unit: &str,
+    rows: Vec<(Case, String, &[Ratio])>,
+) -> fmt::Result {
+    let peers = rows.first().map_or(&[][..], |(_, _, ratios)| ratios);
+    let headings = peers.iter().map(|ratio| format!("Over {}", ratio.to));
+    let row = |(case, figure, ratios): (Case, String, &[Ratio])| {
+        let cell = |to: &Ratio| match case.forwarder.is_cutthru() {
+            true => format!("{:.2}", to.ratio),
+            false => String::new(),
+        };
+        cells(case, [figure].into_iter().chain(ratios.iter().map(cell)))
+    };
+    let headings = cells("Forwarder", [unit.to_owned()].into_iter().chain(headings));
+    table(f, headings, rows.into_iter().map(row))
 }
 
 fn cells(first: impl ToString, rest: impl IntoIterator<Item: ToString>) -> Vec<String> {
