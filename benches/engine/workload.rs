@@ -1,16 +1,16 @@
 //! An engine with full tables, and the frames to feed it.
 
+#![allow(deprecated, reason = "this file also builds against the first release, with its names")]
+
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use cutthru::bench::traffic::Stream;
 use dataplane::memory::Memory;
 use dataplane::{
-    Command, Counter, CutThrough, Engine, Frame, Neighbour, Path, PortId, PortState, Route,
-    RoutingChange,
+    Command, Counter, Cut, Engine, Frame, Neighbour, Path, Port, PortId, Route, RoutingChange,
 };
 use ipnet::Ipv4Net;
-use shim_atm::{Label, Mac};
+use shim_atm::{FlowId, FlowType, Label, Mac, encapsulation, ethernet, ipv4};
 
 /// Frames in a burst: what a worker takes from a socket at a time.
 pub(crate) const BURST: usize = 256;
@@ -22,10 +22,11 @@ const PEER: Mac = Mac([2, 0, 0, 0, 0, 2]);
 const HOST: Mac = Mac([2, 0, 0, 0, 0, 3]);
 /// The flows' destinations are spread over this many /24 routes.
 const ROUTES: usize = 256;
-/// Several passes over the largest table, in an order that no predictor can learn.
-const SEQUENCE: usize = 1 << 22;
+/// What Ethernet's smallest frame carries.
+const DATAGRAM_LEN: usize = 46;
+const PAYLOAD_START: usize = 28;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Job {
     Route,
     Push,
@@ -38,13 +39,13 @@ pub(crate) struct Workload {
     engine: Engine,
     memory: Memory,
     batch: Vec<Frame>,
-    /// Every frame of the sequence, end to end, so that fetching them disturbs the cache least.
-    frames: Vec<u8>,
-    frame_len: usize,
-    next: usize,
+    flows: usize,
+    rng: fastrand::Rng,
 }
 
 impl Job {
+    pub(crate) const ALL: [Self; 4] = [Self::Route, Self::Swap, Self::Pop, Self::Push];
+
     pub(crate) fn name(self) -> &'static str {
         ["route", "push", "swap", "pop"][self as usize]
     }
@@ -74,30 +75,20 @@ impl Workload {
             engine.apply(Command::Routing(RoutingChange::Port(id, port(has_peer))));
         }
         bindings(job, flows).for_each(|command| assert!(engine.apply(command).is_none()));
-        let mut rng = fastrand::Rng::with_seed(1);
-        let frame =
-            |flow| stream(job, flow).frame(flow, 46, job.arrives_labelled().then(|| label(flow)));
-        let frames: Vec<u8> = (0..SEQUENCE).flat_map(|_| frame(rng.usize(..flows))).collect();
-        let frame_len = frames.len() / SEQUENCE;
-        Self {
-            job,
-            engine,
-            memory: Memory::default(),
-            batch: Vec::new(),
-            frames,
-            frame_len,
-            next: 0,
-        }
+        let rng = fastrand::Rng::with_seed(1);
+        Self { job, engine, memory: Memory::default(), batch: Vec::new(), flows, rng }
     }
 
     /// The time that the engine takes, two readings of the clock for each burst included.
+    /// Making the frames, which a NIC would do, is outside that time.
     pub(crate) fn run(&mut self, bursts: u64) -> Duration {
         let (before, mut time) = (self.engine.counters()[self.job.counter()], Duration::ZERO);
         for _ in 0..bursts {
             self.memory.clear();
-            let burst = &self.frames[self.next * self.frame_len..][..BURST * self.frame_len];
-            self.batch.extend(burst.chunks(self.frame_len).map(|frame| self.memory.load(frame)));
-            self.next = (self.next + BURST) % SEQUENCE;
+            for _ in 0..BURST {
+                let (flow, payload) = (self.rng.usize(..self.flows), self.rng.u128(..));
+                self.batch.push(load(&mut self.memory, self.job, flow, payload));
+            }
             let start = Instant::now();
             self.engine.process(IN, &mut self.batch, &mut self.memory, Duration::ZERO);
             time += start.elapsed();
@@ -117,7 +108,7 @@ pub(crate) fn router(max_flows: usize) -> Engine {
         watched: false,
     };
     let path = Path { port: OUT, gateway: Some(0), mtu: u16::MAX, weight: 1 };
-    let prefix = |flow| Ipv4Net::new_assert(stream(Job::Route, flow).destination, 24).trunc();
+    let prefix = |flow| Ipv4Net::new_assert(destination(flow), 24).trunc();
     let routes = (0..ROUTES).map(|flow| RoutingChange::Insert { prefix: prefix(flow), route: 1 });
     for change in
         [RoutingChange::Neighbour(0, Some(next_hop)), RoutingChange::Route(1, Route::Path(path))]
@@ -131,8 +122,9 @@ pub(crate) fn router(max_flows: usize) -> Engine {
 
 pub(crate) fn bindings(job: Job, flows: usize) -> impl Iterator<Item = Command> {
     (0..flows).flat_map(move |number| {
-        let (flow, label) = (stream(job, number).flow_id(number), label(number));
-        let cut = CutThrough { to: Some((OUT, label)), mtu: 1500, whole_pair: false };
+        let (flow, label) =
+            (FlowId::narrowest(&datagram(number)).expect("it is whole"), label(number));
+        let cut = Cut { to: Some((OUT, label)), mtu: 1500, whole_pair: false };
         let onward = flow.downstream().filter(|_| job.leaves_labelled());
         [
             job.arrives_labelled().then_some(Command::BindIn { port: IN, label, flow }),
@@ -144,25 +136,53 @@ pub(crate) fn bindings(job: Job, flows: usize) -> impl Iterator<Item = Command> 
     })
 }
 
-fn port(has_peer: bool) -> PortState {
-    PortState {
+fn port(has_peer: bool) -> Port {
+    Port {
         up: true,
         mac: OWN,
         mtu: 1500,
         peer: has_peer.then_some(PEER),
         forwarding: true,
-        ..PortState::default()
+        ..Port::default()
     }
 }
 
-fn stream(job: Job, flow: usize) -> Stream {
-    let (network, host) = ((flow % ROUTES) as u8, (flow / ROUTES) as u8);
-    Stream {
-        source_mac: if job.arrives_labelled() { PEER } else { HOST },
-        destination_mac: OWN,
-        source: Ipv4Addr::new(198, 18, host, network),
-        destination: Ipv4Addr::new(198, 19, network, host),
+/// One frame of a flow, as it arrives for this job. Its payload starts with these bits.
+fn load(memory: &mut Memory, job: Job, flow: usize, payload: u128) -> Frame {
+    let mut datagram = datagram(flow);
+    datagram[PAYLOAD_START..][..size_of::<u128>()].copy_from_slice(&payload.to_ne_bytes());
+    let (link, label) = match job.arrives_labelled() {
+        true => (ethernet::header(OWN, PEER, ethernet::LABELLED), &label(flow).to_bytes()[..]),
+        false => (ethernet::header(OWN, HOST, ethernet::IPV4), &[][..]),
+    };
+    let mut payload = &mut datagram[..];
+    if job.arrives_labelled() {
+        encapsulation::compress(FlowType::Type1, payload).expect("it is whole");
+        payload = &mut payload[encapsulation::bytes_saved(FlowType::Type1)..];
     }
+    let frame = memory.allocate(link.len() + label.len() + payload.len());
+    let mut rest = memory.bytes_mut(&frame);
+    for part in [&link, label, payload] {
+        rest.split_off_mut(..part.len()).expect("it has room").copy_from_slice(part);
+    }
+    frame
+}
+
+/// UDP without a checksum. The flows differ in their addresses and in their ports.
+fn datagram(flow: usize) -> [u8; DATAGRAM_LEN] {
+    let [.., network, host] = destination(flow).octets();
+    let source = Ipv4Addr::new(198, 18, host, network);
+    let header = ipv4::header(source, destination(flow), ipv4::UDP, 64, DATAGRAM_LEN as u16);
+    let udp = [1024 + flow % 60_000, 9000 + flow / 60_000, DATAGRAM_LEN - header.len()];
+    let mut datagram = [0; DATAGRAM_LEN];
+    datagram[..header.len()].copy_from_slice(&header);
+    datagram[header.len()..][..6]
+        .copy_from_slice(udp.map(|field| (field as u16).to_be_bytes()).as_flattened());
+    datagram
+}
+
+fn destination(flow: usize) -> Ipv4Addr {
+    Ipv4Addr::new(198, 19, (flow % ROUTES) as u8, (flow / ROUTES) as u8)
 }
 
 fn label(flow: usize) -> Label {
