@@ -1,4 +1,5 @@
-//! Reads Linux's tables whole, on a thread of its own, since that waits for the RTNL lock.
+//! Dumps Linux's nexthop objects, neighbours and routes. A dump can wait for the kernel's RTNL
+//! lock, so it runs on a thread of its own.
 
 use std::io;
 use std::sync::Arc;
@@ -15,19 +16,22 @@ use super::route::RTMSG_LEN;
 use crate::interface::{IFINFOMSG_LEN, LOOPBACK};
 use crate::netlink::{BUFFER_LEN, Bytes, NLM_F_DUMP, Request};
 
-/// Changes arrive among the tables, and wait behind no more parts than this.
+/// Parts that the thread may read ahead. Notifications arrive between the parts of a dump, so a
+/// short queue keeps their delay short.
 const QUEUED_PARTS: usize = 16;
 
+/// The control thread's handle on the dump thread.
 pub(super) struct Dumper {
     requests: Sender<()>,
     parts: Receiver<Part>,
 }
 
-/// What the thread has read. Its last part is `End(Routes)` or `Failed`.
+/// What the dump thread passes to the control thread. A refresh ends with `End(Routes)` or `Failed`.
 pub(super) enum Part {
     Messages(Vec<u8>),
-    /// Linux has dropped some changes.
+    /// The socket was full, and Linux has dropped notifications.
     Overrun,
+    /// Linux looks in the local table before the main one; see `local_table`.
     LocalTableComesFirst,
     End(Table),
     Failed,
@@ -59,7 +63,7 @@ impl Dumper {
         Ok(Self { requests, parts })
     }
 
-    /// The socket is the thread's until its last part.
+    /// Starts a refresh. The caller must not read the socket until `poll` has returned its last part.
     pub(super) fn request(&self) {
         // If the thread is gone, `poll` says so.
         let _ = self.requests.send(());
@@ -95,7 +99,8 @@ impl<W: Fn()> Reader<W> {
             Table::Routes => Request::new(NETLINK_ROUTE, libc::RTM_GETROUTE, &routes),
         };
         match request.send(&self.socket, NLM_F_DUMP) {
-            // The dump has begun all the same, and goes on as we make room.
+            // The socket had no room for the first part. Linux has started the dump nevertheless, and
+            // continues it as we read.
             Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {}
             result => result?,
         }
@@ -127,6 +132,7 @@ impl<W: Fn()> Reader<W> {
     }
 }
 
+/// The dump's result, if its last message is among these.
 fn end_of_dump(mut messages: Bytes) -> Option<io::Result<()>> {
     let (_, _, end) = std::iter::from_fn(|| messages.take_message())
         .find(|&(kind, ..)| matches!(kind.into(), libc::NLMSG_DONE | libc::NLMSG_ERROR))?;
@@ -136,8 +142,11 @@ fn end_of_dump(mut messages: Bytes) -> Option<io::Result<()>> {
     })
 }
 
-/// Linux announces the loss of a link, an address or a nexthop before it removes their routes, and
-/// recent kernels list routes without waiting for that. A change to a link does wait, even an empty one.
+/// Waits until the RTNL lock is free, by making an empty change to the loopback interface.
+///
+/// Linux announces that a link, an address or a nexthop object has gone before it deletes their
+/// routes, and holds the lock meanwhile. Recent kernels dump routes without taking the lock, so a
+/// dump that started at once could still list those routes.
 fn wait_for_change_in_progress() {
     let mut header = [0; IFINFOMSG_LEN];
     header[4..8].copy_from_slice(&LOOPBACK.to_ne_bytes());

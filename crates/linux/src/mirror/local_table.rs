@@ -1,7 +1,9 @@
-//! Routes of the local table that hide longer ones of the main table.
+//! Finds the routes of the main table that Linux never uses, because the local table covers them.
 //!
-//! Linux keeps the two tables in one trie, where the longest prefix wins. The first change to the
-//! routing rules splits them for good, and from then on any match in the local table wins.
+//! At first Linux keeps the local and the main table in one trie, where the longest prefix wins. The
+//! first change to the routing rules (`ip rule`) splits them for good. From then on Linux looks in
+//! the local table first, so `local 10.0.0.0/8` hides a main route to 10.1.0.0/16. Our table is
+//! always a single longest-prefix match, so we leave hidden routes out of it.
 
 use std::net::Ipv4Addr;
 
@@ -15,18 +17,22 @@ use crate::netlink::Request;
 
 #[derive(Default)]
 pub(super) struct LocalTable {
+    /// The two tables have been split.
     comes_first: bool,
-    /// Its prefixes that can cover others, and whether the current refresh has seen each.
+    /// The local table's prefixes that are shorter than /32, and so can hide other routes. The value
+    /// says whether the current refresh has seen the prefix.
     wide: HashMap<Ipv4Net, bool, ahash::RandomState>,
-    /// Other routes are hidden now than before.
+    /// The set of hidden routes has changed, so the main table has to be read again.
     changed: bool,
 }
 
 impl LocalTable {
+    /// Notes that Linux has split the tables.
     pub(super) fn put_first(&mut self) {
         self.changed |= !std::mem::replace(&mut self.comes_first, true) && !self.wide.is_empty();
     }
 
+    /// Notes that a route has been added, or deleted if `exists` is false.
     pub(super) fn note(&mut self, route: &Route, exists: bool) {
         let prefix = route.prefix;
         // Nothing is forwarded to 127.0.0.0/8, which every host has.
@@ -62,8 +68,9 @@ impl LocalTable {
     }
 }
 
-/// Whether the tables are split. While they are not, Linux says that it finds a local address in
-/// the main table. In doubt they are, which only leaves more to Linux.
+/// Asks Linux whether the tables are split, by looking up one of this host's addresses. While they
+/// share a trie, Linux reports the match as coming from the main table. Without an answer we assume
+/// a split, which is safe: it only leaves more packets to Linux.
 pub(super) fn comes_first() -> bool {
     const RTM_F_LOOKUP_TABLE: u32 = 0x1000;
     let table_of = |address: Ipv4Addr| {

@@ -1,10 +1,14 @@
 //! Follows Linux's routes, nexthop objects and neighbours.
 //!
-//! Changes and whole tables come over one socket, so they are seen in the order that they held.
-//! Linux drops routes without a word when a link, an address or a nexthop object goes, and drops
-//! messages when we fall behind; in each case the tables are read again.
+//! Linux reports each change in a netlink notification, and lists a whole table in a dump. Both
+//! come over one socket here, which keeps them in order.
 //!
-//! Reading a change never waits. Reading a table can, so `dump` does that on a thread.
+//! Notifications are not enough. Linux sends none for the routes that it deletes along with a link,
+//! an address or a nexthop object, and it drops notifications when our socket is full (an overrun).
+//! In each of those cases we do a *refresh*: we dump all tables, and forget what they no longer list.
+//!
+//! Receiving a notification never blocks. A dump can wait for the kernel's RTNL lock, so the `dump`
+//! module asks for it on a thread of its own.
 
 mod dump;
 mod local_table;
@@ -45,23 +49,25 @@ pub struct Mirror {
     socket: Arc<Socket>,
     buffer: Vec<u8>,
     dumper: Dumper,
-    /// The socket is the dumper's to read.
+    /// A refresh is under way. Only the dump thread reads the socket, and it passes the messages on.
     is_dumping: bool,
     refresh_wanted: bool,
     loading: Loading,
     overtaken: Overtaken,
     resolver: Resolver,
     local_table: LocalTable,
-    /// Whether each interface was up, and had a carrier, when last heard of.
+    /// Each interface's `IFF_UP` and `IFF_LOWER_UP` (carrier) flags, from its latest notification.
     link_flags: HashMap<u32, u32, ahash::RandomState>,
-    /// A link, an address or a sysctl has changed since this was last cleared.
+    /// A link, an address or a sysctl has changed. The caller clears this when it has acted on it.
     pub interfaces_changed: bool,
-    /// Ports whose interface has been deleted or moved away since this was last cleared.
+    /// Ports whose interface has been deleted, or moved to another namespace. The caller empties it.
     pub deleted_ports: Vec<PortId>,
+    /// How often Linux has dropped notifications because the socket was full.
     pub overruns: u64,
 }
 
-/// How far the tables have been read since the set of ports last changed.
+/// The progress of the first refresh after the set of ports has changed. A refresh that began
+/// before the change does not count, because it took routes through a new port for Linux's own.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Loading {
     Wanted,
@@ -69,7 +75,7 @@ enum Loading {
     Done,
 }
 
-/// The port that has the interface with this index.
+/// Maps an interface index to the port on that interface, if it is a port.
 type PortOf<'a> = &'a dyn Fn(u32) -> Option<PortId>;
 
 impl Mirror {
@@ -115,7 +121,8 @@ impl Mirror {
         (self.refresh_wanted, self.loading) = (true, Loading::Wanted);
     }
 
-    /// They have been read since. On a busy host, a further reading may always be under way.
+    /// Whether all tables have been read since [`Self::open`], or since the last [`Self::refresh`].
+    /// Wait for this and not for the end of [`Self::is_refreshing`], which a busy host may never reach.
     pub fn is_loaded(&self) -> bool {
         self.loading == Loading::Done
     }
@@ -124,22 +131,25 @@ impl Mirror {
         self.refresh_wanted || self.is_dumping
     }
 
-    /// Whether [`Self::read`] has something to do that no descriptor announces.
+    /// Whether [`Self::read`] should be called even though the socket is not readable: a refresh
+    /// is due, and that call starts it.
     pub fn has_work(&self) -> bool {
         self.refresh_wanted && !self.is_dumping
     }
 
-    /// The real address of a neighbour in the node's tables.
+    /// Maps a neighbour's address in the node's tables to its real one. The two differ for an IPv6
+    /// gateway, which the tables know by a stand-in IPv4 address.
     pub fn address_of(&self, neighbor: Ipv4Addr) -> IpAddr {
         self.resolver.stand_ins.address_of(neighbor)
     }
 
-    /// The first route that is left to Linux for some reason. Each reason is given once.
+    /// For the log: a route that only Linux can follow, and why. Only the first route with each
+    /// reason is returned.
     pub fn poll_slow_route(&mut self) -> Option<SlowRoute> {
         self.resolver.slow_routes.poll()
     }
 
-    /// Applies some of what has come. Returns whether there may be more.
+    /// Applies a bounded number of waiting messages to `routing`. Returns whether there may be more.
     pub fn read(
         &mut self,
         routing: &mut Routing,
@@ -185,9 +195,10 @@ impl Mirror {
             return Ok(true);
         }
         match self.socket.recv(buffer, 0) {
-            // Only an empty socket may start a refresh. An older message could bring back a
-            // route that has gone, and after an overrun Linux drops every change, unreported,
-            // until the socket has been emptied.
+            // A refresh starts only when the socket is empty, for two reasons. A notification from
+            // before the refresh would mark its route as seen, even if Linux has deleted the route
+            // since. And after an overrun, Linux silently drops all notifications until the socket
+            // has been emptied.
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 if std::mem::take(&mut self.refresh_wanted) {
                     routing.begin_refresh();
@@ -259,7 +270,7 @@ impl Mirror {
         }
     }
 
-    /// Without a placement, the route has been deleted.
+    /// `placement` is `None` if the message says that the route has been deleted.
     fn handle_route(
         &mut self,
         route: &Route,
@@ -268,7 +279,8 @@ impl Mirror {
         port_of: PortOf,
     ) {
         self.local_table.note(route, placement.is_some());
-        // A dead route is not kept, so nothing else would remove the one that it has replaced.
+        // We do not store a route whose next hops are all dead. If such a route replaces a live one,
+        // only a refresh removes the live one from our tables.
         self.refresh_wanted |=
             matches!(placement, Some(Placement::ReplaceFirst)) && !route.is_alive();
         let placement = placement.filter(|_| route.is_alive() && !self.local_table.hides(route));
@@ -284,10 +296,13 @@ impl Mirror {
 
     fn handle_link(&mut self, deleted: bool, message: Bytes, port_of: PortOf) -> Option<()> {
         self.interfaces_changed = true;
-        // A bridge reports its members' comings and goings with the same messages.
+        // A bridge sends RTM_NEWLINK and RTM_DELLINK of family AF_BRIDGE when a member joins or
+        // leaves it. Those say nothing about the interface itself.
         message.array_at(0).filter(|&[family]| i32::from(family) == libc::AF_UNSPEC)?;
         let (index, changed) = (message.u32_at(4)?, message.u32_at(12)?);
         let flags = message.u32_at(8)? & (libc::IFF_UP | libc::IFF_LOWER_UP) as u32;
+        // Linux silently deletes or revives routes when a link changes state. An interface that is
+        // new, or that was down when it was deleted, has no routes.
         self.refresh_wanted |= if deleted {
             self.deleted_ports.extend(port_of(index));
             self.link_flags.remove(&index) != Some(0)
@@ -305,7 +320,9 @@ impl AsFd for Mirror {
     }
 }
 
-/// A message about one sysctl names only that; one about a new interface lists them all.
+/// Whether an RTM_NEWNETCONF message reports a change to `ignore_routes_with_linkdown`, which kills
+/// or revives routes. The message for a changed sysctl holds only that sysctl. The message for a new
+/// interface holds all of them, `forwarding` included, and changes no route.
 fn sysctl_changes_routes(message: Bytes) -> bool {
     const NETCONFMSG_LEN: usize = 4;
     const FORWARDING: u16 = 2;
@@ -314,6 +331,8 @@ fn sysctl_changes_routes(message: Bytes) -> bool {
     names(IGNORE_ROUTES_WITH_LINKDOWN) && !names(FORWARDING)
 }
 
+/// Where a route message puts its route among those of the same prefix and metric. A dump, marked
+/// by `NLM_F_MULTI`, lists them in order.
 fn placement(flags: i32) -> Placement {
     if flags & (libc::NLM_F_MULTI | libc::NLM_F_APPEND) != 0 {
         Placement::Last

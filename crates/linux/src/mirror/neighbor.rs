@@ -13,7 +13,7 @@ use shim_atm::Mac;
 
 use crate::netlink::{Bytes, Request, none_if};
 
-// In `struct ndmsg`.
+// The offsets of fields in `struct ndmsg`, and its length.
 const INDEX: usize = 4;
 const STATE: usize = 8;
 const FLAGS: usize = 10;
@@ -21,8 +21,9 @@ pub(super) const NDMSG_LEN: usize = 12;
 
 const NDA_FLAGS_EXT: u16 = 15;
 const NTF_EXT_MANAGED: u32 = 1;
+/// Solicitations that may be queued for the thread.
 const MAX_WAITING: usize = 4096;
-/// Fewer stand-ins than this are not worth a search for unused ones.
+/// Unused stand-ins are not collected until there are more stand-ins than this.
 const MIN_GARBAGE: usize = 1024;
 
 pub(super) struct Neighbor {
@@ -31,12 +32,13 @@ pub(super) struct Neighbor {
     pub(super) state: Reachability,
 }
 
-/// The addresses in [`STAND_INS`] by which a node's tables know IPv6 neighbours.
+/// An IPv4 route can have an IPv6 gateway, but a node's tables know neighbours only by IPv4 address.
+/// So each IPv6 neighbour is given a *stand-in*: an unused address in [`STAND_INS`].
 #[derive(Default)]
 pub(super) struct StandIns {
     by_neighbor: HashMap<(PortId, Ipv6Addr), Ipv4Addr, RandomState>,
     addresses: HashMap<Ipv4Addr, Ipv6Addr, RandomState>,
-    /// How many were in use after the last search for unused ones.
+    /// The number of stand-ins that the last garbage collection kept.
     kept: usize,
 }
 
@@ -66,7 +68,8 @@ impl Neighbor {
 }
 
 impl StandIns {
-    /// The neighbour's address in the node's tables.
+    /// The address by which the node's tables know this neighbour: its own if that is IPv4, and
+    /// otherwise a stand-in. `None` for an IPv4 address that could be mistaken for a stand-in.
     pub(super) fn key_of(&mut self, port: PortId, address: IpAddr) -> Option<Ipv4Addr> {
         let address = match address {
             IpAddr::V4(address) => return Some(address).filter(|own| !STAND_INS.contains(own)),
@@ -75,7 +78,8 @@ impl StandIns {
         if let Some(&known) = self.by_neighbor.get(&(port, address)) {
             return Some(known);
         }
-        // A gateway's address seeds the choice among paths, so it should be the same after a restart.
+        // Our own multipath hash is salted with a gateway's address. Deriving the stand-in from the
+        // IPv6 address keeps flows on their paths across a restart.
         let start = RandomState::with_seeds(1, 2, 3, 4).hash_one(address) as u32;
         let (network, hosts) = (STAND_INS.network().to_bits(), STAND_INS.hostmask().to_bits());
         let mut candidates =
@@ -90,7 +94,8 @@ impl StandIns {
         self.addresses.get(&key).map_or(key.into(), |&address| address.into())
     }
 
-    /// Forgets those that the tables no longer hold, each time that their number has doubled.
+    /// Frees the stand-ins of neighbours that the node's tables no longer hold. It does so only when
+    /// the number of stand-ins has doubled, which keeps the cost for each one constant.
     pub(super) fn collect_garbage(&mut self, router: &Router) {
         if self.addresses.len() > MIN_GARBAGE.max(2 * self.kept) {
             let unused = |&(port, _): &_, key: &mut _| router.neighbour_id(port, *key).is_none();
@@ -114,14 +119,16 @@ impl Solicitor {
         Ok(Self(requests))
     }
 
-    /// Never waits. If too many do, the entry lapses, and Linux resolves it for the next packet.
+    /// Never blocks. If the queue is full, the request is dropped. Linux's entry may then expire, in
+    /// which case the next packet goes to Linux, which resolves the neighbour again.
     pub fn solicit(&self, ifindex: u32, address: IpAddr) {
         let _ = self.0.try_send((ifindex, address));
     }
 }
 
-/// As if Linux had a packet for the neighbour. But such a request also replaces the entry's flags,
-/// and ends its being permanent, so we look at the entry first.
+/// Sends RTM_NEWNEIGH with `NTF_USE`, which makes Linux act as if it had a packet for the neighbour.
+/// That request also overwrites the entry's flags, and makes a permanent entry dynamic. So we read
+/// the entry first, repeat its flags, and leave alone one that needs no soliciting.
 fn solicit(ifindex: u32, address: IpAddr) -> io::Result<()> {
     let (family, address) = match address {
         IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),

@@ -1,4 +1,5 @@
-//! Works out where a route leads, by its own next hops or by a nexthop object.
+//! Turns a route's next hops into ports and gateways. A route lists its next hops itself, or names
+//! a nexthop object (`ip nexthop`), which many routes can share.
 //!
 //! The constants are those of `linux/nexthop.h`.
 
@@ -25,9 +26,9 @@ const NEXTHOP_GRP_LEN: usize = 8;
 
 #[derive(Default)]
 pub(super) struct Resolver {
-    /// By id, with whether the current refresh has seen each.
+    /// Linux's nexthop objects by id. The flag says whether the current refresh has seen the object.
     objects: HashMap<u32, (Object, bool), ahash::RandomState>,
-    /// Some object is no longer what the node's tables have.
+    /// An object has changed, and `update_objects` has yet to pass that on to the node's tables.
     objects_changed: bool,
     pub(super) stand_ins: StandIns,
     pub(super) slow_routes: SlowRoutes,
@@ -44,7 +45,8 @@ enum Object {
 impl Resolver {
     pub(super) fn target(&mut self, route: &Route, port_of: PortOf) -> Target {
         let target = match (route.kind, &route.way) {
-            // One route for some TOS values leaves the whole prefix to Linux.
+            // Our lookup ignores the TOS. A route for one TOS value outranks the prefix's other
+            // routes (see `Route::key`), so that Linux gets all packets for the prefix.
             _ if route.tos != 0 => Err(SlowReason::Tos),
             (libc::RTN_UNICAST, Way::Hops(hops)) => self.forward(hops, route.mtu, port_of),
             (libc::RTN_UNICAST, Way::Object(id)) => self.follow(*id, route.mtu, port_of),
@@ -57,8 +59,9 @@ impl Resolver {
         target.unwrap_or_else(|reason| self.slow_routes.note(Some(route.prefix), reason))
     }
 
-    /// Returns whether the routes must be read again: a route through a blackhole object looks
-    /// just like a blackhole route, and so does not follow the object.
+    /// Adds or replaces an object. Returns whether a refresh is needed, which is when a blackhole has
+    /// become a real next hop. Linux reports a route through a blackhole object as a blackhole route,
+    /// so the node's tables have not tied such routes to the object.
     pub(super) fn add_object(&mut self, message: Bytes) -> bool {
         let Some((id, new)) = Object::parse(message) else { return false };
         let was_blackhole = self.is_blackhole(id);
@@ -67,7 +70,7 @@ impl Resolver {
         was_blackhole && !self.is_blackhole(id)
     }
 
-    /// Returns whether the routes must be read again, since some went with it.
+    /// Returns whether a refresh is needed, because Linux has silently deleted routes that used it.
     pub(super) fn remove_object(&mut self, message: Bytes, routing: &Routing) -> bool {
         let Some((id, _)) = Object::parse(message) else { return false };
         let was_blackhole = self.is_blackhole(id);
@@ -85,7 +88,7 @@ impl Resolver {
         self.objects_changed = true;
     }
 
-    /// Moves the routes through objects that have changed.
+    /// If any object has changed, points the routes that use objects at their present next hops.
     pub(super) fn update_objects(&mut self, routing: &mut Routing, port_of: PortOf) {
         if std::mem::take(&mut self.objects_changed) {
             for object in routing.next_hop_objects().collect::<Vec<_>>() {
@@ -108,7 +111,8 @@ impl Resolver {
             Some((Object::Group(members), _)) => members.iter().filter_map(member).collect(),
             _ => member(&(id, 1)).into_iter().collect(),
         };
-        // An object that has gone took its routes along. Linux decides until we have caught up.
+        // The object has been deleted, and Linux has deleted its routes too. Their packets go to Linux
+        // until the refresh removes the routes from our tables.
         if hops.is_empty() { Ok(Target::Other) } else { self.forward(&hops, mtu, port_of) }
     }
 
@@ -130,7 +134,7 @@ impl Resolver {
         Ok(Target::Forward { next_hops: next_hops.collect::<Result<_, _>>()?, mtu })
     }
 
-    /// A blackhole can be in a group only as its one member.
+    /// Whether the object is a blackhole, or a group with one. Linux allows such a group no other member.
     fn is_blackhole(&self, id: u32) -> bool {
         let object = |id| self.objects.get(&id).map(|(object, _)| object);
         match object(id) {

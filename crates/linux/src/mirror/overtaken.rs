@@ -1,16 +1,18 @@
-//! Notices a route in a dump that a change has overtaken.
+//! Detects a route in a dump that was deleted or replaced before the dump reached us.
 //!
-//! Linux sends a dump in parts, and a change that it makes while it fills one arrives before it.
+//! Linux sends a dump in parts. If it deletes a route that it has just copied into a part, the
+//! notification overtakes that part, and the part would bring the route back. When that may have
+//! happened, the mirror does another refresh.
 
 use control::routing::{KernelRoute, Placement};
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
 
-/// The routes that have gone since the dump began, by prefix and rank.
+/// The deletions and replacements that were notified during this dump, by prefix and rank.
 #[derive(Default)]
 pub(super) struct Overtaken(HashMap<(Ipv4Net, u64), Change, ahash::RandomState>);
 
-/// Each has the identity of the route in its message.
+/// Each holds a [`KernelRoute::identity`]: that of the deleted route, or that of the replacement.
 #[derive(Clone, Copy)]
 enum Change {
     Deleted(u32),
@@ -18,7 +20,7 @@ enum Change {
 }
 
 impl Overtaken {
-    /// Without a placement, the route has been deleted.
+    /// Records a notification. `placement` is `None` if it says that the route has been deleted.
     pub(super) fn note(&mut self, route: &KernelRoute, placement: Option<Placement>) {
         let change = match placement {
             None => Change::Deleted(route.identity),
@@ -28,7 +30,7 @@ impl Overtaken {
         self.0.insert((route.prefix, route.rank), change);
     }
 
-    /// Whether this route of the dump may be one that has gone.
+    /// Whether a notification has said that this route from the dump was deleted or replaced.
     pub(super) fn contradicts(&self, route: &KernelRoute) -> bool {
         match self.0.get(&(route.prefix, route.rank)) {
             Some(&Change::Deleted(gone)) => route.identity == gone,

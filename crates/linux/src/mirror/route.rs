@@ -1,4 +1,4 @@
-//! Reads a route message.
+//! Parses RTM_NEWROUTE and RTM_DELROUTE messages.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -26,9 +26,11 @@ pub(super) struct Route {
     pub(super) way: Way,
     table: u8,
     metric: u32,
+    /// A hash of what tells this route from others with the same prefix and metric.
     identity: u32,
 }
 
+/// How a route names its next hops.
 pub(super) enum Way {
     Hops(Vec<Hop>),
     /// The id of a nexthop object.
@@ -70,7 +72,8 @@ impl Route {
         let mtu = metrics.and_then(|all| all.u32_attribute(RTAX_MTU));
 
         let hasher = RandomState::with_seeds(1, 2, 3, 4);
-        // A nexthop object can change, even to a blackhole, under a route that stays the same.
+        // A route through a nexthop object is identified by the object's id alone. Its next hops and
+        // even its type change with the object, while it stays the same route.
         let next = match &way {
             Way::Object(id) => u64::from(*id),
             Way::Hops(hops) => hops.iter().fold(kind.into(), |hash, hop| {
@@ -91,7 +94,8 @@ impl Route {
         })
     }
 
-    /// What identifies it in a node's tables. The target is left open.
+    /// The route as a node's tables identify it, with a placeholder for its target. The lowest rank
+    /// wins: the local table first, then routes for a particular TOS, then the lowest metric.
     pub(super) fn key(&self) -> KernelRoute {
         let rank = u64::from(!self.is_in_local_table()) << 40
             | u64::from(!self.tos) << 32
@@ -99,7 +103,7 @@ impl Route {
         KernelRoute { prefix: self.prefix, rank, identity: self.identity, target: Target::Other }
     }
 
-    /// The nexthop object that decides where it leads.
+    /// The id of the route's nexthop object, if that object alone decides where its packets go.
     pub(super) fn object(&self) -> Option<u32> {
         match (&self.way, self.kind, self.tos) {
             (Way::Object(id), libc::RTN_UNICAST, 0) => Some(*id),
@@ -111,7 +115,7 @@ impl Route {
         self.table == libc::RT_TABLE_LOCAL
     }
 
-    /// Whether Linux would use it.
+    /// Whether Linux would use the route. It skips one whose next hops are all dead.
     pub(super) fn is_alive(&self) -> bool {
         match &self.way {
             Way::Hops(hops) => hops.iter().any(|hop| !hop.dead),

@@ -8,10 +8,10 @@ use ipnet::Ipv4Net;
 /// A host of containers has thousands of interfaces, and the log needs only the first few.
 const MAX_INTERFACES: usize = 16;
 
-/// The first route that was left to Linux for some reason.
+/// A route that only Linux can follow. It is the first that was seen with its reason.
 #[derive(Clone, Copy, Debug)]
 pub struct SlowRoute {
-    /// None if it was a nexthop object that changed.
+    /// `None` if the cause is a change to a nexthop object, which may affect many routes.
     pub prefix: Option<Ipv4Net>,
     pub reason: SlowReason,
 }
@@ -38,7 +38,7 @@ pub(super) struct SlowRoutes {
 }
 
 impl SlowRoutes {
-    /// Returns the route's target.
+    /// Queues the route for the log if its reason is new. Returns the target that leaves it to Linux.
     pub(super) fn note(&mut self, prefix: Option<Ipv4Net>, reason: SlowReason) -> Target {
         let has_room =
             self.known.len() < MAX_INTERFACES || !matches!(reason, SlowReason::Interface(_));
