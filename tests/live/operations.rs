@@ -1,6 +1,7 @@
 //! What an operator does to a running node.
 
 mod clients;
+mod monitor;
 mod reload;
 mod show;
 mod trace;

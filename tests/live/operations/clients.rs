@@ -32,6 +32,9 @@ fn the_metrics_satisfy_promtool_and_agree_with_show_counters() -> Result<()> {
         assert_eq!(value(name), Some(counters[name].to_string().as_str()), "{name}");
     }
     assert_has(&metrics, &[r#"established{port="eth2"} 1"#, r#"drops_total{port="eth1"} 0"#]);
+    let version = concat!("cutthru_build_info{version=\"", env!("CARGO_PKG_VERSION"), "\"} 1");
+    assert_has(&metrics, &[version]);
+    assert!(value("uptime_seconds").is_some_and(|up| up.parse().is_ok_and(|up: f64| up > 0.0)));
 
     for (request, status) in
         [("GET / HTTP/1.1", "404"), ("POST /metrics HTTP/1.1", "405"), ("\x16\x03\x01", "400")]

@@ -104,7 +104,51 @@ fn listing_many_flows_costs_no_packet_even_if_the_reader_stalls_or_leaves() -> R
     })?;
     assert_eq!(Outcome::wait(stalled)?.success().lines().count(), usize::from(FLOWS) + 2);
     assert!(stream.tally().is_perfect(), "{:?}", stream.tally());
+
+    // More stalled readers than the control socket has places for.
+    let socket = api::Socket { given: Some(core.namespace().enter(|| api::Socket::default().path())?) };
+    let mut readers = Vec::new();
+    for _ in 0..70 {
+        let mut flows = socket.ask::<api::FlowRow>(&api::Request::Flows(api::Filter::default()))?;
+        readers.push((flows.next(), flows));
+    }
+    ask(core, "show ports")?.success();
+    assert_eq!(core.log().matches("the control socket has 64 clients").count(), 1);
+    assert!(core.counter("clients_turned_away")? >= 6);
     assert_eq!(core.counter("ifmp_resets")?, 0);
+    Ok(())
+}
+
+with_and_without_offload!(a_flow_whose_redirects_are_lost_is_listed_as_pushed);
+
+fn a_flow_whose_redirects_are_lost_is_listed_as_pushed(base: &str) -> Result<()> {
+    let config = format!("{base}[policy]\nlifetime = 2");
+    let lab = TestLab::running(tapped(Topology::chain(3)), &config)?;
+    let (core, bridge) = (&lab["core"], lab.bridge(1).expect("it is tapped"));
+    // Byte 21 of an IFMP datagram is its Op Code, and 4 is a Redirect.
+    let lose_redirects = "nft add table netdev lose ; \
+        add chain netdev lose in { type filter hook ingress device port2 priority 0 ; } ; \
+        add rule netdev lose in ip protocol 101 @nh,168,8 4 drop";
+    let mut stream = UdpStream::between_ports(&lab["host1"], 4000, &lab["host2"], 5000)?;
+    stream.send(1)?;
+    let mut wait_for_action = |action: &str| {
+        wait_for(&format!("a {action}"), || {
+            stream.send(20)?;
+            let flows: Vec<Value> = core.show("flows")?;
+            let is_it = |flow: &Value| flow["action"] == action && flow["in_label"].is_string();
+            Ok(flows.into_iter().find(|flow| is_it(flow) && flow["packets"] != 0))
+        })
+    };
+    // First the label is never used, and then it is a refresh that is lost.
+    for _ in 0..2 {
+        bridge.run(lose_redirects)?;
+        assert_eq!(wait_for_action("push")?["in_label_unused"], true);
+        assert_has(&ask(core, "show flows")?.success(), &["push", "Redirects are lost"]);
+        bridge.run("nft delete table netdev lose")?;
+        let flow = wait_for_action("swap")?;
+        let [age, expires] = ["age", "expires"].map(|key| flow[key].as_f64().expect("it is set"));
+        assert!(age > 1.0 && expires <= 2.01 && flow["in_label_unused"] == false, "{flow}");
+    }
     Ok(())
 }
 

@@ -35,6 +35,11 @@ fn a_trace_tells_each_nodes_part_and_tshark_reads_its_capture(base: &str) -> Res
             shell(core, &format!("$0 trace -n 2 --label 0/33 -w - | tshark -r - {fields}"))?;
         assert_has(&piped.stderr, &["packet 2:"]);
         assert_eq!(piped.success().matches("0x88b5").count(), 4);
+        for line in ask(core, "trace -n 2 --service 5000 --json")?.success().lines() {
+            let packet: serde_json::Value = serde_json::from_str(line)?;
+            assert_eq!([&packet["counters"][0], &packet["frames"][1]["port"]], ["swapped", "eth2"]);
+            assert_eq!(packet["switched"], true);
+        }
         let head = shell(core, "$0 trace -n 1000000000 | head -n 1")?;
         assert_eq!(head.stderr.lines().count(), 1, "{head:?}");
         assert!(head.success().starts_with("packet 1:"));
@@ -87,6 +92,10 @@ fn a_refused_trace_spares_the_older_capture_and_an_ended_one_makes_room() -> Res
         kill_process(Pid::from_child(&first), signal)?;
         assert_eq!(Outcome::wait(first)?.code, (signal == Signal::INT).then_some(0));
     }
+    let silent = ask(core, "trace --json --timeout 0.1 --service 1")?;
+    assert_has(&silent.stderr, &["0 of 10 packets came within 0.1 s"]);
+    assert_eq!(silent.success(), "");
+    ask(core, "trace --json -w -")?.assert_refusal(2, &["standard output"]);
     ask(core, &format!("trace --port eth9 -w {file}"))?.assert_refusal(2, &["eth9"]);
     assert_eq!(fs::read_to_string(&file)?, "older");
     Ok(())
