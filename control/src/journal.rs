@@ -49,9 +49,11 @@ pub(crate) struct Journal {
     entries: VecDeque<Entry>,
     /// The counts that have been read for the oldest `Unbound` entries. Reads are answered in order.
     final_counts: VecDeque<Usage>,
-    /// Flows that earned a label and got none at once, with their first and latest reports.
+    /// Flows that have earned a label and have none yet, with their first and latest reports.
     waiting: BTreeMap<(PortId, FlowId), (Time, Time)>,
     next_purge: Time,
+    /// Incoming labels that have carried no frame yet, with the time when each was earned, if known.
+    unused: BTreeMap<(PortId, Label), Option<Time>>,
 }
 
 impl FlowLabel {
@@ -80,21 +82,34 @@ impl Journal {
     pub(crate) fn set_kept(&mut self, is_kept: bool) {
         self.is_kept = is_kept;
         self.waiting.clear();
+        self.unused.clear();
     }
 
     pub(crate) fn note_bound(&mut self, label: FlowLabel) {
+        if self.is_kept && label.is_incoming {
+            let earned_at = self.waiting.remove(&(label.port, label.flow)).map(|(first, _)| first);
+            self.unused.insert((label.port, label.label), earned_at);
+        }
         self.push(Entry::Bound(label));
+    }
+
+    /// Each engine reports its own first frame, and only the first report makes an entry.
+    pub(crate) fn note_use(&mut self, label: FlowLabel, bound_at: Time, now: Time) {
+        if let Some(earned_at) = self.unused.remove(&(label.port, label.label)) {
+            let setup = now.saturating_sub(earned_at.unwrap_or(bound_at));
+            self.push(Entry::FirstUse { label, setup });
+        }
     }
 
     /// Returns whether the entry was made, and so waits for the label's final counts.
     pub(crate) fn note_unbound(&mut self, label: FlowLabel, bound_at: Time) -> bool {
         if label.is_incoming {
-            self.waiting.remove(&(label.port, label.flow));
+            self.unused.remove(&(label.port, label.label));
         }
         self.push(Entry::Unbound { label, bound_at, usage: Usage::default() })
     }
 
-    /// The flow has earned a label, and none is free. A flow that is not reported again within
+    /// The flow has earned a label, and has none. A flow that is not reported again within
     /// `patience` has stopped waiting, and its next report starts a new wait.
     pub(crate) fn note_waiting(&mut self, port: PortId, flow: FlowId, patience: Time, now: Time) {
         if self.next_purge <= now {
@@ -110,6 +125,11 @@ impl Journal {
 
     pub(crate) fn handle_final_count(&mut self, usage: Usage) {
         self.final_counts.push_back(usage);
+    }
+
+    pub(crate) fn backlog(&self) -> u64 {
+        let events = |entry: &Entry| if let Entry::Missed(count) = *entry { count } else { 1 };
+        self.entries.iter().map(events).sum()
     }
 
     pub(crate) fn poll(&mut self) -> Option<Entry> {
@@ -168,6 +188,18 @@ mod tests {
         journal.handle_final_count(usage);
         let unbound = Entry::Unbound { label: label(33), bound_at: Time::ZERO, usage };
         assert_eq!([journal.poll(), journal.poll()], [unbound, Entry::Bound(label(34))].map(Some));
+    }
+
+    #[test]
+    fn set_up_is_timed_once_and_from_the_first_report_of_an_unbroken_wait() {
+        let (mut journal, label, at) = (kept(), label(33), Time::from_secs);
+        for second in [1, 20, 24] {
+            journal.note_waiting(label.port, label.flow, at(5), at(second));
+        }
+        journal.note_bound(label);
+        journal.note_use(label, at(25), at(26));
+        journal.note_use(label, at(25), at(27));
+        assert_eq!(journal.entries, [Entry::Bound(label), Entry::FirstUse { label, setup: at(6) }]);
     }
 
     #[test]

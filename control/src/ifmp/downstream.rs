@@ -145,6 +145,11 @@ impl Downstream {
         ))
     }
 
+    /// The binding's label, in any phase.
+    pub(crate) fn label(&self, index: Index) -> Option<Label> {
+        Some(self.bindings.get(index)?.label)
+    }
+
     pub(crate) fn times(&self, label: Label) -> Option<(FlowId, LabelTimes)> {
         let binding = self.bindings.get(self.bindings.find_label(label)?)?;
         let Lease { bound_at, expires, unlabelled_at, .. } = binding.state;

@@ -194,10 +194,10 @@ impl Node {
     pub fn handle_report(&mut self, report: Report, now: Time) {
         match report {
             Report::Flow { port, flow } => {
-                self.on_port(port, now, |port, shared| port.request(flow, shared));
                 self.note_request(port, flow, now);
+                self.on_port(port, now, |port, shared| port.request(flow, shared));
             }
-            Report::FirstUse { .. } => {}
+            Report::FirstUse { port, label } => self.note_first_use(port, label, now),
             Report::PathWanted { .. } => {}
             Report::UnusableLabel { port, sender, label } => {
                 self.on_port(port, now, |port, shared| port.handle_stray(sender, label, shared));

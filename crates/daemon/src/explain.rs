@@ -6,7 +6,7 @@
 use dataplane::memory::Exit;
 use dataplane::xdp::{Stage, TraceRecord};
 use dataplane::{Counter, PortId};
-use shim_atm::{FlowId, FlowType, Label, Mac, ethernet};
+use shim_atm::{FlowId, FlowType, Framing, Label, Mac, ethernet};
 
 use crate::Daemon;
 
@@ -114,24 +114,26 @@ fn mac(record: &TraceRecord, at: usize) -> Mac {
 
 /// What stands between the MAC addresses and the flow.
 fn wrapping(record: &TraceRecord) -> String {
-    let word = |at: usize| {
-        record
-            .bytes()
-            .get(at..)
-            .and_then(<[u8]>::first_chunk)
-            .map_or(0, |word| u32::from_be_bytes(*word))
+    let (ether_type, body) = match record.bytes().split_first_chunk::<{ ethernet::HEADER_LEN }>() {
+        Some((&[.., high, low], body)) => (u16::from_be_bytes([high, low]), body),
+        None => (0, &[][..]),
     };
-    let label = |at: usize| match Label::from_bits(word(at)) {
-        Label::DEFAULT_CHANNEL => "on the default channel 0/15".to_owned(),
-        label => format!("with label {label}"),
+    let label = |ether_type, body| {
+        Some(match Framing::read(ether_type, body)? {
+            (_, Label::DEFAULT_CHANNEL) => "on the default channel 0/15".to_owned(),
+            (Framing::EtherType, label) => format!("with label {label}"),
+            (Framing::Ipv4, label) => format!("with label {label} in the IPv4 framing"),
+        })
     };
-    let wrapping = match (word(12) >> 16) as u16 {
-        ethernet::LABELLED => label(14),
-        ethernet::MPLS if word(18) >> 28 == 0 => {
-            format!("{} under SFL {}", label(18), word(14) >> 12)
+    let wrapping = match (ether_type, body.split_first_chunk()) {
+        (ethernet::MPLS, Some((&entry, inner))) => {
+            // Under an SFL, the first four bits tell a label (0) from an IPv4 header (4).
+            let is_label = inner.first().is_some_and(|first| first >> 4 == 0);
+            let framing = if is_label { Framing::EtherType } else { Framing::Ipv4 };
+            let label = label(framing.ether_type(), inner).map(|text| text + " ");
+            format!("{}under SFL {}", label.unwrap_or_default(), u32::from_be_bytes(entry) >> 12)
         }
-        ethernet::MPLS => format!("under SFL {}", word(14) >> 12),
-        _ => "without a label".to_owned(),
+        _ => label(ether_type, body).unwrap_or_else(|| "without a label".to_owned()),
     };
     format!("{wrapping}, {} bytes", record.len)
 }

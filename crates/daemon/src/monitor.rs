@@ -4,7 +4,7 @@
 //! reader: one that falls off its end is told how many events it missed.
 
 use std::collections::VecDeque;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use api::{Direction, FlowLabel, MonitorEvent, MonitorRow};
@@ -22,6 +22,8 @@ const MAX_MONITORS: usize = 16;
 const MAX_QUEUED: usize = 1 << 15;
 /// Events taken from the node, and written to each monitor, in one turn.
 const STEP: usize = 512;
+/// How long a node that has stopped waits for its monitors to read the last events.
+const LAST_EVENTS_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// The events that some monitor has yet to read.
 #[derive(Default)]
@@ -118,18 +120,43 @@ impl Daemon {
         self.take_journal(STEP)
     }
 
-    /// Tells each monitor that the node has stopped, as far as its connection has room.
+    /// Gives each monitor the final counts of the last labels, and tells it that the node has stopped.
     pub(crate) fn dismiss_monitors(&mut self) {
-        self.take_journal(usize::MAX);
+        if self.clients.monitor_positions().next().is_none() {
+            return;
+        }
+        self.node.close_journal();
+        let deadline = self.now() + LAST_EVENTS_TIMEOUT;
+        while self.pass_on_last_events() && self.now() < deadline {
+            self.dataplane.before_sleep();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.clients.events.end += self.node.journal_backlog();
         let (now, Clients { all, events, .. }) = (self.now(), &mut self.clients);
         for client in all.values_mut() {
-            if let Job::Monitor { mut position } = client.job {
-                events.write(&mut position, client, now);
+            if let Job::Monitor { position } = client.job {
                 events.write_stop(position, client, now);
                 client.finish(Ok(()));
                 client.connection.send();
             }
         }
+    }
+
+    /// Returns whether some monitor has yet to get one of them.
+    fn pass_on_last_events(&mut self) -> bool {
+        self.poll_workers();
+        self.send_commands();
+        self.take_journal(STEP);
+        let mut is_behind = self.node.journal_backlog() > 0;
+        let (now, Clients { all, events, .. }) = (self.now(), &mut self.clients);
+        for client in all.values_mut().filter(|client| !client.connection.broken) {
+            let Job::Monitor { mut position } = client.job else { continue };
+            events.write(&mut position, client, now);
+            client.job = Job::Monitor { position };
+            client.connection.send();
+            is_behind |= events.has_more_after(position) || !client.connection.output.is_empty();
+        }
+        is_behind
     }
 
     /// Queues the event if it is an adjacency's coming or going.

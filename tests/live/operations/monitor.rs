@@ -21,7 +21,8 @@ struct Monitor {
 fn a_monitor_follows_a_flow_from_its_label_to_its_final_counts(base: &str) -> Result<()> {
     let lab = TestLab::running(Topology::chain(3), base)?;
     let (edge1, core) = (&lab["edge1"], &lab["core"]);
-    let (mut at_core, mut at_edge) = (Monitor::start(core, "--json")?, Monitor::start(edge1, "--json")?);
+    let (mut at_core, mut at_edge) =
+        (Monitor::start(core, "--json")?, Monitor::start(edge1, "--json")?);
     let mut in_words = Monitor::start(core, "")?;
     let mut stream = switched_stream(&lab)?;
     stream.send(30)?;
@@ -32,7 +33,10 @@ fn a_monitor_follows_a_flow_from_its_label_to_its_final_counts(base: &str) -> Re
     let number = |row: &Value, key: &str| row[key].as_f64().expect("it is a number");
     // The flow earned its label just before it got one.
     let between = number(&first, "time") - number(&up, "time");
-    assert!(number(&first, "setup") > 0.0 && (number(&first, "setup") - between).abs() < 0.5, "{up} {first}");
+    assert!(
+        number(&first, "setup") > 0.0 && (number(&first, "setup") - between).abs() < 0.5,
+        "{up} {first}"
+    );
 
     let listed = stream.flow_at(core)?.context("the flow is listed")?;
     core.stop()?;
@@ -95,7 +99,7 @@ impl Monitor {
     /// Returns once the node is being followed.
     fn start(node: &Member, options: &str) -> Result<Self> {
         let mut command = node.namespace().command("timeout");
-        command.args(["120", PROGRAM, "monitor"]).args(options.split_whitespace());
+        command.args(["60", PROGRAM, "monitor"]).args(options.split_whitespace());
         let mut child = command.stdout(Stdio::piped()).spawn()?;
         let lines = BufReader::new(child.stdout.take().expect("it is piped")).lines();
         let mut monitor = Self { child, lines };

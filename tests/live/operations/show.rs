@@ -106,7 +106,8 @@ fn listing_many_flows_costs_no_packet_even_if_the_reader_stalls_or_leaves() -> R
     assert!(stream.tally().is_perfect(), "{:?}", stream.tally());
 
     // More stalled readers than the control socket has places for.
-    let socket = api::Socket { given: Some(core.namespace().enter(|| api::Socket::default().path())?) };
+    let socket =
+        api::Socket { given: Some(core.namespace().enter(|| api::Socket::default().path())?) };
     let mut readers = Vec::new();
     for _ in 0..70 {
         let mut flows = socket.ask::<api::FlowRow>(&api::Request::Flows(api::Filter::default()))?;
