@@ -198,7 +198,9 @@ impl Node {
                 self.on_port(port, now, |port, shared| port.request(flow, shared));
             }
             Report::FirstUse { port, label } => self.note_first_use(port, label, now),
-            Report::PathWanted { .. } => {}
+            Report::PathWanted { port, source, destination } => {
+                self.routing.want_path(port, source, destination);
+            }
             Report::UnusableLabel { port, sender, label } => {
                 self.on_port(port, now, |port, shared| port.handle_stray(sender, label, shared));
             }

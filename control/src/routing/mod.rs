@@ -1,5 +1,7 @@
 //! A mirror of Linux's routes and neighbours, kept as changes to the engines' routers.
 
+mod path_choices;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::net::Ipv4Addr;
 
@@ -11,6 +13,12 @@ use dataplane::{
 use hashbrown::HashMap;
 use ipnet::Ipv4Net;
 use shim_atm::Mac;
+
+#[doc(hidden)]
+pub use self::path_choices::PathQuestion;
+
+use self::path_choices::PathChoices;
+use crate::Time;
 
 /// The tables know a neighbour by an IPv4 address. An IPv6 gateway is given one of these, which no
 /// real neighbour has.
@@ -78,6 +86,7 @@ pub struct Routing {
     free_neighbours: Vec<NeighbourId>,
     /// Counts the times that the tables were read whole.
     edition: u32,
+    path_choices: PathChoices,
     pub(crate) commands: VecDeque<Command>,
     pub(crate) stale: Vec<Neighbour>,
     /// Prefixes whose flows may now lead to another IFMP peer, or to none.
@@ -130,6 +139,7 @@ impl Routing {
             neighbours: Vec::new(),
             free_neighbours: Vec::new(),
             edition: 0,
+            path_choices: PathChoices::default(),
             commands: VecDeque::new(),
             stale: Vec::new(),
             rerouted: Vec::new(),
@@ -188,6 +198,7 @@ impl Routing {
             let old = self.replace_route(id, route);
             self.release_gateways(&old);
             self.rerouted.push(Ipv4Net::default());
+            self.ask_paths_again();
         }
     }
 
@@ -231,6 +242,11 @@ impl Routing {
         let id = self.neighbour_id(port, address);
         let neighbour = Neighbour { port, address, mac, watched };
         self.neighbours[id as usize].edition = self.edition;
+        // With `fib_multipath_use_neigh`, Linux avoids a gateway that it is failing to resolve.
+        let was_resolved = self.router.neighbour(id).is_some_and(|old| old.mac.is_some());
+        if self.neighbours[id as usize].routes > 0 && !(was_resolved && mac.is_some()) {
+            self.ask_paths_again();
+        }
         if watched || self.router.neighbour(id) != Some(&neighbour) {
             self.change(RoutingChange::Neighbour(id, Some(neighbour)));
         }
@@ -242,6 +258,7 @@ impl Routing {
     pub fn set_multipath_hash(&mut self, hash: MultipathHash) {
         if hash != self.router.multipath_hash() {
             self.change(RoutingChange::MultipathHash(hash));
+            self.path_choices.clear().into_iter().for_each(|change| self.change(change));
         }
     }
 
@@ -276,6 +293,10 @@ impl Routing {
 
     pub(crate) fn change(&mut self, change: RoutingChange) {
         self.rerouted.extend(self.reroutes(&change));
+        if let RoutingChange::Insert { prefix, .. } | RoutingChange::Remove { prefix, .. } = change
+        {
+            self.path_choices.outdate(prefix);
+        }
         self.router.apply(change.clone());
         self.commands.push_back(Command::Routing(change));
     }
@@ -303,7 +324,8 @@ impl Routing {
                 (self.router.port(id).peer? != new.peer?).then(Ipv4Net::default)
             }
             RoutingChange::Group { .. } | RoutingChange::Framing(..) => None,
-            RoutingChange::PathChoice { destination, .. } => Some(destination.into()),
+            // `review_paths` passes these on in batches.
+            RoutingChange::PathChoice { .. } => None,
         }
     }
 
@@ -410,6 +432,60 @@ impl Routing {
             self.change(RoutingChange::Neighbour(id, None));
             self.free_neighbours.push(id);
         }
+    }
+}
+
+/// Under [`MultipathHash::Linux`], the caller asks Linux each question, and brings back the answers
+/// in the same order.
+#[doc(hidden)]
+impl Routing {
+    pub fn poll_path_question(&mut self) -> Option<PathQuestion> {
+        self.path_choices.poll_question()
+    }
+
+    /// `hop` is the port and gateway that Linux chose, or `None` if it would not forward by a port.
+    pub fn handle_path_answer(
+        &mut self,
+        question: PathQuestion,
+        hop: Option<(PortId, Option<Ipv4Addr>)>,
+        now: Time,
+    ) {
+        let is_needed = self.router.multipath_hash() == MultipathHash::Linux
+            && self.router.route(question.destination).paths().len() > 1;
+        let path = hop.filter(|_| is_needed).and_then(|(port, gateway)| match gateway {
+            Some(gateway) => Some((port, Some(self.router.neighbour_id(port, gateway)?))),
+            None => Some((port, None)),
+        });
+        if let Some(change) = self.path_choices.answer(question, path, now) {
+            self.change(change);
+        }
+    }
+
+    /// Something has changed that may make Linux choose other paths.
+    pub fn ask_paths_again(&mut self) {
+        self.path_choices.outdate(Ipv4Net::default());
+    }
+
+    /// Ages the choices, and has the flows of those that changed joined again. Call it after each
+    /// batch of answers, and at least once a second.
+    pub fn review_paths(&mut self, now: Time) {
+        self.path_choices.review(now).into_iter().for_each(|change| self.change(change));
+        self.rerouted.extend(self.path_choices.take_unjoined(now).into_iter().map(Ipv4Net::from));
+    }
+
+    /// Whether some route is split by our own hash, whose paths are not the ones that Linux takes.
+    pub fn splits_by_own_hash(&self) -> bool {
+        self.router.multipath_hash() != MultipathHash::Linux
+            && self.routes.slots.iter().any(|slot| slot.route.paths().len() > 1)
+    }
+
+    /// The number of host pairs whose path is known.
+    pub fn path_choices(&self) -> usize {
+        self.path_choices.len()
+    }
+
+    pub(crate) fn want_path(&mut self, port: PortId, source: Ipv4Addr, destination: Ipv4Addr) {
+        self.path_choices.want(PathQuestion { port, source, destination });
     }
 }
 

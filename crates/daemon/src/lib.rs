@@ -24,6 +24,7 @@ mod listing;
 mod measurements;
 mod metrics;
 mod monitor;
+mod multipath;
 mod policy_monitor;
 mod ports;
 mod protocol_filter;
@@ -266,6 +267,7 @@ impl Daemon {
         } else if !self.interface_poller.is_behind() {
             self.catching_up_until = None;
         }
+        self.choose_paths();
         self.log_slow_routes();
         Ok(more)
     }
@@ -283,6 +285,7 @@ impl Daemon {
         }
         self.interface_poller.request();
         self.slow_paths.log_traffic(&self.snapshots.latest.counters);
+        self.warn_of_own_hash();
         notify(NotifyState::Watchdog);
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Says once in the log why traffic goes through Linux, if the reason is a lasting one.
+//! Traffic that goes through Linux: says once in the log why, if the reason is a lasting one.
 
 use dataplane::{Counter, Counters};
 use diagnostics::printable;
@@ -14,7 +14,7 @@ const MANY_PACKETS: u64 = 20;
 const MANY_HEARTBEATS: u8 = 3;
 
 /// Each counter that can stand for such a reason, with the reason and any remedy.
-const REASONS: [(Counter, &str); 13] = [
+const REASONS: [(Counter, &str); 15] = [
     (
         Counter::ToKernelOtherRoute,
         "its route is one that only Linux can follow; see `cutthru show routes`",
@@ -37,6 +37,14 @@ const REASONS: [(Counter, &str); 13] = [
     (
         Counter::ToKernelSamePort,
         "it leaves by the port that it came from; if hosts need no ICMP redirects, turn off send_redirects for the port and for `all`",
+    ),
+    (
+        Counter::ToKernelMultipath,
+        "it has a multipath route, and is an ICMP error or of a host pair whose path is not known yet",
+    ),
+    (
+        Counter::ToKernelPartial,
+        "it reaches a port in generic mode with its checksum unfinished; turn off checksum offload at its sender",
     ),
     (Counter::ToKernelMpls, "it has an MPLS label that this node did not grant"),
     (
@@ -63,8 +71,11 @@ impl SlowPaths {
             let packets = counters[counter].saturating_sub(history.count);
             history.count = counters[counter];
             history.rises = if packets > 0 { history.rises.saturating_add(1) } else { 0 };
-            // A burst to a neighbour that is just being resolved says nothing.
-            let is_burst = packets >= MANY_PACKETS && counter != Counter::ToKernelNoNeighbour;
+            // A burst to a neighbour that is just being resolved says nothing, nor does one whose
+            // path is just being asked for.
+            let is_passing =
+                matches!(counter, Counter::ToKernelNoNeighbour | Counter::ToKernelMultipath);
+            let is_burst = packets >= MANY_PACKETS && !is_passing;
             if !history.is_logged && (is_burst || history.rises >= MANY_HEARTBEATS) {
                 history.is_logged = true;
                 info!(
@@ -99,6 +110,9 @@ impl Daemon {
                 SlowReason::Gateway => "a gateway has a loopback address".to_owned(),
                 SlowReason::Tos => "it depends on the TOS".to_owned(),
                 SlowReason::Type => "it is of a type that only Linux knows".to_owned(),
+                SlowReason::PathMtu => {
+                    "Linux has learnt a path MTU for it, and ip_forward_use_pmtu is on".to_owned()
+                }
             };
             let route =
                 prefix.map_or("a route".to_owned(), |prefix| format!("the route to {prefix}"));

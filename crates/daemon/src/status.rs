@@ -108,6 +108,11 @@ impl Daemon {
                 links.map(|link| link.labels_out).sum(),
             ),
             ("routes", "prefixes mirrored from Linux", self.node.routing().prefixes().len()),
+            (
+                "multipath_pairs",
+                "host pairs whose path Linux has been asked for",
+                self.node.routing().path_choices(),
+            ),
             ("buffers", "packet buffers in all", frames(|worker| worker.frames_total)),
             (
                 "buffers_free",

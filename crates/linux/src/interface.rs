@@ -166,12 +166,14 @@ pub fn loopback_addresses(all: &[Address]) -> Vec<Ipv4Net> {
 pub fn multipath_hash() -> MultipathHash {
     /// The outer source and destination port in `fib_multipath_hash_fields`.
     const PORT_FIELDS: i32 = 0x30;
+    /// The outer protocol. Linux is asked once for a host pair, so its answer cannot depend on that.
+    const PROTOCOL_FIELD: i32 = 0x04;
+    let hashes = |fields| sysctl("fib_multipath_hash_fields").is_some_and(|all| all & fields != 0);
     match sysctl("fib_multipath_hash_policy") {
         Some(1) => MultipathHash::Ports,
-        Some(3) if sysctl("fib_multipath_hash_fields").is_some_and(|f| f & PORT_FIELDS != 0) => {
-            MultipathHash::Ports
-        }
-        _ => MultipathHash::Addresses,
+        Some(3) if hashes(PORT_FIELDS) => MultipathHash::Ports,
+        Some(3) if hashes(PROTOCOL_FIELD) => MultipathHash::Addresses,
+        _ => MultipathHash::Linux,
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod addresses;
 mod frr;
+mod multipath;
 mod neighbors;
 mod offload;
 mod routes;

@@ -107,9 +107,11 @@ fn multipath_follows_the_hash_policy(base: &str) -> Result<()> {
         anyhow::Ok(paths.len())
     };
     assert_eq!(paths_in_use()?, 1);
+    let is_warned = || lab["west"].log().contains("another path than in Linux");
+    assert!(!is_warned());
     // Linux sends no message about this, so the node finds it within a second.
     west.sysctl("ipv4/fib_multipath_hash_policy", "1")?;
-    wait_until("both paths to be used", || Ok(paths_in_use()? == 2))
+    wait_until("both paths to be used", || Ok(paths_in_use()? == 2 && is_warned()))
 }
 
 fn a_route_that_is_replaced_by_a_dead_one_is_gone(base: &str) -> Result<()> {

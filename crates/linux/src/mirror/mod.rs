@@ -15,14 +15,17 @@ mod local_table;
 mod neighbor;
 mod next_hop;
 mod overtaken;
+mod path_lookup;
 mod route;
 mod slow_route;
+mod unannounced;
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
+use control::Time;
 use control::routing::{KernelRoute, NextHopObject, Placement, Reachability, Routing};
 use dataplane::PortId;
 use hashbrown::HashMap;
@@ -35,9 +38,11 @@ pub use self::slow_route::{SlowReason, SlowRoute};
 use self::dump::{Dumper, Part, Table};
 use self::local_table::LocalTable;
 use self::neighbor::Neighbor;
-use self::next_hop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, Resolver};
+use self::next_hop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTM_NEWNEXTHOPBUCKET, Resolver};
 use self::overtaken::Overtaken;
+use self::path_lookup::PathLookup;
 use self::route::Route;
+use self::unannounced::{State, Watcher};
 use crate::netlink::{BUFFER_LEN, Bytes};
 
 const RECEIVE_BUFFER: usize = 8 << 20;
@@ -56,6 +61,10 @@ pub struct Mirror {
     overtaken: Overtaken,
     resolver: Resolver,
     local_table: LocalTable,
+    path_lookup: PathLookup,
+    watcher: Watcher,
+    /// What the watcher last reported, or `None` before its first report.
+    unannounced: Option<State>,
     /// Each interface's `IFF_UP` and `IFF_LOWER_UP` (carrier) flags, from its latest notification.
     link_flags: HashMap<u32, u32, ahash::RandomState>,
     /// A link, an address or a sysctl has changed. The caller clears this when it has acted on it.
@@ -78,8 +87,11 @@ enum Loading {
 /// Maps an interface index to the port on that interface, if it is a port.
 type PortOf<'a> = &'a dyn Fn(u32) -> Option<PortId>;
 
+/// Ends the control thread's sleep. Each helper thread has a copy.
+type Wake = Arc<dyn Fn() + Send + Sync>;
+
 impl Mirror {
-    /// Starts a thread, which calls `wake` when it has something for [`Self::read`].
+    /// Starts helper threads, which call `wake` when they have something for [`Self::read`].
     pub fn open(wake: impl Fn() + Send + 'static) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
@@ -99,8 +111,13 @@ impl Mirror {
             socket.add_membership(group)?;
         }
         let socket = Arc::new(socket);
+        let wake = Mutex::new(wake);
+        let wake: Wake = Arc::new(move || wake.lock().iter().for_each(|wake| wake()));
         Ok(Self {
-            dumper: Dumper::start(socket.clone(), wake)?,
+            path_lookup: PathLookup::start(wake.clone())?,
+            watcher: Watcher::start(wake.clone())?,
+            unannounced: None,
+            dumper: Dumper::start(socket.clone(), move || wake())?,
             socket,
             buffer: Vec::with_capacity(BUFFER_LEN),
             is_dumping: false,
@@ -124,7 +141,7 @@ impl Mirror {
     /// Whether all tables have been read since [`Self::open`], or since the last [`Self::refresh`].
     /// Wait for this and not for the end of [`Self::is_refreshing`], which a busy host may never reach.
     pub fn is_loaded(&self) -> bool {
-        self.loading == Loading::Done
+        self.loading == Loading::Done && self.unannounced.is_some()
     }
 
     pub fn is_refreshing(&self) -> bool {
@@ -165,10 +182,52 @@ impl Mirror {
             }
         }
         self.buffer = buffer;
+        self.follow_unannounced(routing);
         self.resolver.update_objects(routing, &port_of);
         self.resolver.stand_ins.collect_garbage(routing.router());
         self.refresh_wanted |= self.local_table.take_change();
         Ok(handled >= MESSAGE_LIMIT)
+    }
+
+    /// Passes the node's questions about multipath routes to Linux, and the answers back. It never
+    /// blocks.
+    #[doc(hidden)]
+    pub fn choose_paths(
+        &mut self,
+        routing: &mut Routing,
+        port_of: impl Fn(u32) -> Option<PortId>,
+        ifindex_of: impl Fn(PortId) -> Option<u32>,
+        now: Time,
+    ) {
+        while let Some((question, hop)) = self.path_lookup.poll() {
+            let hop = hop.and_then(|hop| self.resolver.next_hop(&hop, &port_of).ok());
+            routing.handle_path_answer(question, hop.map(|hop| (hop.port, hop.gateway)), now);
+        }
+        routing.review_paths(now);
+        while self.path_lookup.has_room()
+            && let Some(question) = routing.poll_path_question()
+        {
+            match ifindex_of(question.port) {
+                Some(ifindex) => self.path_lookup.ask(question, ifindex),
+                None => routing.handle_path_answer(question, None, now),
+            }
+        }
+    }
+
+    fn follow_unannounced(&mut self, routing: &mut Routing) {
+        let Some(new) = self.watcher.poll() else { return };
+        let old = self.unannounced.take().unwrap_or_default();
+        if new.multipath_sysctls != old.multipath_sysctls {
+            routing.ask_paths_again();
+        }
+        for &gone in old.path_mtus.difference(&new.path_mtus) {
+            routing.remove_route(&route::for_path_mtu(gone));
+        }
+        for &learnt in new.path_mtus.difference(&old.path_mtus) {
+            self.resolver.slow_routes.note(Some(learnt.into()), SlowReason::PathMtu);
+            routing.add_route(&route::for_path_mtu(learnt), Placement::First);
+        }
+        self.unannounced = Some(new);
     }
 
     /// Puts the next messages, if any, in `buffer`. False if nothing is waiting.
@@ -184,7 +243,12 @@ impl Mirror {
                 Some(Part::End(Table::NextHops)) => self.resolver.end_refresh(),
                 Some(Part::End(Table::Neighbors)) => {}
                 Some(Part::End(Table::Routes)) => {
+                    // These routes are our own. No dump lists them, and the refresh must keep them.
+                    for &learnt in self.unannounced.iter().flat_map(|state| &state.path_mtus) {
+                        routing.add_route(&route::for_path_mtu(learnt), Placement::First);
+                    }
                     routing.end_refresh();
+                    routing.ask_paths_again();
                     self.local_table.end_refresh();
                     (self.is_dumping, self.overtaken) = (false, Overtaken::default());
                     if self.loading == Loading::Begun {
@@ -264,7 +328,11 @@ impl Mirror {
                 (self.interfaces_changed, self.refresh_wanted) = (true, true);
             }
             libc::RTM_NEWRULE | libc::RTM_DELRULE => self.local_table.put_first(),
-            RTM_NEWNEXTHOP => self.refresh_wanted |= self.resolver.add_object(body),
+            RTM_NEWNEXTHOP => {
+                self.refresh_wanted |= self.resolver.add_object(body);
+                routing.ask_paths_again();
+            }
+            RTM_NEWNEXTHOPBUCKET => routing.ask_paths_again(),
             RTM_DELNEXTHOP => self.refresh_wanted |= self.resolver.remove_object(body, routing),
             _ => {}
         }

@@ -15,6 +15,8 @@ use crate::netlink::Bytes;
 pub(super) const RTM_NEWNEXTHOP: u16 = 104;
 pub(super) const RTM_DELNEXTHOP: u16 = 105;
 pub(super) const RTM_GETNEXTHOP: u16 = 106;
+/// A bucket of a resilient group has moved to another member.
+pub(super) const RTM_NEWNEXTHOPBUCKET: u16 = 116;
 pub(super) const NHMSG_LEN: usize = 8;
 const NHA_ID: u16 = 1;
 const NHA_GROUP: u16 = 2;
@@ -99,6 +101,16 @@ impl Resolver {
         }
     }
 
+    /// A next hop as the node's tables know it.
+    pub(super) fn next_hop(&mut self, hop: &Hop, port_of: PortOf) -> Result<NextHop, SlowReason> {
+        if hop.encapsulates {
+            return Err(SlowReason::Encapsulation);
+        }
+        let port = port_of(hop.ifindex).ok_or(SlowReason::Interface(hop.ifindex))?;
+        let key = |gateway| self.stand_ins.key_of(port, gateway).ok_or(SlowReason::Gateway);
+        Ok(NextHop { port, gateway: hop.gateway.map(key).transpose()?, weight: hop.weight })
+    }
+
     fn follow(&mut self, id: u32, mtu: Option<u16>, port_of: PortOf) -> Result<Target, SlowReason> {
         if self.is_blackhole(id) {
             return Ok(Target::Reject);
@@ -122,15 +134,7 @@ impl Resolver {
         mtu: Option<u16>,
         port_of: PortOf,
     ) -> Result<Target, SlowReason> {
-        let next_hop = |hop: &Hop| {
-            if hop.encapsulates {
-                return Err(SlowReason::Encapsulation);
-            }
-            let port = port_of(hop.ifindex).ok_or(SlowReason::Interface(hop.ifindex))?;
-            let key = |gateway| self.stand_ins.key_of(port, gateway).ok_or(SlowReason::Gateway);
-            Ok(NextHop { port, gateway: hop.gateway.map(key).transpose()?, weight: hop.weight })
-        };
-        let next_hops = hops.iter().filter(|hop| !hop.dead).map(next_hop);
+        let next_hops = hops.iter().filter(|hop| !hop.dead).map(|hop| self.next_hop(hop, port_of));
         Ok(Target::Forward { next_hops: next_hops.collect::<Result<_, _>>()?, mtu })
     }
 

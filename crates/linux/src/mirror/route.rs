@@ -15,6 +15,8 @@ const RTA_ENCAP: u16 = 22;
 const RTA_NH_ID: u16 = 30;
 const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
+/// The bit that is set in the rank of each route of the main table.
+const MAIN_TABLE: u64 = 1 << 40;
 
 /// A route of the main or the local IPv4 table.
 pub(super) struct Route {
@@ -52,7 +54,7 @@ impl Route {
         let [family, prefix_len, _, tos, table, protocol, scope, kind] = message.array_at(0)?;
         let (flags, attributes) = (message.u32_at(8)?, message.after(RTMSG_LEN));
         if i32::from(family) != libc::AF_INET
-            || flags & libc::RTM_F_CLONED != 0
+            || is_cloned(message)
             || !matches!(table, libc::RT_TABLE_MAIN | libc::RT_TABLE_LOCAL)
         {
             return None;
@@ -97,7 +99,7 @@ impl Route {
     /// The route as a node's tables identify it, with a placeholder for its target. The lowest rank
     /// wins: the local table first, then routes for a particular TOS, then the lowest metric.
     pub(super) fn key(&self) -> KernelRoute {
-        let rank = u64::from(!self.is_in_local_table()) << 40
+        let rank = if self.is_in_local_table() { 0 } else { MAIN_TABLE }
             | u64::from(!self.tos) << 32
             | u64::from(self.metric);
         KernelRoute { prefix: self.prefix, rank, identity: self.identity, target: Target::Other }
@@ -122,6 +124,31 @@ impl Route {
             Way::Object(_) => true,
         }
     }
+}
+
+/// The next hop in Linux's answer to a route lookup, if it would forward the datagram.
+pub(super) fn chosen_hop(answer: Bytes) -> Option<Hop> {
+    let ([.., kind], attributes) = (answer.array_at::<8>(0)?, answer.after(RTMSG_LEN));
+    let ifindex = attributes.u32_attribute(libc::RTA_OIF)?;
+    (kind == libc::RTN_UNICAST).then(|| hop(ifindex, 0, 1, attributes))
+}
+
+/// If the message is about a path MTU that Linux has learnt, the destination that it is for. Linux
+/// lists each such exception to a route as a "cloned" route.
+pub(super) fn path_mtu_destination(message: Bytes) -> Option<Ipv4Addr> {
+    let attributes = message.after(RTMSG_LEN);
+    attributes.attribute(libc::RTA_METRICS)?.attribute(RTAX_MTU)?;
+    address(attributes, libc::RTA_DST).filter(|_| is_cloned(message))
+}
+
+/// The route by which the node's tables leave a destination with a learnt path MTU to Linux. It
+/// ranks below the local table, and above any route of the main table.
+pub(super) fn for_path_mtu(destination: Ipv4Addr) -> KernelRoute {
+    KernelRoute { prefix: destination.into(), rank: MAIN_TABLE, identity: 0, target: Target::Other }
+}
+
+fn is_cloned(message: Bytes) -> bool {
+    message.u32_at(8).is_some_and(|flags| flags & libc::RTM_F_CLONED != 0)
 }
 
 fn multipath(mut list: Bytes) -> Vec<Hop> {

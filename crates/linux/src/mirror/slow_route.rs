@@ -29,6 +29,9 @@ pub enum SlowReason {
     Tos,
     /// Its type is `throw`, `multicast` or another that is seldom used.
     Type,
+    /// Linux has learnt a path MTU for this destination, and `ip_forward_use_pmtu` is on.
+    #[doc(hidden)]
+    PathMtu,
 }
 
 #[derive(Default)]
