@@ -115,7 +115,9 @@ impl<T: DeserializeOwned> Answer<T> {
         self.line.clear();
         reader.read_line(&mut self.line).map_err(lost)?;
         if !self.line.ends_with('\n') {
-            bail!("the node closed the connection; it is stopping, or has too many clients");
+            bail!(
+                "the node closed the connection; it has stopped or died, or has too many clients"
+            );
         }
         match serde_json::from_str(&self.line)
             .context("cannot read the node's answer; is it of another version?")?

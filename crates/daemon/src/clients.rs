@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder};
 use std::io::ErrorKind;
+use std::net::Ipv4Addr;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, bail};
 use api::{Line, Socket};
 use control::LABEL_REST;
+use dataplane::PortId;
 use diagnostics::UsageError;
 use mio::net::{UnixListener, UnixStream};
 use rustix::fs::Mode;
@@ -40,6 +42,8 @@ pub(crate) struct Clients {
     pub(crate) all: BTreeMap<ClientId, Client>,
     last_id: ClientId,
     pub(crate) events: EventQueue,
+    /// Each port's IFMP peer, so that the monitors can be told whose adjacency has ended.
+    pub(crate) peers: BTreeMap<PortId, Ipv4Addr>,
     /// Connections that were closed, or refused, because all places were taken.
     pub(crate) turned_away: u64,
     warned_at: Option<Instant>,
@@ -87,6 +91,7 @@ impl Clients {
             all: BTreeMap::new(),
             last_id: 0,
             events: EventQueue::default(),
+            peers: BTreeMap::new(),
             turned_away: 0,
             warned_at: None,
         })

@@ -161,12 +161,14 @@ impl Daemon {
 
     /// Queues the event if it is an adjacency's coming or going.
     pub(crate) fn tell_monitors(&mut self, event: &Event) {
-        if self.clients.events.epoch.is_none() {
-            return;
-        }
         let (port, protocol, address, cause) = match *event {
-            Event::AdjacencyUp { port, peer } => (port, "ifmp", Some(peer), None),
-            Event::AdjacencyDown { port, cause } => (port, "ifmp", None, Some(cause.to_string())),
+            Event::AdjacencyUp { port, peer } => {
+                self.clients.peers.insert(port, peer);
+                (port, "ifmp", Some(peer), None)
+            }
+            Event::AdjacencyDown { port, cause } => {
+                (port, "ifmp", self.clients.peers.remove(&port), Some(cause.to_string()))
+            }
             Event::Fanp { port, event: fanp::Event::StateChanged { address, from, to } } => {
                 match (from, to) {
                     (_, fanp::State::Operational) => (port, "fanp", Some(address), None),
@@ -178,6 +180,9 @@ impl Daemon {
             }
             _ => return,
         };
+        if self.clients.events.epoch.is_none() {
+            return;
+        }
         let (port, protocol) = (self.ports.name(port).to_owned(), protocol.to_owned());
         let event = match cause {
             None => MonitorEvent::AdjacencyUp { port, protocol, address },

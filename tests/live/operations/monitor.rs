@@ -50,7 +50,7 @@ fn a_monitor_follows_a_flow_from_its_label_to_its_final_counts(base: &str) -> Re
     in_words.child.wait()?;
 
     assert_eq!(at_edge.event("flow-down", "out")?["packets"], listed.packets);
-    at_edge.line(r#""event":"adjacency-down","port":"eth2","protocol":"ifmp""#)?;
+    at_edge.line(r#""adjacency-down","port":"eth2","protocol":"ifmp","address":"198.18.2.2""#)?;
     core.start(base)?;
     at_edge.line(r#""adjacency-up","port":"eth2","protocol":"ifmp","address":"198.18.2.2""#)?;
     edge1.kill()?;
