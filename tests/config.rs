@@ -87,6 +87,7 @@ fn the_released_format_loads_whole() {
             from: "eth1".to_owned(),
             to: names(&["eth2", "eth3"]),
         }],
+        ..Config::default()
     };
     assert_eq!(loaded(EVERY_KEY), expected);
 }

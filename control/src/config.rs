@@ -20,6 +20,11 @@ pub struct Config {
     pub busy_poll: bool,
     /// Forward in the XDP program, without the workers.
     pub offload: bool,
+    /// What to do about a firewall, or other policy of Linux's that forwarded traffic would bypass.
+    pub kernel_policy: KernelPolicy,
+    /// With [`KernelPolicy::Follow`], a connection stays with Linux if its conntrack mark has any of
+    /// these bits.
+    pub kernel_mark: u32,
     /// Bounds the labels handed out and, separately, the labels accepted.
     pub max_flows: usize,
     /// Where to serve Prometheus metrics; nowhere if unset.
@@ -40,6 +45,8 @@ impl Default for Config {
             poll: Poll::Adaptive,
             busy_poll: false,
             offload: false,
+            kernel_policy: KernelPolicy::Refuse,
+            kernel_mark: 0,
             max_flows: 1 << 20,
             metrics: None,
             policy: Policy::default(),
@@ -173,6 +180,18 @@ pub enum Poll {
     Adaptive,
     /// It keeps polling.
     Spin,
+}
+
+/// What a node does about Linux's firewall rules, NAT, IPsec, routing rules and traffic control.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum KernelPolicy {
+    /// It does not start beside any, and leaves forwarding to Linux while a later one stands.
+    Refuse,
+    /// It forwards only the connections that Linux has let through unchanged.
+    Follow,
+    /// It forwards as if there were none.
+    Bypass,
 }
 
 /// The encapsulation of datagrams that have no label.

@@ -19,19 +19,27 @@ pub struct Args {
     /// How every port sends labels: 88b5, or ipv4, which a NIC spreads over its queues
     #[arg(long, value_name = "88b5|ipv4")]
     framing: Option<Framing>,
+    /// Work beside a firewall: forward only the connections that Linux has let through
+    #[arg(long, conflicts_with = "bypass_kernel_policy")]
+    follow_kernel_policy: bool,
     /// Start even though forwarded traffic will bypass firewall rules, NAT, IPsec or routing rules
     #[arg(long)]
     bypass_kernel_policy: bool,
 }
 
 pub fn run(args: Args, socket: &Socket) -> anyhow::Result<()> {
-    let Args { ports, config, offload, framing, bypass_kernel_policy } = args;
+    let Args { ports, config, offload, framing, follow_kernel_policy, bypass_kernel_policy } = args;
     start_logging();
     exit_on_panic();
-    daemon::run(
-        daemon::Parameters { ports, config, offload, framing, bypass_kernel_policy },
-        socket,
-    )
+    let parameters = daemon::Parameters {
+        ports,
+        config,
+        offload,
+        framing,
+        follow_kernel_policy,
+        bypass_kernel_policy,
+    };
+    daemon::run(parameters, socket)
 }
 
 fn start_logging() {

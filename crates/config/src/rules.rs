@@ -35,6 +35,7 @@ pub(crate) fn range_of(key: &str) -> Option<RangeInclusive<u32>> {
         // The size of the C library's affinity mask.
         "cpus" => 0..=1023,
         "max-flows" => 1..=1 << 24,
+        "kernel-mark" => 0..=u32::MAX,
         "flow-type" => 1..=2,
         "packets" => 1..=65_534,
         "window" | "lifetime" | "sfl-channel-type" => 1..=65_535,

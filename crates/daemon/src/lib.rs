@@ -84,6 +84,8 @@ pub struct Parameters {
     pub config: Option<PathBuf>,
     /// Forward in XDP, whatever the file says.
     pub offload: bool,
+    /// Forward only the connections that Linux has let through, whatever the file says.
+    pub follow_kernel_policy: bool,
     /// Start even though forwarded traffic will bypass the kernel's policy.
     pub bypass_kernel_policy: bool,
     /// The framing of every port, whatever the file says.

@@ -1,7 +1,7 @@
 //! Applies an edited configuration file: all of it that can change, or none.
 
 use anyhow::{Context, Result, bail};
-use control::config::{Config, ZeroCopy};
+use control::config::{Config, KernelPolicy, ZeroCopy};
 use diagnostics::{UsageError, printable};
 use tracing::{info, warn};
 
@@ -51,9 +51,9 @@ impl Daemon {
             return Ok(());
         }
         let names: Vec<_> = added.iter().map(|port| port.name.clone()).collect();
-        let (old, bypass) = (self.ports.interface_names(), self.parameters.bypass_kernel_policy);
+        let (old, kernel_policy) = (self.ports.interface_names(), self.config.kernel_policy);
         let interfaces: Vec<_> = self.run_blocking(|_| {
-            if !bypass {
+            if kernel_policy == KernelPolicy::Refuse {
                 PolicyMonitor::check_ports(&old, &names)?;
             }
             names.iter().map(|name| interface_poller::find(name, None)).collect()
@@ -96,6 +96,8 @@ fn keep_fixed_keys(old: &Config, new: &mut Config) -> Vec<String> {
         keep("poll", &old.poll, &mut new.poll),
         keep("busy-poll", &old.busy_poll, &mut new.busy_poll),
         keep("offload", &old.offload, &mut new.offload),
+        keep("kernel-policy", &old.kernel_policy, &mut new.kernel_policy),
+        keep("kernel-mark", &old.kernel_mark, &mut new.kernel_mark),
         keep("max-flows", &old.max_flows, &mut new.max_flows),
         keep("metrics", &old.metrics, &mut new.metrics),
     ];

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use api::{Request, Socket};
-use control::config::{Config, Poll, ZeroCopy};
+use control::config::{Config, KernelPolicy, Poll, ZeroCopy};
 use control::{Node, Options, Time};
 use dataplane::PortId;
 use dataplane::xdp::{Attachment, Dataplane, Settings};
@@ -36,7 +36,8 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     check_cpus(&config)?;
     privileges::require()?;
     privileges::raise_limits();
-    let mut policy_monitor = PolicyMonitor::check(&config, parameters.bypass_kernel_policy)?;
+    let mut policy_monitor =
+        PolicyMonitor::check(&config, config.kernel_policy == KernelPolicy::Bypass)?;
 
     let poll = mio::Poll::new()?;
     let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
@@ -55,7 +56,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     let mut ports = Ports::new(claims);
     for ((id, port), interface) in (0..).map(PortId).zip(&config.ports).zip(&interfaces) {
         if dataplane.port(id).is_some_and(Attachment::hides_vlan_tags)
-            && !parameters.bypass_kernel_policy
+            && config.kernel_policy != KernelPolicy::Bypass
         {
             ports::check_hidden_tags(interface, interface.has_vlans()?)?;
         }
@@ -110,6 +111,11 @@ pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError>
     config.offload |= parameters.offload;
     for port in &mut config.ports {
         port.framing = parameters.framing.unwrap_or(port.framing);
+    }
+    if parameters.follow_kernel_policy {
+        config.kernel_policy = KernelPolicy::Follow;
+    } else if parameters.bypass_kernel_policy {
+        config.kernel_policy = KernelPolicy::Bypass;
     }
     if config.ports.is_empty() {
         return Err(UsageError(

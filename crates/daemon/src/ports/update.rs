@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use control::PortSettings;
-use control::config::Fanp;
+use control::config::{Fanp, KernelPolicy};
 use dataplane::xdp::{Destination, NativeObstacle, Stall};
 use dataplane::{PortId, RpFilter, UsageKey};
 use diagnostics::printable;
@@ -179,7 +179,7 @@ impl Daemon {
             bail!("{} is another port's interface", interface.name);
         }
         let port = &mut self.ports.all[index];
-        if port.hides_vlan_tags && !self.parameters.bypass_kernel_policy {
+        if port.hides_vlan_tags && self.config.kernel_policy != KernelPolicy::Bypass {
             check_hidden_tags(interface, state.has_vlans)?;
         }
         let &Interface { index: ifindex, mtu, has_xdp_program, .. } = interface;
