@@ -51,6 +51,9 @@ pub mod sys;
 #[cfg(feature = "af-xdp")]
 mod trace;
 #[cfg(feature = "af-xdp")]
+#[doc(hidden)]
+pub mod verdict;
+#[cfg(feature = "af-xdp")]
 pub mod xdp;
 
 #[cfg(feature = "af-xdp")]

@@ -25,7 +25,7 @@ pub struct PortRow {
     pub forwarding: bool,
     /// XDP swaps the cut-through frames that leave by this port.
     pub offload: bool,
-    /// Why the port is not attached.
+    /// Why Linux has the port's traffic: it is not attached, or kernel policy has appeared.
     pub problem: Option<String>,
     pub rx_packets: u64,
     pub rx_bytes: u64,
@@ -204,9 +204,10 @@ impl std::fmt::Display for Action {
 }
 
 impl PortRow {
-    /// "up", "down", or "linux" while the port is not attached and Linux has its traffic.
+    /// "up", "down", or "linux" while Linux has the port's traffic.
     pub fn state(&self) -> &'static str {
         match (self.up, self.queues) {
+            (true, _) if self.problem.is_some() => "linux",
             (true, _) => "up",
             (false, 0) => "linux",
             (false, _) => "down",

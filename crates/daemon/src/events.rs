@@ -39,6 +39,9 @@ impl Daemon {
             Some(PendingRead::Flow(client, entry)) => self.send_flow(client, &entry, reading),
             Some(PendingRead::Activate(port)) => self.ports.handle_activated(port, &self.dataplane),
             Some(PendingRead::Detached(port)) => self.handle_detached(port),
+            Some(PendingRead::Admitted(port, flow)) => {
+                self.handle_admission_usage(port, flow, reading.usage.packets);
+            }
             None => {}
         }
     }

@@ -34,6 +34,9 @@ impl Daemon {
                 _ => format!("{name}: {meaning}"),
             });
         }
+        if did(Counter::ToKernelUnjudged) {
+            steps.push(format!("still Linux's: {}", self.why_with_linux(port, flow)));
+        }
         // A frame is recorded as it is offered to the port, which may yet refuse it.
         let refused = did(Counter::DropTxFull) && left.len() == 1;
         for record in left.iter().filter(|_| !refused) {

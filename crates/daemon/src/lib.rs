@@ -140,6 +140,8 @@ enum PendingRead {
     Activate(PortId),
     /// The workers have given up the port's sockets.
     Detached(PortId),
+    /// How much a flow that Linux has let through has been used.
+    Admitted(PortId, shim_atm::FlowId),
 }
 
 #[derive(Default)]
@@ -190,6 +192,7 @@ impl Daemon {
                 self.node.poll_timeout(),
                 stop,
                 retirement,
+                self.next_admission_check(),
                 self.catching_up_until.filter(|&until| until > now),
                 busy.then_some(now),
             ];
@@ -206,6 +209,7 @@ impl Daemon {
         self.poll_workers();
         let mut busy = self.ports.receive(&mut self.node, self.origin);
         busy |= self.follow_linux()?;
+        busy |= self.follow_kernel_policy();
         self.node.handle_timeout(self.now());
         if self.next_heartbeat <= self.now() {
             self.heartbeat()?;

@@ -36,8 +36,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     check_cpus(&config)?;
     privileges::require()?;
     privileges::raise_limits();
-    let mut policy_monitor =
-        PolicyMonitor::check(&config, config.kernel_policy == KernelPolicy::Bypass)?;
+    let mut policy_monitor = PolicyMonitor::check(&config)?;
 
     let poll = mio::Poll::new()?;
     let signals = catch_signals(poll.registry()).context("cannot catch signals")?;
@@ -75,7 +74,7 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     if let Some(monitor) = &xdp_feature_monitor {
         wake_on(poll.registry(), monitor, Interest::READABLE)?;
     }
-    policy_monitor.watch().context("cannot start a thread")?;
+    policy_monitor.watch(poll.registry(), wake.clone())?;
     log_modes(&dataplane, &config);
     let options = Options { after_crash: clients.take_over(), ..Options::seeded(random_seed()) };
     let mut node = Node::new(&config, options);

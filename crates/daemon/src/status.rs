@@ -136,6 +136,8 @@ impl Daemon {
         counters
             .chain(
                 levels
+                    .into_iter()
+                    .chain(self.policy_monitor.gauges())
                     .map(|(name, description, level)| row(true, (name, description, level as u64))),
             )
             .collect()
@@ -146,7 +148,11 @@ impl Daemon {
         let row = PortRow {
             name: port.config.name.clone(),
             xdp_mode: "none".to_owned(),
-            problem: port.problem.clone(),
+            problem: port
+                .problem
+                .as_deref()
+                .or(self.policy_monitor.handed_back())
+                .map(str::to_owned),
             rx_packets: traffic.received.packets,
             rx_bytes: traffic.received.bytes,
             tx_packets: traffic.sent.packets,

@@ -1,4 +1,4 @@
-//! The way back to the kernel, which AF_XDP lacks.
+//! Lets a worker hand a frame to Linux, for which AF_XDP has no means of its own.
 //!
 //! A worker writes the frame to the port's TAP, whose ingress filter makes it arrive on the port
 //! itself, past the XDP program. Linux then treats it as it would have without us.
@@ -20,7 +20,8 @@ pub fn connect(tap: &str, port: u32) -> io::Result<()> {
     const IFLA_INET6_ADDR_GEN_MODE: u16 = 8;
     const NO_ADDRESS: [u8; 1] = [1];
     let tap = Interface::named(tap)?.ok_or(io::ErrorKind::NotFound)?.index;
-    // The TAP is to stay silent. A kernel without IPv6 refuses this, and needs no telling.
+    // Without an IPv6 link-local address, Linux sends no router solicitations on the TAP. A kernel
+    // without IPv6 refuses the request, and sends none either, so the error is ignored.
     let ipv6 = attribute(libc::AF_INET6 as u16, &attribute(IFLA_INET6_ADDR_GEN_MODE, &NO_ADDRESS));
     let _ = set_link(tap, 0).with_value(libc::IFLA_AF_SPEC, &ipv6).execute(0);
 
@@ -43,7 +44,7 @@ pub fn set_mac(tap: &str, mac: Mac) -> io::Result<()> {
         .execute(0)
 }
 
-/// `u32 match u32 0 0 action mirred ingress redirect dev PORT`.
+/// The filter's options, as `tc` would encode `u32 match u32 0 0 action mirred ingress redirect dev PORT`.
 fn redirect_everything(port: u32) -> Vec<u8> {
     const TCA_U32_SEL: u16 = 5;
     const TCA_U32_ACT: u16 = 7;

@@ -8,6 +8,8 @@
 
 #![forbid(unsafe_code)]
 
+#[doc(hidden)]
+pub mod conntrack;
 pub mod exceptions;
 pub mod interface;
 pub mod kernel_policy;

@@ -1,5 +1,7 @@
-//! Just enough netlink for the four families that we use. Typed crates cover only the routing
-//! family, and here an attribute that we do not know must stay visible.
+//! Builds netlink requests and reads the answers, for the four netlink families that we use.
+//!
+//! Typed crates cover only the routing family. They also hide attributes that they do not know,
+//! and the search for kernel policy must see those, since an unknown attribute may select traffic.
 
 use std::net::IpAddr;
 use std::{io, iter};
@@ -11,9 +13,10 @@ pub(crate) const NLM_F_DUMP: u16 = libc::NLM_F_DUMP as u16;
 const NLM_F_DUMP_INTR: u16 = libc::NLM_F_DUMP_INTR as u16;
 const HEADER_LEN: usize = 16;
 const ATTRIBUTE_HEADER_LEN: usize = 4;
-/// Twice what the kernel puts in one part of a dump.
+/// The kernel sends a dump in parts of up to 32 KiB. The receive buffer holds twice that.
 pub(crate) const BUFFER_LEN: usize = 64 << 10;
-/// How often to start a dump that changes keep disturbing. The last result stands.
+/// A dump is started again if its table changed while it was read. After this many attempts, the
+/// last result is used even if it was disturbed too.
 const ATTEMPTS: usize = 4;
 
 pub(crate) struct Request {
@@ -52,6 +55,20 @@ impl Request {
         socket.send(&[&len[..], &kind, &flags, &[0; 8], &self.body].concat(), 0).map(drop)
     }
 
+    /// Like [`Self::execute`], on a socket that the caller keeps open between requests.
+    pub(crate) fn execute_on(&self, socket: &Socket) -> io::Result<()> {
+        self.ask_on(socket, libc::NLM_F_ACK as u16, usize::MAX, |_| None::<()>).map(drop)
+    }
+
+    /// Like [`Self::get`], on a socket that the caller keeps open between requests.
+    pub(crate) fn get_on<T>(
+        &self,
+        socket: &Socket,
+        pick: impl FnMut(Bytes) -> Option<T>,
+    ) -> io::Result<Option<T>> {
+        Ok(self.ask_on(socket, 0, 1, pick)?.0.pop())
+    }
+
     /// Asks for one object.
     pub(crate) fn get<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Option<T>> {
         Ok(self.ask(0, 1, pick)?.0.pop())
@@ -80,16 +97,26 @@ impl Request {
         Ok(self.ask(NLM_F_DUMP, limit, pick)?.0)
     }
 
-    /// Also tells whether a change disturbed the dump. Each question has a socket of its own,
-    /// since closing it is the only way to abandon a dump.
+    /// Opens a socket for this request alone, since closing its socket is the only way to abandon
+    /// a dump that has reached `limit`.
     fn ask<T>(
         &self,
         flags: u16,
         limit: usize,
+        pick: impl FnMut(Bytes) -> Option<T>,
+    ) -> io::Result<(Vec<T>, bool)> {
+        self.ask_on(&Socket::new(self.protocol)?, flags, limit, pick)
+    }
+
+    /// Returns up to `limit` objects, and whether their table changed while they were read.
+    fn ask_on<T>(
+        &self,
+        socket: &Socket,
+        flags: u16,
+        limit: usize,
         mut pick: impl FnMut(Bytes) -> Option<T>,
     ) -> io::Result<(Vec<T>, bool)> {
-        let socket = Socket::new(self.protocol)?;
-        self.send(&socket, flags)?;
+        self.send(socket, flags)?;
 
         let (mut picked, mut disturbed) = (Vec::new(), false);
         let mut buffer = Vec::with_capacity(BUFFER_LEN);
@@ -124,7 +151,17 @@ pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// Takes the errors by which a kernel says that it has no such thing for an empty answer.
+/// Opens a non-blocking socket that receives the notifications of these multicast groups.
+pub(crate) fn subscribe(protocol: isize, groups: &[u32]) -> io::Result<Socket> {
+    let mut socket = Socket::new(protocol)?;
+    socket.bind_auto()?;
+    socket.set_non_blocking(true)?;
+    groups.iter().try_for_each(|&group| socket.add_membership(group))?;
+    Ok(socket)
+}
+
+/// Turns the errors in `codes` into an empty answer. A kernel that was built without a feature
+/// answers questions about it with such an error.
 pub(crate) fn none_if<T: Default>(codes: &[i32], result: io::Result<T>) -> io::Result<T> {
     match result {
         Err(error) if error.raw_os_error().is_some_and(|code| codes.contains(&code)) => {
@@ -183,6 +220,11 @@ impl<'a> Bytes<'a> {
 
     pub(crate) fn u32_attribute(self, wanted: u16) -> Option<u32> {
         self.attribute(wanted)?.u32_at(0)
+    }
+
+    /// For netfilter, which unlike the rest of netlink writes its numbers big-endian.
+    pub(crate) fn big_endian_attribute(self, wanted: u16) -> Option<u32> {
+        self.u32_attribute(wanted).map(u32::from_be)
     }
 
     /// The next message's type, flags and body.

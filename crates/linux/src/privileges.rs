@@ -10,7 +10,7 @@ use rustix::thread::{
     remove_capability_from_bounding_set, set_capabilities, set_no_new_privs,
 };
 
-/// They stay needed after set-up, for ports that are added or come back.
+/// A node keeps these after it has started, to attach ports that are added or come back.
 const NEEDED: [(CapabilitySet, &str); 3] = [
     (CapabilitySet::NET_ADMIN, "CAP_NET_ADMIN"),
     (CapabilitySet::NET_RAW, "CAP_NET_RAW"),
@@ -34,8 +34,8 @@ pub fn require() -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Takes all the locked memory and descriptors that the hard limits allow. Whether that is enough
-/// shows when they are used.
+/// Raises the soft limits on locked memory and open files to the hard limits. A failure is not
+/// reported here: if a limit is too low, the step that runs into it says so.
 pub fn raise_limits() {
     for resource in [Resource::Memlock, Resource::Nofile] {
         let maximum = getrlimit(resource).maximum;
@@ -43,19 +43,21 @@ pub fn raise_limits() {
     }
 }
 
-/// Capabilities belong to a thread, so this must come before any other thread starts.
+/// Gives up every capability that a running node does not need. Each thread has its own
+/// capabilities, so this must be called before any other thread starts.
 ///
-/// The right to read others' files is kept only if `reload` could not read `config` without it.
+/// `CAP_DAC_READ_SEARCH` is kept only if `reload` could not read the file `config` without it.
 pub fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
     let held = capabilities(None)?.permitted;
     let mut kept = NEEDED.iter().map(|(needed, _)| *needed).collect::<CapabilitySet>();
-    // Without it the verifier hardens each port's program against speculation, which slows it.
+    // Without CAP_PERFMON, the verifier adds Spectre barriers that slow each port's XDP program.
     kept |= held & CapabilitySet::PERFMON;
     if !held.contains(CapabilitySet::BPF) {
         kept |= CapabilitySet::SYS_ADMIN;
     }
     for unneeded in CapabilitySet::all().difference(kept).iter() {
-        // Only root may, and with no new privileges the bounding set is a second line anyway.
+        // This fails without CAP_SETPCAP. That is harmless, since `no_new_privs`, which is set below,
+        // also keeps the process from gaining capabilities.
         let _ = remove_capability_from_bounding_set(unneeded);
     }
     let keep = |effective: CapabilitySet, permitted: CapabilitySet| {
@@ -66,7 +68,7 @@ pub fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
         )
     };
     keep(kept, held)?;
-    if config.is_some_and(is_closed_to_us) {
+    if config.is_some_and(is_unreadable) {
         kept |= CapabilitySet::DAC_READ_SEARCH;
     }
     keep(kept, kept)?;
@@ -74,7 +76,7 @@ pub fn drop_the_rest(config: Option<&Path>) -> io::Result<()> {
     Ok(set_no_new_privs(true)?)
 }
 
-fn is_closed_to_us(path: &Path) -> bool {
+fn is_unreadable(path: &Path) -> bool {
     use rustix::fs::{Access, AtFlags, CWD, accessat};
     accessat(CWD, path, Access::READ_OK, AtFlags::EACCESS) == Err(rustix::io::Errno::ACCESS)
 }

@@ -122,6 +122,16 @@ impl Object {
         }
     }
 
+    /// Runs the program after any others at that place, for as long as the returned link is open.
+    pub(crate) fn attach_tcx(&self, ifindex: u32, place: crate::sys::Tcx) -> io::Result<OwnedFd> {
+        // SAFETY: the object is live, the options may be null, and a new descriptor is ours alone.
+        unsafe {
+            let program = libbpf::bpf_program__fd(self.program());
+            let link = libbpf::bpf_link_create(program, ifindex as i32, place as u32, ptr::null());
+            Ok(OwnedFd::from_raw_fd(check(link)?))
+        }
+    }
+
     /// Sets or, with `None`, deletes an entry of a map whose keys and values have four bytes.
     pub fn set(&self, map: &CStr, key: u32, value: Option<u32>) -> io::Result<()> {
         let map = self.map(map)?;

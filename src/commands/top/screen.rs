@@ -56,6 +56,10 @@ fn headline(status: &Status, silence: Duration) -> Line<'static> {
         let seconds = silence.as_secs();
         return Line::from(format!("The node has not answered for {seconds} s; q quits")).red();
     }
+    if status.counter("handed_back") == Some(1) {
+        let text = "Linux forwards everything, because of kernel policy; see `show ports`; q quits";
+        return Line::from(text).red();
+    }
     let up = status.uptime as u64;
     let (hours, minutes, seconds) = (up / 3600, up / 60 % 60, up % 60);
     let [given, taken, routes] =

@@ -1,5 +1,6 @@
-//! Policy routing. The workers know the local addresses and then the main table, as the kernel
-//! does until its rules are changed. The constants are those of `linux/fib_rules.h`.
+//! Policy routing. A node looks in the local table and then in the main table, which is what
+//! Linux's default rules do. Any other rule that can match transit traffic is policy.
+//! The constants are those of `linux/fib_rules.h`.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -108,7 +109,7 @@ impl Rule {
 fn selects_own_traffic((kind, value): (u16, Bytes)) -> bool {
     match kind {
         FRA_IIFNAME => value.until_nul() == b"lo",
-        // Only a socket has an output interface before it is routed.
+        // `oif` matches only packets from a local socket that is bound to that interface.
         FRA_OIFNAME => true,
         // The kernel routes transit traffic as user 0.
         FRA_UID_RANGE => value.u32_at(0).is_some_and(|first| first > 0),

@@ -17,6 +17,7 @@ const XFRM_POLICY_OUT: u8 = 1;
 const XFRM_POLICY_FWD: u8 = 2;
 const XFRM_POLICY_ALLOW: u8 = 0;
 const XFRMA_TMPL: u16 = 5;
+const XFRMA_OFFLOAD_DEV: u16 = 28;
 
 // In `struct xfrm_userpolicy_info`.
 const DESTINATION: usize = 0;
@@ -26,10 +27,17 @@ const PREFIX_LENGTHS: usize = 42;
 const DIRECTION_AND_ACTION: usize = 160;
 const POLICY_LEN: usize = 164usize.next_multiple_of(align_of::<u64>());
 
-pub(super) fn find() -> io::Result<Vec<Finding>> {
-    // Policies get into the kernel through one of these two.
+#[derive(Default)]
+pub(super) struct Ipsec {
+    pub(super) findings: Vec<Finding>,
+    /// One of the findings, if a NIC applies it. Linux then sends and receives that traffic in the clear.
+    pub(super) in_hardware: Option<Finding>,
+}
+
+pub(super) fn find() -> io::Result<Ipsec> {
+    // A policy can only be added through one of these two modules.
     if modules::is_absent("xfrm_user") && modules::is_absent("af_key") {
-        return Ok(Vec::new());
+        return Ok(Ipsec::default());
     }
     let policies = Request::new(NETLINK_XFRM, XFRM_MSG_GETPOLICY, &[]).dump(Policy::for_transit);
     let mut policies = none_if(&[libc::EPROTONOSUPPORT], policies)?;
@@ -38,16 +46,17 @@ pub(super) fn find() -> io::Result<Vec<Finding>> {
         let is_own = |net: Ipv4Net| net.prefix_len() == 32 && own.contains(&net.addr());
         policies.retain(|policy| !is_own(policy.source) && !is_own(policy.destination));
     }
-    let findings = policies.into_iter().map(|Policy { source, destination, direction }| {
-        Finding(format!("ip xfrm policy src {source} dst {destination} dir {direction}"))
-    });
-    Ok(findings.chain(blocking_defaults()?).collect())
+    Ok(Ipsec {
+        findings: policies.iter().map(Policy::finding).chain(blocking_defaults()?).collect(),
+        in_hardware: policies.iter().find(|policy| policy.is_offloaded).map(Policy::finding),
+    })
 }
 
 struct Policy {
     source: Ipv4Net,
     destination: Ipv4Net,
     direction: &'static str,
+    is_offloaded: bool,
 }
 
 impl Policy {
@@ -70,7 +79,13 @@ impl Policy {
             source: net(SOURCE, source_len)?,
             destination: net(DESTINATION, destination_len)?,
             direction,
+            is_offloaded: policy.after(POLICY_LEN).attribute(XFRMA_OFFLOAD_DEV).is_some(),
         })
+    }
+
+    fn finding(&self) -> Finding {
+        let Self { source, destination, direction, .. } = self;
+        Finding(format!("ip xfrm policy src {source} dst {destination} dir {direction}"))
     }
 }
 

@@ -20,40 +20,53 @@ const INTERFACE_MATCHES: [(usize, usize, u8); 2] = [(16, 48, 0x01), (32, 64, 0x0
 const INVERSE_FLAGS: usize = 83;
 const TARGET_OFFSET: usize = 88;
 const NEXT_OFFSET: usize = 90;
-/// Of `struct xt_standard_target`.
-const VERDICT: usize = 32;
+/// Of `struct xt_entry_target`.
+const TARGET_NAME: usize = 2;
+/// A standard target keeps its verdict here, and the CT target its flags.
+const TARGET_DATA: usize = 32;
+pub(super) const XT_CT_NOTRACK: u16 = 1;
 const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
 
-pub(super) fn find() -> io::Result<Vec<Finding>> {
+#[derive(Default)]
+pub(super) struct Legacy {
+    pub(super) findings: Vec<Finding>,
+    /// Some rule has the CT target, which can set a connection's zone or timeouts.
+    pub(super) customises_conntrack: bool,
+}
+
+pub(super) fn find() -> io::Result<Legacy> {
     let names = match fs::read_to_string(TABLE_NAMES) {
         Ok(names) => names,
         Err(error) if error.kind() == ErrorKind::PermissionDenied => possible_tables(),
-        // The kernel lacks ip_tables, unless it is /proc that is missing.
+        // A kernel without ip_tables has no such file. If all of /proc is missing, that is an error.
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            return fs::metadata("/proc/thread-self/net").map(|_| Vec::new());
+            return fs::metadata("/proc/thread-self/net").map(|_| Legacy::default());
         }
         Err(error) => return Err(error),
     };
-    let mut findings = Vec::new();
+    let mut legacy = Legacy::default();
     for name in names.lines() {
         let table = match read(name) {
             Err(error) if error.kind() == ErrorKind::NotFound => continue,
             table => table?,
         };
         let entries = Bytes(&table.entries);
+        legacy.customises_conntrack |= name == "raw" && has_ct_target(entries);
         for (hook, chain) in TRANSIT_CHAINS {
             let Some((first, policy)) = table.chains[hook] else { continue };
             let drops = verdict(entries.after(policy)) != Some(ACCEPT);
             if let Some(effect) = chain_effect(drops, has_transit_rules(entries, first, policy)) {
-                findings.push(Finding(format!("iptables-legacy -t {name} -S {chain} {effect}")));
+                let finding = Finding(format!("iptables-legacy -t {name} -S {chain} {effect}"));
+                legacy.findings.push(finding);
             }
         }
     }
-    Ok(findings)
+    Ok(legacy)
 }
 
-/// Only user and group root may list the tables, so others must ask for each by name. That makes
-/// an empty table where there was none, which is better than missing one that has rules.
+/// The tables whose modules are loaded. Only root may read the list of tables, so other users must
+/// ask for each of these by name. Asking for a table that does not exist creates an empty one,
+/// which does less harm than overlooking a table that has rules.
 fn possible_tables() -> String {
     let present = TABLE_MODULES.into_iter().filter(|module| !modules::is_absent(module));
     present.map(|module| module.replace("iptable_", "") + "\n").collect()
@@ -70,7 +83,21 @@ fn read(name: &str) -> io::Result<LegacyTable> {
 }
 
 fn verdict(entry: Bytes) -> Option<i32> {
-    entry.after(entry.u16_at(TARGET_OFFSET)?.into()).u32_at(VERDICT).map(u32::cast_signed)
+    entry.after(entry.u16_at(TARGET_OFFSET)?.into()).u32_at(TARGET_DATA).map(u32::cast_signed)
+}
+
+fn has_ct_target(mut entry: Bytes) -> bool {
+    while let (Some(target), Some(len @ 1..)) =
+        (entry.u16_at(TARGET_OFFSET), entry.u16_at(NEXT_OFFSET))
+    {
+        let target = entry.after(target.into());
+        let flags = target.u16_at(TARGET_DATA).unwrap_or(0);
+        if target.after(TARGET_NAME).until_nul() == b"CT" && flags & XT_CT_NOTRACK == 0 {
+            return true;
+        }
+        entry = entry.after(len.into());
+    }
+    false
 }
 
 fn has_transit_rules(entries: Bytes, mut offset: usize, end: usize) -> bool {

@@ -1,4 +1,5 @@
-//! A question to an absent subsystem makes the kernel load it, so look before asking.
+//! Tells whether a kernel module is loaded. A netlink request to a subsystem that is not loaded
+//! makes the kernel load it, and looking for policy should not change the host.
 
 use std::fs;
 use std::path::Path;

@@ -11,31 +11,31 @@ use crate::netlink::{Bytes, Request, none_if};
 
 const NFNL_SUBSYS_NFTABLES: u16 = 10;
 const NFT_MSG_GETTABLE: u16 = 1;
-const NFT_MSG_GETCHAIN: u16 = 4;
-const NFT_MSG_GETRULE: u16 = 7;
+pub(super) const NFT_MSG_GETCHAIN: u16 = 4;
+pub(super) const NFT_MSG_GETRULE: u16 = 7;
 const NFT_MSG_GETFLOWTABLE: u16 = 23;
-const NFGENMSG_LEN: usize = 4;
+pub(super) const NFGENMSG_LEN: usize = 4;
 
 /// Every kind of object names its table in its first attribute.
-const NFTA_TABLE: u16 = 1;
+pub(super) const NFTA_TABLE: u16 = 1;
 const NFTA_TABLE_FLAGS: u16 = 2;
 const NFT_TABLE_F_DORMANT: u32 = 1;
 const NFTA_FLOWTABLE_NAME: u16 = 2;
-const NFTA_CHAIN_NAME: u16 = 3;
-const NFTA_CHAIN_HOOK: u16 = 4;
+pub(super) const NFTA_CHAIN_NAME: u16 = 3;
+pub(super) const NFTA_CHAIN_HOOK: u16 = 4;
 const NFTA_CHAIN_POLICY: u16 = 5;
 const NF_ACCEPT: u32 = 1;
-const NFTA_HOOK_HOOKNUM: u16 = 1;
+pub(super) const NFTA_HOOK_HOOKNUM: u16 = 1;
 const NFTA_HOOK_DEV: u16 = 3;
 const NFTA_HOOK_DEVS: u16 = 4;
 const NFTA_DEVICE_NAME: u16 = 1;
-const NFTA_RULE_CHAIN: u16 = 2;
-const NFTA_RULE_EXPRESSIONS: u16 = 4;
-const NFTA_EXPR_NAME: u16 = 1;
-const NFTA_EXPR_DATA: u16 = 2;
-/// Of `meta` and `payload`, which write to the packet when they lack it.
+pub(super) const NFTA_RULE_CHAIN: u16 = 2;
+pub(super) const NFTA_RULE_EXPRESSIONS: u16 = 4;
+pub(super) const NFTA_EXPR_NAME: u16 = 1;
+pub(super) const NFTA_EXPR_DATA: u16 = 2;
+/// The register that a `meta` or `payload` expression loads. One without it changes the packet.
 const NFTA_DREG: u16 = 1;
-const NFTA_META_KEY: u16 = 2;
+pub(super) const NFTA_META_KEY: u16 = 2;
 const NFTA_CMP_SREG: u16 = 1;
 const NFTA_CMP_OP: u16 = 2;
 const NFTA_CMP_DATA: u16 = 3;
@@ -46,7 +46,7 @@ pub(super) fn find(ports: &[PortInterface]) -> io::Result<Vec<Finding>> {
         return Ok(Vec::new());
     }
     let tables = request(NFT_MSG_GETTABLE, 0).dump(|table| {
-        let flags = number(table.after(NFGENMSG_LEN), NFTA_TABLE_FLAGS).unwrap_or(0);
+        let flags = table.after(NFGENMSG_LEN).big_endian_attribute(NFTA_TABLE_FLAGS).unwrap_or(0);
         Table::of(table).filter(|_| flags & NFT_TABLE_F_DORMANT == 0)
     });
     let tables: HashSet<_> =
@@ -79,13 +79,13 @@ enum Family {
 }
 
 #[derive(PartialEq, Eq, Hash)]
-struct Table {
+pub(super) struct Table {
     family: Family,
     name: Vec<u8>,
 }
 
 impl Table {
-    fn of(object: Bytes) -> Option<Self> {
+    pub(super) fn of(object: Bytes) -> Option<Self> {
         let [code] = object.array_at(0)?;
         let families = [Family::Inet, Family::Ip, Family::Netdev];
         Some(Self {
@@ -118,7 +118,7 @@ impl Chain {
     fn on_transit_path(table: Table, message: Bytes, ports: &[PortInterface]) -> Option<Self> {
         let chain = message.after(NFGENMSG_LEN);
         let hook = chain.attribute(NFTA_CHAIN_HOOK)?;
-        let hook = match (table.family, number(hook, NFTA_HOOK_HOOKNUM)?) {
+        let hook = match (table.family, hook.big_endian_attribute(NFTA_HOOK_HOOKNUM)?) {
             (Family::Netdev, 0) | (Family::Inet, 5) if is_on_port(hook, ports) => "ingress",
             (Family::Netdev, 1) if is_on_port(hook, ports) => "egress",
             (Family::Ip | Family::Inet, 0) => "prerouting",
@@ -127,7 +127,12 @@ impl Chain {
             _ => return None,
         };
         let name = chain.attribute(NFTA_CHAIN_NAME)?.until_nul().to_vec();
-        Some(Self { table, name, hook, drops: number(chain, NFTA_CHAIN_POLICY) != Some(NF_ACCEPT) })
+        Some(Self {
+            table,
+            name,
+            hook,
+            drops: chain.big_endian_attribute(NFTA_CHAIN_POLICY) != Some(NF_ACCEPT),
+        })
     }
 
     fn has_transit_rules(&self) -> io::Result<bool> {
@@ -185,10 +190,10 @@ fn spares_transit(rule: Bytes) -> bool {
 
 fn excludes_transit(meta: Bytes, cmp: Bytes) -> Option<bool> {
     const LOOPBACK_INDEX: [u8; 4] = 1u32.to_ne_bytes();
-    let tests_equality = number(cmp, NFTA_CMP_OP)?.cast_signed() == libc::NFT_CMP_EQ
-        && number(cmp, NFTA_CMP_SREG)? == number(meta, NFTA_DREG)?;
+    let tests_equality = cmp.big_endian_attribute(NFTA_CMP_OP)?.cast_signed() == libc::NFT_CMP_EQ
+        && cmp.big_endian_attribute(NFTA_CMP_SREG)? == meta.big_endian_attribute(NFTA_DREG)?;
     let value = cmp.attribute(NFTA_CMP_DATA)?.attribute(NFTA_DATA_VALUE)?.0;
-    let is_never_transit = match number(meta, NFTA_META_KEY)?.cast_signed() {
+    let is_never_transit = match meta.big_endian_attribute(NFTA_META_KEY)?.cast_signed() {
         libc::NFT_META_NFPROTO => value == [libc::NFPROTO_IPV6 as u8],
         libc::NFT_META_PROTOCOL => matches!(value, [0x86, 0xDD] | [0x08, 0x06]), // IPv6, ARP
         libc::NFT_META_IIF | libc::NFT_META_OIF => value == LOOPBACK_INDEX,
@@ -198,12 +203,7 @@ fn excludes_transit(meta: Bytes, cmp: Bytes) -> Option<bool> {
     Some(tests_equality && is_never_transit)
 }
 
-/// Family 0 asks about all of them.
-fn request(message: u16, family: u8) -> Request {
+/// With `family` 0, the request covers the tables of every family.
+pub(super) fn request(message: u16, family: u8) -> Request {
     Request::new(NETLINK_NETFILTER, NFNL_SUBSYS_NFTABLES << 8 | message, &[family, 0, 0, 0])
-}
-
-/// Unlike the rest of netlink, nftables writes its numbers big-endian.
-fn number(attributes: Bytes, kind: u16) -> Option<u32> {
-    attributes.attribute(kind)?.array_at(0).map(u32::from_be_bytes)
 }

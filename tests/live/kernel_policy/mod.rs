@@ -1,6 +1,11 @@
 //! A node never switches off a firewall unasked. `tests/kernel_policy.rs` has the finer points of
 //! what counts as one.
 
+mod conntrack;
+mod firewall;
+mod follow;
+mod handing_back;
+
 use lab::Member;
 
 use crate::support::*;
@@ -59,7 +64,7 @@ fn each_kind_of_policy_is_named_in_a_refusal_that_changes_nothing() -> Result<()
         // A node that starts by mistake must not hold up the test for ever.
         let mut run = core.namespace().command("timeout");
         let outcome = Outcome::of(run.args(["60", PROGRAM, "run", "eth1", "eth2"]))?;
-        outcome.assert_refusal(1, &[name, "--bypass-kernel-policy"]);
+        outcome.assert_refusal(1, &[name, "--follow-kernel-policy", "--bypass-kernel-policy"]);
         assert_eq!(core.namespace().ip("link show")?, before);
         core.namespace().run(remove)?;
     }
@@ -67,7 +72,7 @@ fn each_kind_of_policy_is_named_in_a_refusal_that_changes_nothing() -> Result<()
 }
 
 #[test]
-fn asked_to_bypass_a_filter_it_does_and_says_so() -> Result<()> {
+fn asked_to_bypass_a_filter_it_does_and_says_so_once_for_each() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
     let core = &lab["core"];
     // What waits for ARP goes through Linux, and would meet the filter.
@@ -77,11 +82,23 @@ fn asked_to_bypass_a_filter_it_does_and_says_so() -> Result<()> {
     core.spawn_command(core.cutthru().args(["run", "eth1", "eth2", "--bypass-kernel-policy"]))?;
     core.wait_until_forwarding()?;
     assert!(core.log().lines().any(|line| line.contains("bypasses") && line.contains(name)));
-    ping(&lab["host1"], &lab["host2"])
+    ping(&lab["host1"], &lab["host2"])?;
+
+    // In two lots, so that the second search has to pass over what the first found.
+    for added in POLICIES.chunks(4) {
+        for [add, ..] in added {
+            core.namespace().run(add)?;
+        }
+        wait_until("a warning", || Ok(added.iter().all(|[.., name]| core.log().contains(name))))?;
+    }
+    for [.., name] in POLICIES {
+        assert_eq!(core.log().matches(name).count(), 1, "{name}");
+    }
+    Ok(())
 }
 
 #[test]
-fn rules_for_the_hosts_own_traffic_still_apply_and_later_ones_get_one_warning() -> Result<()> {
+fn rules_for_the_hosts_own_traffic_still_apply() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
     let (host1, core) = (&lab["host1"], &lab["core"]);
     for rule in [
@@ -97,18 +114,7 @@ fn rules_for_the_hosts_own_traffic_still_apply_and_later_ones_get_one_warning() 
     let telnet = host1.namespace().enter(|| std::net::TcpStream::connect((core.address(), 23)));
     let rules = core.namespace().run("iptables-nft -v -S INPUT")?;
     assert!(telnet.is_err() && !rules.contains("-c 0 0 -j REJECT"), "{rules}");
-    assert!(!core.log().contains("bypasses"));
-
-    // In two lots, so that the second look has to pass over what the first found.
-    for added in POLICIES.chunks(4) {
-        for [add, ..] in added {
-            core.namespace().run(add)?;
-        }
-        wait_until("a warning", || Ok(added.iter().all(|[.., name]| core.log().contains(name))))?;
-    }
-    for [.., name] in POLICIES {
-        assert_eq!(core.log().matches(name).count(), 1, "{name}");
-    }
+    assert_eq!(core.counter("kernel_policies")?, 0);
     Ok(())
 }
 

@@ -1,0 +1,433 @@
+//! Decides which flows the dataplane may forward, and keeps their conntrack entries true.
+//!
+//! A flow is admitted when Linux forwards one of its packets *after* we have read its connection's
+//! conntrack entry, and the entry is then still the same. That takes two packets. One would not do,
+//! since the entry may change or be deleted between the packet's passing and our reading, and the
+//! verdict would then be for another state than the one that we watch.
+//!
+//! Any change to the entry revokes all the connection's flows, so that Linux judges them anew.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::io;
+use std::time::Duration;
+
+use control::Time;
+use dataplane::{Admission, Command, PortId};
+use linux::conntrack::{Entry, Event, State, Tuple};
+use shim_atm::{FlowId, ipv4};
+
+use super::reason::Reason;
+
+/// How often an entry is read if it sends no events. Linux gives events only to entries that were
+/// made while someone listened.
+const POLL_PERIOD: Duration = Duration::from_millis(700);
+/// Usage is read four times within an entry's timeout, but within these bounds.
+const MIN_USAGE_PERIOD: Duration = Duration::from_millis(500);
+const MAX_USAGE_PERIOD: Duration = Duration::from_secs(10);
+/// A connection has a flow for each direction, TOS and TTL. ECN alone makes three in a direction.
+const MAX_FLOWS_PER_CONNECTION: usize = 12;
+
+/// Linux's connection tracking.
+pub(super) trait Tracker {
+    fn get(&self, tuple: &Tuple) -> io::Result<Option<Entry>>;
+    /// Prepares an entry for packets that Linux will not see, and sets its timeout if one is given.
+    fn keep(&self, tuple: &Tuple, timeout: Option<Duration>) -> io::Result<()>;
+}
+
+/// A packet that Linux has forwarded unchanged.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Forwarded {
+    pub(super) port: PortId,
+    pub(super) flow: FlowId,
+    pub(super) admission: Admission,
+    pub(super) arrived_at: Time,
+    /// It left by the port and next hop that we would use.
+    pub(super) is_on_our_path: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Settings {
+    pub(super) max_flows: usize,
+    /// The `kernel-mark` key.
+    pub(super) mark: u32,
+    /// The rules may put connections in zones, or give them timeouts of their own.
+    pub(super) customises_conntrack: bool,
+    /// How long Linux keeps an idle, established TCP connection.
+    pub(super) tcp_timeout: Duration,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Action {
+    Send(Command),
+    /// To be answered with [`Admissions::handle_usage`].
+    ReadUsage(PortId, FlowId),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Admissions {
+    pub(super) settings: Settings,
+    /// By undirected tuple. A B-tree grows without the pause of a large hash table's rehashing.
+    connections: BTreeMap<Tuple, Connection>,
+    /// Each connection's `due`.
+    timers: BTreeSet<(Time, Tuple)>,
+    flow_count: usize,
+    out: Output,
+}
+
+#[derive(Debug, Default)]
+struct Output {
+    actions: VecDeque<Action>,
+    generation: u32,
+    /// The flows that are admitted in `generation`.
+    admitted: usize,
+}
+
+#[derive(Debug, Default)]
+struct Connection {
+    flows: Vec<Flow>,
+    /// `None` if Linux does not track it.
+    state: Option<State>,
+    /// When `state` was first read; `None` if the entry has to be read again.
+    known_since: Option<Time>,
+    /// What a packet sets the entry's timeout to.
+    timeout: Duration,
+    sends_events: bool,
+    /// When Linux or the dataplane was last known to forward one of its packets.
+    active_at: Time,
+    /// When to call [`Admissions::check`].
+    due: Time,
+    read_usage_at: Time,
+    pending_reads: usize,
+    /// The entry's timeout is to be set again, as after packets that the dataplane has forwarded.
+    was_used: bool,
+}
+
+#[derive(Debug)]
+struct Flow {
+    port: PortId,
+    id: FlowId,
+    /// The generation in which it was admitted, or why it is not.
+    standing: Result<u32, Reason>,
+    /// At the last reading.
+    packets: u64,
+}
+
+impl Admissions {
+    pub(super) fn new(settings: Settings) -> Self {
+        Self { settings, ..Self::default() }
+    }
+
+    /// Admissions of earlier generations are void. They stay in the dataplane's table until they
+    /// are replaced, or their connection is forgotten.
+    pub(super) fn set_generation(&mut self, generation: u32) {
+        if std::mem::replace(&mut self.out.generation, generation) != generation {
+            self.out.admitted = 0;
+        }
+    }
+
+    pub(super) fn handle_forwarded(
+        &mut self,
+        packet: Forwarded,
+        tracker: &impl Tracker,
+        now: Time,
+    ) {
+        let Forwarded { port, flow: id, admission, .. } = packet;
+        let tuple = Tuple::of(&id).undirected();
+        if admission.generation != self.out.generation || !self.has_room_for(port, &id) {
+            return;
+        }
+        let connection = self.connections.entry(tuple).or_default();
+        let index = connection.position(port, &id).unwrap_or_else(|| {
+            self.flow_count += 1;
+            connection.flows.reserve_exact(1);
+            connection.flows.push(Flow {
+                port,
+                id,
+                standing: Err(Reason::Unconfirmed),
+                packets: 0,
+            });
+            connection.flows.len() - 1
+        });
+        connection.active_at = now;
+        match connection.judge(&packet, &self.settings, tracker, &mut self.out, now) {
+            Ok(()) => {
+                self.out.admit(&mut connection.flows[index], admission);
+                // Linux may have left the short timeout of unacknowledged data.
+                connection.was_used |= tuple.protocol == ipv4::TCP;
+            }
+            Err(reason) => self.out.revoke(&mut connection.flows[index], reason),
+        }
+        // A TCP segment that Linux sees after `keep` turns its check of resets on again. Some may
+        // come before the admission takes effect, so `keep` is soon repeated.
+        let wait =
+            if tuple.protocol == ipv4::TCP { MIN_USAGE_PERIOD } else { connection.usage_period() };
+        if connection.read_usage_at <= now || now + wait < connection.read_usage_at {
+            connection.read_usage_at = now + wait;
+        }
+        self.schedule(tuple, now + POLL_PERIOD.min(wait));
+    }
+
+    pub(super) fn handle_event(&mut self, event: Event, tracker: &impl Tracker, now: Time) {
+        let (Event::Updated(tuple) | Event::Destroyed(tuple) | Event::Echo(tuple)) = event else {
+            return;
+        };
+        let tuple = tuple.undirected();
+        let Some(connection) = self.connections.get_mut(&tuple) else { return };
+        match event {
+            Event::Echo(_) => connection.sends_events = connection.state.is_some(),
+            // A new entry may have the old one's identifier, so reading would not tell them apart.
+            Event::Destroyed(_) => connection.reset(&mut self.out),
+            _ if connection.has_admission() => {
+                let _ = connection.read(&tuple, tracker, &mut self.out, now);
+            }
+            // The next verdict reads it.
+            _ => {}
+        }
+    }
+
+    /// Takes the number of packets that the dataplane has forwarded under an admission.
+    pub(super) fn handle_usage(
+        &mut self,
+        (port, id): (PortId, FlowId),
+        packets: u64,
+        tracker: &impl Tracker,
+        now: Time,
+    ) {
+        let tuple = Tuple::of(&id).undirected();
+        let Some(connection) = self.connections.get_mut(&tuple) else { return };
+        if let Some(index) = connection.position(port, &id) {
+            let before = std::mem::replace(&mut connection.flows[index].packets, packets);
+            connection.was_used |= packets != before && packets > 0;
+        }
+        connection.pending_reads = connection.pending_reads.saturating_sub(1);
+        if connection.pending_reads == 0 {
+            self.refresh_or_forget(tuple, tracker, now);
+        }
+    }
+
+    /// Attends to at most `limit` connections.
+    pub(super) fn handle_timeout(&mut self, limit: usize, tracker: &impl Tracker, now: Time) {
+        for _ in 0..limit {
+            let Some(&(due, tuple)) = self.timers.first().filter(|(due, _)| *due <= now) else {
+                return;
+            };
+            self.timers.remove(&(due, tuple));
+            self.check(tuple, tracker, now);
+        }
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Time> {
+        self.timers.first().map(|&(due, _)| due)
+    }
+
+    pub(super) fn poll_action(&mut self) -> Option<Action> {
+        self.out.actions.pop_front()
+    }
+
+    pub(super) fn admitted_flows(&self) -> usize {
+        self.out.admitted
+    }
+
+    /// Why a flow's packets go to Linux; `None` if it is admitted.
+    pub(super) fn reason(
+        &self,
+        port: PortId,
+        id: &FlowId,
+        tracker: &impl Tracker,
+    ) -> Option<Reason> {
+        let entry = tracker.get(&Tuple::of(id)).ok().flatten();
+        let in_entry = entry.and_then(|entry| Reason::in_state(&entry.state, self.settings.mark));
+        let connection = self.connections.get(&Tuple::of(id).undirected());
+        let standing =
+            connection.and_then(|known| Some(known.flows[known.position(port, id)?].standing));
+        in_entry.or(match standing {
+            Some(Ok(generation)) => {
+                (generation != self.out.generation).then_some(Reason::NoVerdict)
+            }
+            Some(Err(reason)) => Some(reason),
+            None if self.has_room_for(port, id) => Some(Reason::NoVerdict),
+            None => Some(Reason::TableFull),
+        })
+    }
+
+    fn has_room_for(&self, port: PortId, id: &FlowId) -> bool {
+        let connection = self.connections.get(&Tuple::of(id).undirected());
+        connection.is_some_and(|connection| connection.position(port, id).is_some())
+            || (self.flow_count < self.settings.max_flows
+                && connection
+                    .is_none_or(|connection| connection.flows.len() < MAX_FLOWS_PER_CONNECTION))
+    }
+
+    /// Makes sure that the connection is checked no later than `due`.
+    fn schedule(&mut self, tuple: Tuple, due: Time) {
+        let Some(connection) = self.connections.get_mut(&tuple) else { return };
+        let was_scheduled = self.timers.remove(&(connection.due, tuple));
+        connection.due = if was_scheduled { connection.due.min(due) } else { due };
+        self.timers.insert((connection.due, tuple));
+    }
+
+    fn check(&mut self, tuple: Tuple, tracker: &impl Tracker, now: Time) {
+        let Some(connection) = self.connections.get_mut(&tuple) else { return };
+        // Linux gives an answered UDP connection its long timeout only if it sees a packet after
+        // the first two seconds. So until it has, it gets one at every check.
+        if connection.awaits_assurance() {
+            connection.revoke_all(&mut self.out);
+        } else if connection.must_be_polled() {
+            let _ = connection.read(&tuple, tracker, &mut self.out, now);
+        }
+        let is_usage_due = connection.read_usage_at <= now;
+        if is_usage_due {
+            connection.read_usage_at = now + connection.usage_period();
+        }
+        let must_poll = connection.must_be_polled();
+        let due =
+            connection.read_usage_at.min(if must_poll { now + POLL_PERIOD } else { Time::MAX });
+        let asks = is_usage_due && connection.pending_reads == 0;
+        if asks {
+            let admitted = connection.flows.iter().filter(|flow| flow.standing.is_ok());
+            connection.pending_reads = admitted.clone().count();
+            self.out.actions.extend(admitted.map(|flow| Action::ReadUsage(flow.port, flow.id)));
+        }
+        let is_answered = asks && connection.pending_reads == 0;
+        self.schedule(tuple, due);
+        if is_answered {
+            self.refresh_or_forget(tuple, tracker, now);
+        }
+    }
+
+    /// Does to the entry's timeout what the switched packets would have done.
+    fn refresh_or_forget(&mut self, tuple: Tuple, tracker: &impl Tracker, now: Time) {
+        let Some(connection) = self.connections.get_mut(&tuple) else { return };
+        if std::mem::take(&mut connection.was_used) {
+            connection.active_at = now;
+            let entry = connection.read(&tuple, tracker, &mut self.out, now);
+            let is_ours = matches!(entry, Ok(Some(_))) && connection.has_admission();
+            if is_ours && tracker.keep(&tuple, Some(connection.timeout)).is_err() {
+                connection.reset(&mut self.out);
+            }
+        } else if connection.active_at + connection.usage_period() <= now {
+            connection.revoke_all(&mut self.out);
+            self.flow_count -= connection.flows.len();
+            self.timers.remove(&(connection.due, tuple));
+            self.connections.remove(&tuple);
+        }
+    }
+}
+
+impl Connection {
+    fn judge(
+        &mut self,
+        packet: &Forwarded,
+        settings: &Settings,
+        tracker: &impl Tracker,
+        out: &mut Output,
+        now: Time,
+    ) -> Result<(), Reason> {
+        if !packet.is_on_our_path {
+            return Err(Reason::OtherPath);
+        }
+        let tuple = Tuple::of(&packet.flow);
+        let entry = self.read(&tuple, tracker, out, now)?;
+        let is_confirmed = self.known_since.is_some_and(|since| since < packet.arrived_at);
+        let confirmed = if is_confirmed { Ok(()) } else { Err(Reason::Unconfirmed) };
+        let Some(entry) = entry else {
+            self.timeout = Duration::MAX;
+            return if settings.customises_conntrack {
+                Err(Reason::MaybeInAnotherZone)
+            } else {
+                confirmed
+            };
+        };
+        // The packet has just set the timeout, and Linux rounds what is left of it down.
+        self.timeout = entry.timeout + Duration::from_secs(1);
+        let is_tcp = tuple.protocol == ipv4::TCP;
+        // TCP has a short timeout while data is unacknowledged, and Linux will not see that end.
+        if is_tcp && !settings.customises_conntrack && !entry.state.is_opening_or_closing {
+            self.timeout = self.timeout.max(settings.tcp_timeout);
+        }
+        Reason::in_state(&entry.state, settings.mark).map_or(confirmed, Err)?;
+        // For UDP this changes nothing, but its echo shows whether the entry sends events.
+        if is_tcp || !self.sends_events {
+            tracker.keep(&tuple, None).map_err(|_| Reason::ConntrackFailed)?;
+        }
+        Ok(())
+    }
+
+    /// Reads the entry, and revokes every flow if it is not the one that they were admitted under.
+    fn read(
+        &mut self,
+        tuple: &Tuple,
+        tracker: &impl Tracker,
+        out: &mut Output,
+        now: Time,
+    ) -> Result<Option<Entry>, Reason> {
+        let Ok(entry) = tracker.get(tuple) else {
+            self.reset(out);
+            return Err(Reason::ConntrackFailed);
+        };
+        let state = entry.map(|entry| entry.state);
+        let is_strict_again = tuple.protocol == ipv4::TCP
+            && self.has_admission()
+            && entry.is_some_and(|entry| !entry.is_liberal);
+        if self.known_since.is_none() || state != self.state || is_strict_again {
+            self.reset(out);
+            (self.state, self.known_since) = (state, Some(now));
+        }
+        Ok(entry)
+    }
+
+    fn reset(&mut self, out: &mut Output) {
+        self.revoke_all(out);
+        (self.state, self.known_since, self.sends_events) = (None, None, false);
+    }
+
+    fn revoke_all(&mut self, out: &mut Output) {
+        self.flows.iter_mut().for_each(|flow| out.revoke(flow, Reason::Unconfirmed));
+    }
+
+    fn position(&self, port: PortId, id: &FlowId) -> Option<usize> {
+        self.flows.iter().position(|flow| flow.port == port && flow.id == *id)
+    }
+
+    /// Of any generation.
+    fn has_admission(&self) -> bool {
+        self.flows.iter().any(|flow| flow.standing.is_ok())
+    }
+
+    fn must_be_polled(&self) -> bool {
+        self.has_admission() && self.state.is_some() && !self.sends_events
+    }
+
+    fn awaits_assurance(&self) -> bool {
+        self.state.is_some_and(|state| state.has_seen_reply && !state.is_assured)
+    }
+
+    fn usage_period(&self) -> Duration {
+        (self.timeout / 4).clamp(MIN_USAGE_PERIOD, MAX_USAGE_PERIOD)
+    }
+}
+
+impl Output {
+    fn admit(&mut self, flow: &mut Flow, admission: Admission) {
+        let before = std::mem::replace(&mut flow.standing, Ok(self.generation));
+        self.admitted += usize::from(before != flow.standing);
+        flow.packets = 0;
+        self.actions.push_back(Action::Send(Command::Admit {
+            port: flow.port,
+            flow: flow.id,
+            admission,
+        }));
+    }
+
+    fn revoke(&mut self, flow: &mut Flow, reason: Reason) {
+        if let Ok(generation) = std::mem::replace(&mut flow.standing, Err(reason)) {
+            self.admitted -= usize::from(generation == self.generation);
+            flow.packets = 0;
+            self.actions
+                .push_back(Action::Send(Command::Revoke { port: flow.port, flow: flow.id }));
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Linux's connection tracking stays true while the node forwards a connection's packets.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use lab::Member;
+
+use super::firewall::*;
+use crate::support::*;
+
+with_and_without_offload!(
+    an_entry_lives_while_it_is_used_and_deleting_it_ends_the_forwarding,
+    a_transfer_survives_each_return_to_linux_and_its_close_is_tracked,
+);
+
+fn an_entry_lives_while_it_is_used_and_deleting_it_ends_the_forwarding(base: &str) -> Result<()> {
+    let lab = firewalled(1)?;
+    let core = &lab["core"];
+    core.namespace().sysctl("netfilter/nf_conntrack_udp_timeout", "5")?;
+    core.namespace().sysctl("netfilter/nf_conntrack_udp_timeout_stream", "5")?;
+    // The first entry is made with events turned off, like one that is older than the node.
+    let open = |port| {
+        let path = Path::new(&lab["host1"], &lab["host2"], port)?;
+        path.carry(1).and_then(|()| path.reversed())
+    };
+    core.namespace().sysctl("netfilter/nf_conntrack_events", "0")?;
+    start(&lab, base, "")?;
+    let silent = open(5000)?;
+    core.namespace().sysctl("netfilter/nf_conntrack_events", "1")?;
+    let answers = [silent, open(5001)?];
+    let carry = || answers.iter().try_for_each(|path| path.carry(1));
+
+    // Only the outside sends, so each datagram would be dropped if its entry were gone.
+    let began = Instant::now();
+    let mut last = (0, Vec::new());
+    let mut renewed = [false; 2];
+    wait_until("both entries to be renewed while Linux sees no packet", || {
+        let before = forwarded_by_linux(core)?;
+        carry()?;
+        let timeouts = [5000, 5001].map(|port| udp_timeout(core, port));
+        let timeouts = timeouts.into_iter().collect::<Result<Vec<_>>>()?;
+        let (count, earlier) = std::mem::replace(&mut last, (before, timeouts.clone()));
+        if count == forwarded_by_linux(core)? {
+            for (index, earlier) in earlier.into_iter().enumerate() {
+                renewed[index] |= timeouts[index] > earlier;
+            }
+        }
+        Ok(renewed == [true; 2] && began.elapsed() > Duration::from_secs(3))
+    })?;
+    assert_eq!(entries(core, "udp")?.matches("[ASSURED]").count(), 2);
+
+    core.namespace().run("conntrack -F")?;
+    answers.iter().try_for_each(|path| path.until_cut("conntrack -F"))?;
+    wait_until("the admissions to end", || Ok(core.counter("admitted_flows")? == 0))
+}
+
+fn a_transfer_survives_each_return_to_linux_and_its_close_is_tracked(base: &str) -> Result<()> {
+    let lab = firewalled(1)?;
+    let core = &lab["core"];
+    core.namespace().sysctl("netfilter/nf_conntrack_tcp_loose", "0")?;
+    let open = || TcpTransfer::open(&lab["host1"], &lab["host2"]);
+    // This one is older than the node.
+    let mut transfer = open()?;
+    for end in [Member::kill, Member::stop] {
+        start(&lab, base, "")?;
+        // More than any window that Linux last saw.
+        until_taken_over(core, || transfer.send(1 << 20))?;
+        transfer.send(16 << 20)?;
+
+        let mut short = open()?;
+        until_taken_over(core, || short.send(100_000))?;
+        let port = format!("sport={} ", short.ends().0.port());
+        drop(short);
+        wait_until("the close to be tracked", || {
+            let all = entries(core, "tcp")?;
+            let is_closed = |line: &str| line.contains(" TIME_WAIT ") || line.contains(" CLOSE ");
+            Ok(all.lines().any(|line| line.contains(&port) && is_closed(line)))
+        })?;
+
+        end(core)?;
+        transfer.send(1 << 20)?;
+        let rules = nft(core, "list chain inet firewall forward")?;
+        assert!(rules.contains("invalid counter packets 0 "), "{rules}");
+        let ports = ["eth1", "eth2"].map(String::from);
+        let left = core.namespace().enter(|| linux::kernel_policy::find(&ports))?;
+        assert!(left.iter().all(|found| found.to_string().contains("inet firewall")), "{left:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_mark_that_is_set_later_returns_a_connection_to_linux_and_max_flows_holds() -> Result<()> {
+    let lab = firewalled(1)?;
+    let core = &lab["core"];
+    start(&lab, "max-flows = 2\n", "")?;
+    let open = |port| Path::new(&lab["host1"], &lab["host2"], port);
+    let paths = [open(5000)?, open(5001)?, open(5002)?];
+    paths[..2].iter().try_for_each(|path| path.until_taken_over(core))?;
+    let admitted_after = |path: &Path| {
+        (0..10).try_for_each(|_| path.carry(1).and_then(|()| core.counters().map(drop)))?;
+        core.counter("admitted_flows")
+    };
+    assert!(admitted_after(&paths[2])? <= 2);
+    paths[0].until_taken_over(core)?;
+
+    let (from, to) = (paths[0].sender.local_addr()?, paths[0].receiver.local_addr()?);
+    let entry =
+        format!("-p udp -s {} --sport {} -d {} --dport 5000", from.ip(), from.port(), to.ip());
+    core.namespace().run(&format!("conntrack -U {entry} --mark 16"))?;
+    admitted_after(&paths[0])?;
+    let before = forwarded_by_linux(core)?;
+    admitted_after(&paths[0])?;
+    assert_eq!(forwarded_by_linux(core)? - before, 10);
+    Ok(())
+}
+
+/// The seconds that are left to the entry of the connection to this port.
+fn udp_timeout(node: &Member, port: u16) -> Result<u32> {
+    let entry = entries(node, &format!("udp --dport {port}"))?;
+    Ok(entry.split_whitespace().nth(2).context("the entry has expired")?.parse()?)
+}
+
+fn entries(node: &Member, protocol: &str) -> Result<String> {
+    node.namespace().run(&format!("conntrack -L -p {protocol}"))
+}
