@@ -6,7 +6,7 @@ use std::process::{self, Command};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-use linux::kernel_policy;
+use linux::kernel_policy::{self, RulesetTraits};
 use rustix::thread::{self as task, CapabilitySet, CapabilitySets, Gid, LinkNameSpaceType, Uid};
 
 /// Has the port `eth1` with the address 198.18.0.1, and `other`, which is not a port.
@@ -302,4 +302,45 @@ fn traffic_control_for_other_traffic_is_no_obstacle() {
          tc filter add dev eth1 ingress protocol ipv6 u32 match u32 0 0",
         &[],
     );
+}
+
+#[test]
+fn rules_whose_verdict_can_change_unannounced_are_told_from_the_rest() {
+    let forward = |rule| chain("inet", "forward", rule);
+    let with_set = |flags| {
+        let set = format!("nft 'table inet t {{ set s {{ type ipv4_addr; {flags} }}; }}'");
+        format!("{set}; {}", forward("ip saddr @s drop"))
+    };
+    let iptables = |rule| format!("iptables-nft {rule}");
+    // Each script, whether it is volatile, and whether it customises conntrack.
+    for (script, is_volatile, customises_conntrack) in [
+        (forward("ct state established counter accept; tcp dport { 22, 80 } log"), false, false),
+        (with_set("flags interval;"), false, false),
+        (chain("inet", "input", "limit rate 1/second accept"), false, false),
+        (iptables("-A FORWARD -m conntrack --ctstate NEW -j REJECT"), false, false),
+        (iptables("-t raw -A PREROUTING -j CT --notrack"), false, false),
+        (with_set("flags timeout;"), true, false),
+        (forward("limit rate 1/second accept"), true, false),
+        (forward("meta hour \"09:00\"-\"17:00\" accept"), true, false),
+        (forward("ct bytes > 1000 drop"), true, false),
+        (iptables("-A FORWARD -m recent --rcheck -j DROP"), true, false),
+        (chain("inet", "prerouting", "ct zone set 5"), true, true),
+        (iptables("-t raw -A PREROUTING -j CT --zone 5"), true, true),
+    ] {
+        let traits = Namespace::new(&script).enter(RulesetTraits::read).unwrap();
+        assert_eq!(traits, RulesetTraits { is_volatile, customises_conntrack }, "{script}");
+    }
+}
+
+#[test]
+fn of_the_legacy_raw_rules_only_the_ct_target_customises_conntrack() {
+    for (target, expected) in [("DROP", false), ("CT --notrack", false), ("CT --zone 5", true)] {
+        let script = format!("iptables-legacy -w -t raw -A PREROUTING -p udp -j {target}");
+        let (survey, firewall) = Namespace::new(&script).enter(|| {
+            (kernel_policy::survey(&[], 0).unwrap(), kernel_policy::find_firewall(&[]).unwrap())
+        });
+        assert!(survey.changes_silently);
+        assert_eq!(survey.customises_conntrack, expected, "{target}");
+        assert_eq!(firewall, survey.findings);
+    }
 }

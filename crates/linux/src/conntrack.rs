@@ -197,7 +197,7 @@ pub fn tcp_timeout() -> Option<Duration> {
 }
 
 impl Tuple {
-    /// `flow` is of Type 1.
+    /// The addresses, protocol and ports of a Type 1 flow.
     pub fn of(flow: &FlowId) -> Self {
         Self {
             protocol: flow.protocol(),

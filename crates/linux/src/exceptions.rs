@@ -36,7 +36,8 @@ pub fn connect(tap: &str, port: u32) -> io::Result<()> {
     set_link(tap, (libc::IFF_UP | libc::IFF_NOARP) as u32).execute(0)
 }
 
-/// Linux decides on the TAP whether a frame is for this host, so the TAP needs the port's address.
+/// Gives the TAP its port's MAC address. Linux compares a frame's destination with the address of
+/// the TAP, before the redirect, and ignores the frame if they differ.
 pub fn set_mac(tap: &str, mac: Mac) -> io::Result<()> {
     set_link(0, 0)
         .with_text(libc::IFLA_IFNAME, tap)

@@ -19,6 +19,7 @@ pub(crate) const BUFFER_LEN: usize = 64 << 10;
 /// last result is used even if it was disturbed too.
 const ATTEMPTS: usize = 4;
 
+/// One message to the kernel: a family's fixed header, and then attributes.
 pub(crate) struct Request {
     protocol: isize,
     kind: u16,
@@ -44,7 +45,7 @@ impl Request {
         self
     }
 
-    /// Makes a change, and waits for the kernel's verdict.
+    /// Asks for a change, and waits until the kernel has acknowledged or refused it.
     pub(crate) fn execute(&self, flags: i32) -> io::Result<()> {
         self.ask((libc::NLM_F_ACK | flags) as u16, usize::MAX, |_| None::<()>).map(drop)
     }
@@ -74,12 +75,12 @@ impl Request {
         Ok(self.ask(0, 1, pick)?.0.pop())
     }
 
-    /// Lists objects, and keeps what `pick` makes of them.
+    /// Lists all objects of a kind. `pick` parses each one, or returns `None` to skip it.
     pub(crate) fn dump<T>(&self, pick: impl FnMut(Bytes) -> Option<T>) -> io::Result<Vec<T>> {
         self.dump_up_to(usize::MAX, pick)
     }
 
-    /// Lists objects only until one passes `test`.
+    /// Whether any object passes `test`. The dump is abandoned at the first that does.
     pub(crate) fn any(&self, test: impl Fn(Bytes) -> bool) -> io::Result<bool> {
         Ok(!self.dump_up_to(1, |object| test(object).then_some(()))?.is_empty())
     }
@@ -143,7 +144,7 @@ impl Request {
     }
 }
 
-/// One attribute, padded. Its value may be further attributes.
+/// Encodes one attribute, padded to four bytes. Its value may consist of nested attributes.
 pub(crate) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let len = (ATTRIBUTE_HEADER_LEN + value.len()) as u16;
     let mut bytes = [&len.to_ne_bytes(), &kind.to_ne_bytes(), value].concat();
@@ -227,13 +228,14 @@ impl<'a> Bytes<'a> {
         self.u32_attribute(wanted).map(u32::from_be)
     }
 
-    /// The next message's type, flags and body.
+    /// Consumes the next message, and returns its type, flags and body.
     pub(crate) fn take_message(&mut self) -> Option<(u16, u16, Self)> {
         let len = self.u32_at(0)? as usize;
         Some((self.u16_at(4)?, self.u16_at(6)?, self.take(HEADER_LEN, len)?))
     }
 
-    /// Steps over a record and its padding, and gives what follows its header.
+    /// Consumes a message or attribute of `len` bytes, with its padding, and returns the part of it
+    /// that follows its header.
     pub(crate) fn take(&mut self, header_len: usize, len: usize) -> Option<Self> {
         let body = self.0.get(header_len..len)?;
         *self = self.after(len.next_multiple_of(4));

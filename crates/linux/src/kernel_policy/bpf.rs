@@ -15,7 +15,7 @@ const TRANSIT_HOOKS: [(i32, &str); 3] = [
     (libc::NF_INET_POST_ROUTING, "postrouting"),
 ];
 
-// Of `linux/netfilter/nfnetlink_hook.h`.
+// These constants are from `linux/netfilter/nfnetlink_hook.h`.
 const NFNL_MSG_HOOK_GET: u16 = 12 << 8;
 const NFNLA_HOOK_HOOKNUM: u16 = 1;
 const NFNLA_HOOK_CHAIN_INFO: u16 = 6;

@@ -19,7 +19,7 @@ const XFRM_POLICY_ALLOW: u8 = 0;
 const XFRMA_TMPL: u16 = 5;
 const XFRMA_OFFLOAD_DEV: u16 = 28;
 
-// In `struct xfrm_userpolicy_info`.
+// Offsets in `struct xfrm_userpolicy_info`.
 const DESTINATION: usize = 0;
 const SOURCE: usize = 16;
 const FAMILY: usize = 40;
@@ -30,7 +30,8 @@ const POLICY_LEN: usize = 164usize.next_multiple_of(align_of::<u64>());
 #[derive(Default)]
 pub(super) struct Ipsec {
     pub(super) findings: Vec<Finding>,
-    /// One of the findings, if a NIC applies it. Linux then sends and receives that traffic in the clear.
+    /// A policy that is offloaded to a NIC, if there is one. Linux itself handles that policy's
+    /// traffic in the clear, so watching Linux does not show that it is encrypted.
     pub(super) in_hardware: Option<Finding>,
 }
 
@@ -42,6 +43,7 @@ pub(super) fn find() -> io::Result<Ipsec> {
     let policies = Request::new(NETLINK_XFRM, XFRM_MSG_GETPOLICY, &[]).dump(Policy::for_transit);
     let mut policies = none_if(&[libc::EPROTONOSUPPORT], policies)?;
     if !policies.is_empty() {
+        // A policy for one of the host's own addresses never matches transit traffic.
         let own = own_addresses()?;
         let is_own = |net: Ipv4Net| net.prefix_len() == 32 && own.contains(&net.addr());
         policies.retain(|policy| !is_own(policy.source) && !is_own(policy.destination));
@@ -62,7 +64,8 @@ struct Policy {
 impl Policy {
     fn for_transit(policy: Bytes) -> Option<Self> {
         let [direction, action] = policy.array_at(DIRECTION_AND_ACTION)?;
-        // A forwarded datagram meets `fwd` and then `out`. The rest are `in` and per-socket.
+        // A forwarded datagram meets the `fwd` policies and then the `out` ones. The other
+        // directions, `in` and the per-socket ones, apply only to the host's own traffic.
         let direction = match direction {
             XFRM_POLICY_FWD => "fwd",
             XFRM_POLICY_OUT => "out",

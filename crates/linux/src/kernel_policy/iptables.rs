@@ -8,19 +8,20 @@ use dataplane::sys::LegacyTable;
 use super::{Finding, chain_effect, modules};
 use crate::netlink::Bytes;
 
-/// The tables that exist in this thread's namespace; `/proc/net` is the main thread's.
+/// Lists the tables in the calling thread's namespace. `/proc/net` would show the main thread's.
 const TABLE_NAMES: &str = "/proc/thread-self/net/ip_tables_names";
 const TABLE_MODULES: [&str; 5] =
     ["iptable_filter", "iptable_nat", "iptable_mangle", "iptable_raw", "iptable_security"];
 const TRANSIT_CHAINS: [(usize, &str); 3] = [(0, "PREROUTING"), (2, "FORWARD"), (4, "POSTROUTING")];
 const ATTEMPTS: usize = 4;
 
-/// Of `struct ipt_entry`: the name, its mask, and the flag that inverts the match.
+/// For the input and the output interface of `struct ipt_entry`: the offset of its name, the offset
+/// of the name's mask, and the flag that inverts the match.
 const INTERFACE_MATCHES: [(usize, usize, u8); 2] = [(16, 48, 0x01), (32, 64, 0x02)];
 const INVERSE_FLAGS: usize = 83;
 const TARGET_OFFSET: usize = 88;
 const NEXT_OFFSET: usize = 90;
-/// Of `struct xt_entry_target`.
+/// The offset of the name in `struct xt_entry_target`.
 const TARGET_NAME: usize = 2;
 /// A standard target keeps its verdict here, and the CT target its flags.
 const TARGET_DATA: usize = 32;

@@ -65,7 +65,8 @@ pub struct Survey {
     pub findings: Vec<Finding>,
     /// The interfaces of the ports that exist.
     pub ifindexes: Vec<u32>,
-    /// The findings that may shape or drop a packet without the node seeing it happen.
+    /// The findings that may shape or drop a packet before the node's ingress program sees it, or
+    /// after its egress program has.
     pub on_ports: Vec<PortFinding>,
     /// Some of the policy can change without a notification that [`ChangeMonitor`] would get.
     pub changes_silently: bool,
@@ -141,6 +142,7 @@ fn look_up(names: &[String]) -> io::Result<Vec<PortInterface>> {
     Ok(ports)
 }
 
+/// Turns the error of a failed search into a message that says what could not be read.
 fn named<T>(subject: &str, result: io::Result<T>) -> anyhow::Result<T> {
     result.map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => {
@@ -150,7 +152,7 @@ fn named<T>(subject: &str, result: io::Result<T>) -> anyhow::Result<T> {
     })
 }
 
-/// Why a netfilter chain matters, if it does.
+/// Says how a netfilter chain affects transit traffic; `None` for an empty chain that accepts all.
 fn chain_effect(drops: bool, has_rules: bool) -> Option<&'static str> {
     match (drops, has_rules) {
         (true, _) => Some("drops by default"),

@@ -52,7 +52,7 @@ const STEADY_EXPRESSIONS: [&str; 17] = [
     "reject",
     "rt",
 ];
-/// The same, of the matches and targets that iptables-nft uses.
+/// The matches and targets of iptables-nft that are steady in the same sense.
 const STEADY_EXTENSIONS: [&str; 24] = [
     "addrtype",
     "comment",
@@ -95,7 +95,7 @@ pub struct RulesetTraits {
     pub customises_conntrack: bool,
 }
 
-/// A chain or a set.
+/// Identifies a chain or a set, by its table and its name.
 type Name = (Table, Vec<u8>);
 
 impl RulesetTraits {
@@ -136,7 +136,8 @@ fn name_in(message: Bytes, attribute: u16) -> Option<Name> {
     Some((Table::of(message)?, name.until_nul().to_vec()))
 }
 
-/// An input or output chain. No rule can jump to one, so transit traffic never meets its rules.
+/// The chain's name if it is on the input or output hook. No rule can jump to such a chain,
+/// so transit traffic never meets its rules.
 fn chain_for_own_traffic(chain: Bytes) -> Option<Name> {
     let [family] = chain.array_at(0)?;
     let hook = chain.after(NFGENMSG_LEN).attribute(NFTA_CHAIN_HOOK)?;

@@ -8,7 +8,7 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use super::{Finding, PortFinding, PortInterface, Side};
 use crate::netlink::{Request, none_if};
 
-// In `struct tcmsg`.
+// Offsets in `struct tcmsg`.
 const INDEX: usize = 4;
 const HANDLE: usize = 8;
 const PARENT: usize = 12;
