@@ -76,18 +76,18 @@ impl Follower {
         self.admissions.admitted_flows()
     }
 
-    pub(super) fn handle_search(&mut self, search: Search, searched_at: Time) {
+    pub(super) fn handle_search(&mut self, search: Search, searched_at: Time, now: Time) {
         let Search { survey, traits, has_changed, tcp_timeout, .. } = search;
         let is_volatile = traits.is_volatile || survey.changes_silently;
         if !std::mem::replace(&mut self.is_volatile, is_volatile) && is_volatile {
             info!(
-                "some of the kernel policy can change unannounced, so Linux judges each flow anew every 0.6 s"
+                "some of the kernel policy can change unannounced, so Linux judges each flow anew every 0.6 s; a rule that must see every packet, such as a limit, needs kernel-mark"
             );
         }
         if has_changed || is_volatile || survey != self.survey {
             self.lease.outdate();
         }
-        self.lease.renew(searched_at);
+        self.lease.renew(searched_at, now);
         let generation = self.lease.gate().generation;
         self.verdicts.set_generation(generation);
         self.admissions.set_generation(generation);

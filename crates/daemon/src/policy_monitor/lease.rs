@@ -35,7 +35,9 @@ impl Lease {
     }
 
     /// Takes the time at which a search began, after any call of [`Self::outdate`] for its result.
-    pub(super) fn renew(&mut self, searched_at: Time) {
+    pub(super) fn renew(&mut self, searched_at: Time, now: Time) {
+        // After a pause, events about deleted conntrack entries may still be waiting to be read.
+        self.is_outdated |= self.until < now;
         let may_end = searched_at >= self.began + SHORTEST_GENERATION;
         if self.generation == 0 || (self.is_outdated && may_end) {
             self.generation = self.generation.wrapping_add(1).max(1);
@@ -61,7 +63,7 @@ mod tests {
                     stale = Some(lease.gate().generation);
                     lease.outdate();
                 }
-                lease.renew(now);
+                lease.renew(now, now);
                 let Gate { generation, until } = lease.gate();
                 assert!(until > now + SEARCH_PERIOD);
                 let earliest_change = SEARCH_PERIOD * (changed_search - 1);
@@ -71,5 +73,18 @@ mod tests {
             }
             assert_eq!(lease.gate().generation, 2);
         }
+    }
+
+    #[test]
+    fn a_generation_that_has_lapsed_is_never_revived() {
+        let mut lease = Lease::default();
+        lease.renew(Time::ZERO, Time::ZERO);
+        // The searches went on while the control thread was held up, and found no change.
+        let now = SEARCH_PERIOD * 10;
+        for search in 1..=12 {
+            lease.renew(SEARCH_PERIOD * search, now.max(SEARCH_PERIOD * search));
+            assert!(lease.gate().generation > 1 || lease.gate().until < now);
+        }
+        assert!(lease.gate().until > now);
     }
 }

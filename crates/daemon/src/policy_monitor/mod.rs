@@ -184,7 +184,7 @@ impl Daemon {
                 }
                 let searched_at = search.began.saturating_duration_since(self.origin);
                 if let Some(follower) = &mut monitor.follower {
-                    follower.handle_search(search, searched_at);
+                    follower.handle_search(search, searched_at, self.origin.elapsed());
                 }
             }
         }

@@ -1,5 +1,6 @@
 use std::cell::Cell;
 
+use linux::conntrack::State;
 use shim_atm::{FlowType, Mac};
 
 use super::*;

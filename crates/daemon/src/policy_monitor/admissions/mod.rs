@@ -7,18 +7,20 @@
 //!
 //! Any change to the entry revokes all the connection's flows, so that Linux judges them anew.
 
+mod connection;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::time::Duration;
 
 use control::Time;
 use dataplane::{Admission, Command, PortId};
-use linux::conntrack::{Entry, Event, State, Tuple};
+use linux::conntrack::{Entry, Event, Tuple};
 use shim_atm::{FlowId, ipv4};
 
+use self::connection::{Connection, Flow, Output};
 use super::reason::Reason;
 
 /// How often an entry is read if it sends no events. Linux gives events only to entries that were
@@ -75,44 +77,6 @@ pub(super) struct Admissions {
     timers: BTreeSet<(Time, Tuple)>,
     flow_count: usize,
     out: Output,
-}
-
-#[derive(Debug, Default)]
-struct Output {
-    actions: VecDeque<Action>,
-    generation: u32,
-    /// The flows that are admitted in `generation`.
-    admitted: usize,
-}
-
-#[derive(Debug, Default)]
-struct Connection {
-    flows: Vec<Flow>,
-    /// `None` if Linux does not track it.
-    state: Option<State>,
-    /// When `state` was first read; `None` if the entry has to be read again.
-    known_since: Option<Time>,
-    /// What a packet sets the entry's timeout to.
-    timeout: Duration,
-    sends_events: bool,
-    /// When Linux or the dataplane was last known to forward one of its packets.
-    active_at: Time,
-    /// When to call [`Admissions::check`].
-    due: Time,
-    read_usage_at: Time,
-    pending_reads: usize,
-    /// The entry's timeout is to be set again, as after packets that the dataplane has forwarded.
-    was_used: bool,
-}
-
-#[derive(Debug)]
-struct Flow {
-    port: PortId,
-    id: FlowId,
-    /// The generation in which it was admitted, or why it is not.
-    standing: Result<u32, Reason>,
-    /// At the last reading.
-    packets: u64,
 }
 
 impl Admissions {
@@ -313,121 +277,6 @@ impl Admissions {
             self.flow_count -= connection.flows.len();
             self.timers.remove(&(connection.due, tuple));
             self.connections.remove(&tuple);
-        }
-    }
-}
-
-impl Connection {
-    fn judge(
-        &mut self,
-        packet: &Forwarded,
-        settings: &Settings,
-        tracker: &impl Tracker,
-        out: &mut Output,
-        now: Time,
-    ) -> Result<(), Reason> {
-        if !packet.is_on_our_path {
-            return Err(Reason::OtherPath);
-        }
-        let tuple = Tuple::of(&packet.flow);
-        let entry = self.read(&tuple, tracker, out, now)?;
-        let is_confirmed = self.known_since.is_some_and(|since| since < packet.arrived_at);
-        let confirmed = if is_confirmed { Ok(()) } else { Err(Reason::Unconfirmed) };
-        let Some(entry) = entry else {
-            self.timeout = Duration::MAX;
-            return if settings.customises_conntrack {
-                Err(Reason::MaybeInAnotherZone)
-            } else {
-                confirmed
-            };
-        };
-        // The packet has just set the timeout, and Linux rounds what is left of it down.
-        self.timeout = entry.timeout + Duration::from_secs(1);
-        let is_tcp = tuple.protocol == ipv4::TCP;
-        // TCP has a short timeout while data is unacknowledged, and Linux will not see that end.
-        if is_tcp && !settings.customises_conntrack && !entry.state.is_opening_or_closing {
-            self.timeout = self.timeout.max(settings.tcp_timeout);
-        }
-        Reason::in_state(&entry.state, settings.mark).map_or(confirmed, Err)?;
-        // For UDP this changes nothing, but its echo shows whether the entry sends events.
-        if is_tcp || !self.sends_events {
-            tracker.keep(&tuple, None).map_err(|_| Reason::ConntrackFailed)?;
-        }
-        Ok(())
-    }
-
-    /// Reads the entry, and revokes every flow if it is not the one that they were admitted under.
-    fn read(
-        &mut self,
-        tuple: &Tuple,
-        tracker: &impl Tracker,
-        out: &mut Output,
-        now: Time,
-    ) -> Result<Option<Entry>, Reason> {
-        let Ok(entry) = tracker.get(tuple) else {
-            self.reset(out);
-            return Err(Reason::ConntrackFailed);
-        };
-        let state = entry.map(|entry| entry.state);
-        let is_strict_again = tuple.protocol == ipv4::TCP
-            && self.has_admission()
-            && entry.is_some_and(|entry| !entry.is_liberal);
-        if self.known_since.is_none() || state != self.state || is_strict_again {
-            self.reset(out);
-            (self.state, self.known_since) = (state, Some(now));
-        }
-        Ok(entry)
-    }
-
-    fn reset(&mut self, out: &mut Output) {
-        self.revoke_all(out);
-        (self.state, self.known_since, self.sends_events) = (None, None, false);
-    }
-
-    fn revoke_all(&mut self, out: &mut Output) {
-        self.flows.iter_mut().for_each(|flow| out.revoke(flow, Reason::Unconfirmed));
-    }
-
-    fn position(&self, port: PortId, id: &FlowId) -> Option<usize> {
-        self.flows.iter().position(|flow| flow.port == port && flow.id == *id)
-    }
-
-    /// Of any generation.
-    fn has_admission(&self) -> bool {
-        self.flows.iter().any(|flow| flow.standing.is_ok())
-    }
-
-    fn must_be_polled(&self) -> bool {
-        self.has_admission() && self.state.is_some() && !self.sends_events
-    }
-
-    fn awaits_assurance(&self) -> bool {
-        self.state.is_some_and(|state| state.has_seen_reply && !state.is_assured)
-    }
-
-    fn usage_period(&self) -> Duration {
-        (self.timeout / 4).clamp(MIN_USAGE_PERIOD, MAX_USAGE_PERIOD)
-    }
-}
-
-impl Output {
-    fn admit(&mut self, flow: &mut Flow, admission: Admission) {
-        let before = std::mem::replace(&mut flow.standing, Ok(self.generation));
-        self.admitted += usize::from(before != flow.standing);
-        flow.packets = 0;
-        self.actions.push_back(Action::Send(Command::Admit {
-            port: flow.port,
-            flow: flow.id,
-            admission,
-        }));
-    }
-
-    fn revoke(&mut self, flow: &mut Flow, reason: Reason) {
-        if let Ok(generation) = std::mem::replace(&mut flow.standing, Err(reason)) {
-            self.admitted -= usize::from(generation == self.generation);
-            flow.packets = 0;
-            self.actions
-                .push_back(Action::Send(Command::Revoke { port: flow.port, flow: flow.id }));
         }
     }
 }
