@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use capture::decode::Decoder;
 use capture::{Direction, Packet, PcapWriter, PcapngWriter};
+use serde_json::{Value, json};
 use shim_atm::{FlowId, Mac, checksum, ethernet, ipv4};
 use tempfile::NamedTempFile;
 
@@ -109,6 +110,28 @@ fn tour() -> Vec<Vec<u8>> {
     ]
 }
 
+/// The IPv4 framing, written out by hand: both Flow Types, the default channel, a marked frame, a
+/// later fragment, and ports that contradict the binding. The first comes before any IFMP.
+fn ipv4_tour() -> Vec<Vec<u8>> {
+    let framed = |body: &str| frame(A, B, ethernet::IPV4, &hex(body));
+    let type1 = |ports| format!("4500002a 00004000 01fdf8b5 f0000021 e165ae9a {ports} {SEGMENT}");
+    let type2 = "01fdf8b4 f0010022 e111aef7 03e807d0 000c0000 70696e67";
+    let elements =
+        format!("0104003c 00000021 {TCP_FLOW} 0203003c 00010022 45004000 c0a80001 c0a800c7");
+    vec![
+        framed(&type1("9c400050")),
+        redirection(B, A, 4, &elements),
+        framed(&type1("9c400050")),
+        framed(&format!("45000020 00004000 {type2}")),
+        framed(&format!(
+            "4500003c 00000000 01fde7b5 f000000f e1000000 aaaa03000000 0800 {DATAGRAM}"
+        )),
+        mpls(&format!("003e81ff {}", type1("9c400050"))),
+        framed(&format!("45000020 3fff0001 {type2}")),
+        framed(&type1("9c410050")),
+    ]
+}
+
 /// Each frame at its time in seconds, cut to `snap_len`.
 fn timed_capture(frames: &[(u64, Vec<u8>)], snap_len: usize) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
@@ -206,6 +229,75 @@ fn wireshark_rebuilds_datagrams_and_goes_on_into_tcp_and_udp() {
     ];
     let options = ["-o", "ip.check_checksum:TRUE"];
     assert_eq!(tshark(&capture(tour()), &options, "tcp || udp", fields), expected);
+}
+
+#[test]
+fn both_decoders_know_the_ipv4_framing() {
+    let file = capture(ipv4_tour());
+    let tcp = "tcp 192.168.0.1:40000 > 192.168.0.199:80 ttl 64";
+    let udp = "udp 192.168.0.1:1000 > 192.168.0.199:2000 ttl 64, 32 bytes";
+    let expected = format!(
+        "IPv4-framed label 0/33: no binding known, 46 bytes
+IPv4-framed label 0/33 type 1: {tcp}, 42 bytes
+IPv4-framed label 1/34 type 2: {udp}
+IPv4-framed label 0/15: {udp}
+SFL 1000, IPv4-framed label 0/33 type 1: {tcp}, 42 bytes
+IPv4-framed label 1/34 type 2: udp 192.168.0.1 > 192.168.0.199 ttl 64, 32 bytes, a fragment
+IPv4-framed label 0/33 type 1: the header checksum does not fit its binding, {tcp}"
+    );
+    let text = decode(&file, &[]);
+    let lines = text.lines().filter(|line| line.contains("framed")).map(|line| &line[18..]);
+    assert_eq!(lines.collect::<Vec<_>>().join("\n"), expected);
+
+    let fields = "frame.number cutthru.label sfl.label ip.ttl ip.checksum.status tcp.payload \
+                  udp.payload";
+    let expected = [
+        "3 0/33 64 1 6869",
+        "4 1/34 64 1 70696e67",
+        "5 0/15 64 1 70696e67",
+        "6 0/33 1000 64 1 6869",
+        "7 1/34 64 1",
+    ];
+    let filter = r#"cutthru.framing == "ipv4" && ip.src == 192.168.0.1"#;
+    assert_eq!(tshark(&file, &["-2", "-o", "ip.check_checksum:TRUE"], filter, fields), expected);
+    let doubtful = "cutthru.unbound || cutthru.mismatch || _ws.lua.error";
+    assert_eq!(tshark(&file, &[], doubtful, "frame.number cutthru.label"), ["1 0/33", "8 0/33"]);
+}
+
+#[test]
+fn json_gives_an_object_for_each_frame() {
+    let text = decode(&capture([tour(), ipv4_tour()].concat()), &["--json"]);
+    let rows: Vec<Value> = text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let kinds: Vec<_> = rows[..17].iter().map(|row| row["kind"].as_str().unwrap()).collect();
+    assert_eq!(
+        kinds.join(" "),
+        "ifmp ifmp ipv4 ipv4 ipv4 ipv4 ipv4 ipv4 other ifmp ifmp ifmp fanp sfl loss loss arp"
+    );
+    let pick = |row: &Value, keys: &str| Value::from_iter(keys.split(' ').map(|k| row[k].clone()));
+    let keys = "number sfl framing label type src protocol src_port dst_port ttl bytes";
+    assert_eq!(
+        [6, 7, 20].map(|index| pick(&rows[index], keys)),
+        [
+            json!([7, 1000, "88b5", "0/33", 1, "192.168.0.1", 6, 40000, 80, 64, 42]),
+            json!([8, 1000, null, null, null, "192.168.0.1", 17, 1000, 2000, 64, 32]),
+            json!([21, null, "ipv4", "1/34", 2, "192.168.0.1", 17, 1000, 2000, 64, 32]),
+        ]
+    );
+    assert_eq!(pick(&rows[1], "message src_mac"), json!(["Redirect", "02:00:00:00:00:02"]));
+    let element = pick(&rows[1]["elements"][0], "label type dst_port lifetime");
+    assert_eq!(element, json!(["0/33", 1, 80, 60]));
+}
+
+#[test]
+fn replay_restores_the_datagrams_of_both_framings() {
+    let replay = |frames| {
+        let (file, mut command) = (capture(frames), Command::new(env!("CARGO_BIN_EXE_cutthru")));
+        let text = stdout(command.args(["replay", "--json"]).arg(file.path()).output().unwrap());
+        let report: Value = serde_json::from_str(&text).unwrap();
+        json!([report["forwarded"], report["bytes"]])
+    };
+    assert_eq!(replay(tour()), json!([6, 2 * 42 + 4 * 32]));
+    assert_eq!(replay(ipv4_tour()), json!([5, 2 * 42 + 3 * 32]));
 }
 
 #[test]
@@ -332,7 +424,7 @@ fn wireshark_still_knows_a_pseudowire() {
 fn damaged_frames_upset_neither_decoder() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut frames = Vec::new();
-    for frame in tour() {
+    for frame in [tour(), ipv4_tour()].concat() {
         frames.extend((0..frame.len()).map(|len| frame[..len].to_vec()));
         for _ in 0..200 {
             let mut damaged = frame.clone();

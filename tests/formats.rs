@@ -45,6 +45,15 @@ const FRAMES: &[(u32, &[&str])] = &[
             "MACS 002c SNAP 8847 BOTTOM IP",
             "MACS 0023 060603 IP",
             "MACS 88e7 00000001 MACS 0800 IP",
+            "MACS 8926 80010002 0800 IP",
+            "MACS 8926 80010002 8100 0005 0800 IP",
+            "MACS 8100 0005 8909 0101 0001 0007 0800 IP",
+            "MACS 893f 0000 0001 0000 8100 0005 0800 IP",
+            "MACS 892f 0026 0001 0800 IP",
+            "MACS f1c1 0000 0001 0800 IP",
+            "MACS 9100 0005 0800 IP",
+            "MACS 22f3 0020 0001 0002 MACS 8100 0005 0800 IP",
+            "MACS 22f3 0060 0001 0002 00000000 MACS 8100 0005 0800 IP",
         ],
     ),
     (9, &["ff03 0021 IP", "0021 IP", "21 IP", "ff03 0281 BOTTOM IP", "0f00 0800 IP"]),
@@ -215,6 +224,14 @@ fn frames_without_a_datagram_are_named() {
         assert_eq!(report["warnings"][0]["reason"], reason);
         assert!(fixture.run("cutthru decode FILE").contains(words), "{words}");
     }
+}
+
+#[test]
+fn the_warning_names_each_ether_type_that_was_skipped() {
+    let frames = ["MACS 88cc 00", "MACS 8926 80010002 8914 00", "MACS 88cc 00", "MACS 0800 IP"];
+    let report = Fixture::new(1, &frames).report("FILE");
+    let message = report["warnings"][0]["message"].as_str().unwrap();
+    assert!(message.contains("(EtherType 0x88cc: 2, EtherType 0x8914: 1)"), "{message}");
 }
 
 const COMPRESSORS: [&str; 8] =

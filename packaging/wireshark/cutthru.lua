@@ -1,6 +1,6 @@
 -- Wireshark dissectors for what cutthru puts on the wire; see docs/wire-format.md.
 --
---   cutthru   labelled frames (RFC 1954 over Ethernet)
+--   cutthru   labelled frames (RFC 1954 over Ethernet), in both framings
 --   ifmp      RFC 1953
 --   fanp      FANPv2 Neighbor Discovery
 --   sfl       Synonymous Flow Labels: marked frames, control messages, the TLVs of loss and
@@ -9,8 +9,8 @@
 -- luacheck: read globals Proto ProtoField ProtoExpert Pref Dissector DissectorTable ByteArray
 -- luacheck: read globals base expert frametype
 
-local LABELLED, MPLS = 0x88B5, 0x8847
-local IFMP, FANP = 101, 110
+local IPV4, LABELLED, MPLS = 0x0800, 0x88B5, 0x8847
+local IFMP, FANP, IPV4_FRAMING = 101, 110, 253
 local LOSS_CHANNEL, DELAY_CHANNEL, SFL_CHANNEL = 0x000A, 0x000C, 0x7FF8
 local DEFAULT_CHANNEL = 15
 local LLC_SNAP = "\170\170\3\0\0\0\8\0"
@@ -128,8 +128,21 @@ local macs -- by IP address
 local speakers -- by MAC: the first frame that shows it using IFMP
 local binding_of -- by frame number
 
+-- The IPv4 framing must be found before Wireshark's IP dissector takes it for a datagram. That
+-- puts Lua in the way of every IPv4 packet, so it is done only in a capture that has IFMP.
+local either_ip = Proto("cutthru_ip", "IPv4 that may hold a label")
+local is_watching_ip = false
+
+local function watch_ip(wanted)
+    if wanted ~= is_watching_ip then
+        is_watching_ip = wanted
+        ethertypes:add(IPV4, wanted and either_ip or builtin_ip)
+    end
+end
+
 function cutthru.init()
     labels, instances, macs, speakers, binding_of = {}, {}, {}, {}, {}
+    watch_ip(false)
 end
 
 -- Nil for a group address, and in Linux cooked captures, which lack the destination.
@@ -165,6 +178,7 @@ local function learn(pinfo, op, sender_instance, peer_instance, elements)
     local mac, peer_address = tostring(pinfo.dl_src), tostring(pinfo.net_dst)
     local sender = mac .. " " .. tostring(pinfo.net_src)
     speakers[mac], macs[tostring(pinfo.net_src)] = speakers[mac] or pinfo.number, mac
+    watch_ip(true)
     -- An RSTACK echoes the instances of the message that it answers.
     if op ~= "RSTACK" then
         instances[sender] = sender_instance
@@ -191,6 +205,7 @@ end
 -- Labelled frames
 
 local label_fields = declare(cutthru, {
+    framing = { "string", "Framing" },
     label = { "string", "Label" },
     vpi = { "uint16", "VPI", base.DEC, nil, 0x0FFF },
     vci = { "uint16", "VCI" },
@@ -226,12 +241,31 @@ local function expand(binding, payload)
     return header .. ports .. payload:sub(short_len + options_len + 1), #header
 end
 
+-- The same for the IPv4 framing, whose first 12 bytes are Type 2's header but for the protocol.
+local function expand_ipv4(binding, body)
+    local id = binding.id
+    local protocol = binding.flow_type == 1 and id:sub(4, 4) or body:sub(18, 18)
+    local payload = body:sub(1, 9) .. protocol .. body:sub(11, 12) .. body:sub(21)
+    return expand({ flow_type = 2, id = id:sub(1, 12) }, payload)
+end
+
+-- Where each framing has its label, and how many bytes come before its payload.
+local IN_88B5 = { name = "88b5", label_at = 0, len = 4 }
+local IN_IPV4 = { name = "ipv4", label_at = 12, len = 20 }
+
 -- A buffer with the rebuilt datagram, or nil and the reason.
-local function rebuild(binding, tvb, item)
-    local datagram, header_len = expand(binding, tvb:raw(4))
-    if not datagram then
+local function rebuild(framing, binding, tvb, item)
+    local datagram, header_len
+    if framing == IN_IPV4 then
+        datagram, header_len = expand_ipv4(binding, tvb:raw())
+    else
+        datagram, header_len = expand(binding, tvb:raw(4))
+    end
+    local ports = binding.id:sub(13)
+    if not datagram or #datagram < header_len + #ports then
         return nil, label_experts.malformed
-    elseif sum(datagram:sub(1, header_len)) ~= 0xFFFF then
+    elseif sum(datagram:sub(1, header_len)) ~= 0xFFFF
+        or datagram:sub(header_len + 1, header_len + #ports) ~= ports then
         return nil, label_experts.mismatch
     end
     -- Lua cannot make a buffer that is longer on the wire than in memory, and TCP needs the length.
@@ -245,10 +279,11 @@ local function rebuild(binding, tvb, item)
     return ByteArray.new(datagram, true):tvb("Rebuilt IPv4")
 end
 
-local function datagram_of(label, tvb, pinfo, item)
+local function datagram_of(framing, label, tvb, pinfo, item)
     if label == DEFAULT_CHANNEL then
-        local valid = tvb:len() > 12 and tvb:raw(4, 8) == LLC_SNAP
-        return valid and tvb(12):tvb(), label_experts.malformed
+        local start = framing.len + #LLC_SNAP
+        local valid = tvb:len() > start and tvb:raw(framing.len, #LLC_SNAP) == LLC_SNAP
+        return valid and tvb(start):tvb(), label_experts.malformed
     end
     local binding = find_binding(pinfo, label)
     if not binding then
@@ -257,29 +292,61 @@ local function datagram_of(label, tvb, pinfo, item)
     item:add(label_fields.flow_type, binding.flow_type):set_generated()
     item:add(label_fields.redirect, binding.frame):set_generated()
     if binding.flow_type == 0 then
-        return tvb(4):tvb()
+        return framing == IN_88B5 and tvb(4):tvb(), label_experts.mismatch
     end
-    return rebuild(binding, tvb, item)
+    return rebuild(framing, binding, tvb, item)
 end
 
-function cutthru.dissector(tvb, pinfo, tree)
-    local item = tree:add(cutthru, tvb(0, math.min(4, tvb:len())))
-    if tvb:len() <= 4 then
+local function dissect_labelled(framing, tvb, pinfo, tree)
+    local item = tree:add(cutthru, tvb(0, math.min(framing.len, tvb:len())))
+    item:add(label_fields.framing, framing.name):set_generated()
+    if tvb:len() <= framing.len then
         item:add_proto_expert_info(label_experts.malformed)
         return
     end
-    local label, text = add_label(item, label_fields.label, tvb(0, 4))
-    add_all(item, tvb, 0, label_fields.vpi, 2, label_fields.vci, 2)
+    local label, text = add_label(item, label_fields.label, tvb(framing.label_at, 4))
+    add_all(item, tvb, framing.label_at, label_fields.vpi, 2, label_fields.vci, 2)
     item:append_text(", Label: " .. text)
-    local datagram, complaint = datagram_of(label, tvb, pinfo, item)
+    local datagram, complaint = datagram_of(framing, label, tvb, pinfo, item)
     if datagram then
         hand_over(builtin_ip, datagram, pinfo, tree)
     else
-        item:add(label_fields.payload, tvb(4))
+        item:add(label_fields.payload, tvb(framing.len))
         item:add_proto_expert_info(complaint)
         set_columns(pinfo, "CUTTHRU", "")
     end
     pinfo.cols.info:prepend("[" .. text .. "] ")
+end
+
+function cutthru.dissector(tvb, pinfo, tree)
+    dissect_labelled(IN_88B5, tvb, pinfo, tree)
+end
+
+-- No options, TTL 1, protocol 253, a source in 240.0.0.0/4 and a destination in 225.0.0.0/8.
+local function is_ipv4_framing(tvb, at)
+    return tvb:len() >= at + 20 and tvb:raw(at, 20):find("^\69.......\1\253..[\240-\255]...\225")
+end
+
+function either_ip.dissector(tvb, pinfo, tree)
+    if is_ipv4_framing(tvb, 0) then
+        dissect_labelled(IN_IPV4, tvb, pinfo, tree)
+    else
+        hand_over(builtin_ip, tvb, pinfo, tree)
+    end
+end
+
+-- Before a capture's first IFMP message no binding is known, and the frame gets here through IP.
+local function dissect_unbound_ipv4(tvb, pinfo, tree)
+    local source, destination = packed(pinfo.net_src), packed(pinfo.net_dst)
+    if not (source and destination and source:byte() >= 240 and destination:byte() == 225) then
+        return 0
+    end
+    local _, text = label_of(ByteArray.new(source, true):tvb("Label")())
+    local item = tree:add(cutthru, tvb()):append_text(", Label: " .. text)
+    item:add(label_fields.framing, IN_IPV4.name):set_generated()
+    item:add(label_fields.label, text):set_generated()
+    item:add_proto_expert_info(label_experts.unbound)
+    set_columns(pinfo, "CUTTHRU", "[" .. text .. "] ")
 end
 
 -- IFMP
@@ -627,8 +694,9 @@ local function dissect_mpls(tvb, pinfo, tree)
     if is_marked(tvb, pinfo) then
         tree:add(sfl, tvb(0, 4)):add(sfl_fields.label, tvb(0, 4))
         if tvb(4, 1):bitfield(0, 4) == 0 then
-            cutthru.dissector:call(tvb(4):tvb(), pinfo, tree)
-            return
+            return dissect_labelled(IN_88B5, tvb(4):tvb(), pinfo, tree)
+        elseif is_ipv4_framing(tvb, 4) then
+            return dissect_labelled(IN_IPV4, tvb(4):tvb(), pinfo, tree)
         end
     end
     hand_over(builtin_mpls, tvb, pinfo, tree)
@@ -660,3 +728,5 @@ ethertypes:add(MPLS, entry_point("sfl_mpls", "MPLS that may hold an SFL", dissec
 ethertypes:add(LABELLED, cutthru)
 DissectorTable.get("ip.proto"):add(IFMP, ifmp)
 DissectorTable.get("ip.proto"):add(FANP, fanp)
+DissectorTable.get("ip.proto"):add(IPV4_FRAMING,
+    entry_point("cutthru_unbound", "IPv4 framing before any IFMP", dissect_unbound_ipv4))

@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::Context;
-use capture::decode::Decoder;
+use capture::decode::{Decoder, Description};
 use capture::{Direction, Packet, Reader};
 use diagnostics::printable;
+use serde::Serialize;
 use shim_atm::Mac;
 
 #[derive(Debug, clap::Args)]
@@ -17,9 +18,29 @@ pub struct Args {
     /// Show each frame's MAC addresses
     #[arg(short = 'e', long)]
     macs: bool,
+    /// Print a JSON object for each frame, one a line
+    #[arg(long)]
+    json: bool,
     /// The channel type of SFL control messages, as configured on the port [default: 0x7FF8]
     #[arg(long, value_name = "TYPE", value_parser = channel_type)]
     sfl_channel_type: Option<u16>,
+}
+
+/// A line of `--json`. The field names are its keys, and stay.
+#[derive(Serialize)]
+struct Row<'a> {
+    number: u64,
+    /// In seconds since 1970.
+    time: f64,
+    elapsed: f64,
+    interface: Option<&'a str>,
+    direction: Option<&'static str>,
+    src_mac: Option<String>,
+    dst_mac: Option<String>,
+    vlan: Option<u16>,
+    ether_type: Option<u16>,
+    #[serde(flatten)]
+    description: Description,
 }
 
 pub fn run(args: Args) -> anyhow::Result<()> {
@@ -43,13 +64,19 @@ fn describe_all(
     let may_be_live = reader.file_len().is_none();
     let mut start = None;
     let mut number = 0u64;
-    while let Some((packet, opaque)) = reader.next_frame().with_context(|| args.complaint())? {
+    while let Some(record) = reader.next_record().with_context(|| args.complaint())? {
         number += 1;
+        let (packet, description) = (&record.packet, decoder.describe_record(&record));
         let elapsed = seconds_between(*start.get_or_insert(packet.time), packet.time);
-        write!(out, "{number:>5} {elapsed:>10.6} ")?;
-        write_link(out, &packet, args.macs)?;
-        let words = decoder.describe_frame(&packet, opaque);
-        writeln!(out, " {}", words.replace('\n', "\n                      "))?;
+        if args.json {
+            let row = Row::new(number, elapsed, packet, description);
+            serde_json::to_writer(&mut *out, &row).map_err(io::Error::from)?;
+            writeln!(out)?;
+        } else {
+            write!(out, "{number:>5} {elapsed:>10.6} ")?;
+            write_link(out, packet, args.macs)?;
+            writeln!(out, " {}", description.text.replace('\n', "\n                      "))?;
+        }
         if may_be_live {
             out.flush()?;
         }
@@ -71,6 +98,24 @@ fn write_link(out: &mut impl Write, packet: &Packet<'_>, macs: bool) -> io::Resu
         write!(out, " {} > {}", text(packet.source), text(packet.destination))?;
     }
     packet.vlan.map_or(Ok(()), |vlan| write!(out, " vlan {vlan}"))
+}
+
+impl<'a> Row<'a> {
+    fn new(number: u64, elapsed: f64, packet: &Packet<'a>, description: Description) -> Self {
+        let direction = |way| if way == Direction::In { "in" } else { "out" };
+        Self {
+            number,
+            time: packet.time.as_secs_f64(),
+            elapsed,
+            interface: packet.interface,
+            direction: packet.direction.map(direction),
+            src_mac: packet.source.map(|mac| mac.to_string()),
+            dst_mac: packet.destination.map(|mac| mac.to_string()),
+            vlan: packet.vlan,
+            ether_type: packet.ether_type,
+            description,
+        }
+    }
 }
 
 impl Args {

@@ -38,7 +38,7 @@ use std::time::Duration;
 use shim_atm::Mac;
 
 pub use link::{Opaque, subframes};
-pub use reader::{Reader, open};
+pub use reader::{Reader, Record, open};
 pub use writer::{PcapWriter, PcapngWriter};
 
 /// One captured packet, without its link-layer header.

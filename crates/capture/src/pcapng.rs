@@ -29,6 +29,7 @@ const ENHANCED_PACKET: u32 = 6;
 const IF_NAME: u16 = 2;
 const IF_TSRESOL: u16 = 9;
 const IF_TSOFFSET: u16 = 14;
+const COMMENT: u16 = 1;
 const PACKET_FLAGS: u16 = 2;
 
 const MIN_BLOCK_LEN: usize = 12;
@@ -62,6 +63,8 @@ struct Found {
     direction: Option<Direction>,
     /// Within the block.
     data: Range<usize>,
+    /// Where its options begin, if it is of a kind that has any.
+    options: Option<usize>,
     original_len: usize,
 }
 
@@ -113,6 +116,13 @@ impl Pcapng {
             ..Packet::default()
         };
         (packet, interface.link)
+    }
+
+    /// The first comment on that frame. It is empty if there is none.
+    #[inline]
+    pub(crate) fn comment<'a>(&self, block: &'a [u8]) -> &'a [u8] {
+        let rest = self.latest.options.and_then(|start| block.get(start..)).unwrap_or_default();
+        options(self.order, rest).find(|&(code, _)| code == COMMENT).map_or(&[], |(_, text)| text)
     }
 
     /// Moves past one block, and returns its type and length.
@@ -189,6 +199,7 @@ impl Pcapng {
             interface: interface as usize,
             time: self.interface(interface)?.time(u64::from(high) << 32 | u64::from(low)),
             direction,
+            options: Some(data.end.next_multiple_of(4)),
             data,
             original_len: original_len as usize,
         })

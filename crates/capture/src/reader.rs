@@ -19,6 +19,17 @@ pub struct Reader<R> {
     cut_short: bool,
 }
 
+/// All that a capture says of one packet.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    pub packet: Packet<'a>,
+    /// Why it has no EtherType.
+    pub opaque: Option<Opaque>,
+    /// Empty, unless the file is pcapng and has one.
+    pub comment: &'a [u8],
+}
+
 enum Format {
     Pcap(Pcap),
     Pcapng(Pcapng),
@@ -64,6 +75,13 @@ impl<R: Read> Reader<R> {
     /// As [`Self::next_packet`], and with the reason if the packet has no EtherType.
     #[inline]
     pub fn next_frame(&mut self) -> Result<Option<(Packet<'_>, Option<Opaque>)>, Error> {
+        Ok(self.next_record()?.map(|record| (record.packet, record.opaque)))
+    }
+
+    /// As [`Self::next_frame`], and with the packet's comment.
+    #[doc(hidden)]
+    #[inline]
+    pub fn next_record(&mut self) -> Result<Option<Record<'_>>, Error> {
         let found = match &mut self.format {
             Format::Pcap(pcap) => pcap.advance(&mut self.input),
             Format::Pcapng(pcapng) => pcapng.advance(&mut self.input),
@@ -72,12 +90,12 @@ impl<R: Read> Reader<R> {
             Ok(len) => {
                 self.packets += 1;
                 let record = self.input.behind(len);
-                let (mut packet, link) = match &self.format {
-                    Format::Pcap(pcap) => pcap.packet(record),
-                    Format::Pcapng(pcapng) => pcapng.packet(record),
+                let ((mut packet, link), comment) = match &self.format {
+                    Format::Pcap(pcap) => (pcap.packet(record), &[][..]),
+                    Format::Pcapng(pcapng) => (pcapng.packet(record), pcapng.comment(record)),
                 };
                 let opaque = link.strip(&mut packet).err();
-                Ok(Some((packet, opaque)))
+                Ok(Some(Record { packet, opaque, comment }))
             }
             Err(Stop::End) => {
                 self.cut_short = self.input.has_remainder();

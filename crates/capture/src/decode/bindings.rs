@@ -20,7 +20,7 @@ const MAX_NODES: usize = 1 << 16;
 const LOWEST: Mac = Mac([0; 6]);
 const HIGHEST: Mac = Mac::BROADCAST;
 
-pub(super) struct Bindings {
+pub(crate) struct Bindings {
     /// By upstream node, label and downstream node.
     labels: BTreeMap<(Mac, Label, Mac), Binding>,
     /// Each node's latest instance number, which changes when it resets the link.
@@ -45,7 +45,7 @@ impl Default for Bindings {
 
 impl Bindings {
     /// The flow that `label` stands for between this frame's two MAC addresses.
-    pub(super) fn flow(&self, packet: &Packet<'_>, label: Label) -> Option<FlowId> {
+    pub(crate) fn flow(&self, packet: &Packet<'_>, label: Label) -> Option<FlowId> {
         let upstream = packet.source?;
         let (first, last) = unicast(packet).map_or((LOWEST, HIGHEST), |mac| (mac, mac));
         let mut candidates = self.labels.range((upstream, label, first)..=(upstream, label, last));
@@ -60,7 +60,7 @@ impl Bindings {
         self.labels.insert((upstream, label, downstream), binding);
     }
 
-    pub(super) fn learn(&mut self, packet: &Packet<'_>, ip: ipv4::Header<'_>, message: &Message) {
+    pub(crate) fn learn(&mut self, packet: &Packet<'_>, ip: ipv4::Header<'_>, message: &Message) {
         let Some(source) = packet.source else { return };
         let sender = (ip.source(), source);
         match message {

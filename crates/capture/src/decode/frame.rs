@@ -2,13 +2,15 @@
 
 use control::sfl::{self, ach, delay, loss};
 use control::{config, fanp, ifmp};
-use shim_atm::encapsulation::{self, LLC_SNAP};
-use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
+use shim_atm::{FlowId, FlowType, Framing, Label, Mac, encapsulation, ethernet, ipv4};
 
 use super::bindings::Bindings;
+use super::comment::noted_flow;
+use super::description::{Description, Flow};
+use super::labelled::{rebuild, under_sfl};
 use super::messages;
 use crate::link::{ARP, IPV6, MAX_LENGTH, MPLS_TYPES, under_mpls};
-use crate::{Opaque, Packet, subframes};
+use crate::{Opaque, Packet, Record, subframes};
 
 /// Describes frames. Give it those of a capture in order, and it learns what their labels mean.
 ///
@@ -16,6 +18,8 @@ use crate::{Opaque, Packet, subframes};
 pub struct Decoder {
     sfl_channel_type: u16,
     bindings: Bindings,
+    /// What has been found so far in the frame that is being described.
+    found: Description,
 }
 
 impl Default for Decoder {
@@ -26,7 +30,7 @@ impl Default for Decoder {
 
 impl Decoder {
     pub fn new(sfl_channel_type: u16) -> Self {
-        Self { sfl_channel_type, bindings: Bindings::default() }
+        Self { sfl_channel_type, bindings: Bindings::default(), found: Description::default() }
     }
 
     /// Takes note of a binding that was made before the capture began.
@@ -50,14 +54,34 @@ impl Decoder {
         words
     }
 
+    /// As [`Self::describe_frame`], for programs too. A comment by `lab capture` explains a label.
+    #[doc(hidden)]
+    pub fn describe_record(&mut self, record: &Record<'_>) -> Description {
+        self.found = Description { kind: "other", ..Description::default() };
+        let text = match record.opaque {
+            None => self.describe_as(&record.packet, noted_flow(record.comment)),
+            opaque => self.describe_frame(&record.packet, opaque),
+        };
+        Description { text, ..std::mem::take(&mut self.found) }
+    }
+
     /// For a caller that may know which flow the frame's label stands for.
     pub fn describe_as(&mut self, packet: &Packet<'_>, flow: Option<FlowId>) -> String {
+        if let Some(framing) = packet.ether_type.and_then(|kind| Framing::of(kind, packet.payload))
+        {
+            return self.labelled(packet, framing, flow);
+        }
         let name = match packet.ether_type {
             Some(ethernet::IPV4) => return self.datagram(packet, packet.payload),
-            Some(ethernet::LABELLED) => return self.labelled(packet, packet.payload, flow),
             Some(kind) if MPLS_TYPES.contains(&kind) => return self.mpls(packet, flow),
-            Some(ARP) => "ARP".to_owned(),
-            Some(IPV6) => "IPv6".to_owned(),
+            Some(ARP) => {
+                self.found.kind = "arp";
+                "ARP".to_owned()
+            }
+            Some(IPV6) => {
+                self.found.kind = "ipv6";
+                "IPv6".to_owned()
+            }
             Some(..=MAX_LENGTH) => "LLC".to_owned(),
             Some(0x8863 | 0x8864) => "PPPoE".to_owned(),
             Some(other) => format!("EtherType {other:#06x}"),
@@ -69,35 +93,26 @@ impl Decoder {
     fn mpls(&mut self, packet: &Packet<'_>, flow: Option<FlowId>) -> String {
         let header = ethernet::header(Mac::default(), Mac::default(), ethernet::MPLS);
         if let Some(frame) = ach::Frame::parse(&[&header, packet.payload].concat()) {
+            self.found.sfl = frame.sfl;
             let marking = frame.sfl.map(|sfl| format!("SFL {sfl}, ")).unwrap_or_default();
             return marking + &self.associated_channel(&frame);
         }
-        let Some((entry, rest)) = packet.payload.split_first_chunk() else {
+        let is_bound = |label| flow.or_else(|| self.bindings.flow(packet, label)).is_some();
+        if let Some((sfl, inner)) = under_sfl(packet, is_bound) {
+            self.found.sfl = Some(sfl);
+            return format!("SFL {sfl}, {}", self.describe_as(&inner, flow));
+        }
+        let Some(entry) = packet.payload.first_chunk() else {
             return "MPLS, cut short".to_owned();
         };
-        let (label, is_bottom) = (u32::from_be_bytes(*entry) >> 12, entry[2] & 1 == 1);
-        let carried = under_mpls(packet);
-        let is_bound = |label: &[u8; Label::LEN]| {
-            flow.or_else(|| self.bindings.flow(packet, Label::from_bytes(*label))).is_some()
-        };
-        // An SFL is alone on the stack, and MPLS reserves the labels below 16. A pseudowire's
-        // control word looks like one of our labels.
-        let inner = match (label, is_bottom, rest.first().map(|byte| byte >> 4), carried) {
-            (16.., true, Some(0), _)
-                if carried.is_err() || rest.first_chunk().is_some_and(is_bound) =>
-            {
-                self.labelled(packet, rest, flow)
-            }
-            (16.., true, Some(4), Ok(inner)) if inner.payload.len() == rest.len() => {
-                self.datagram(packet, rest)
-            }
-            (.., Ok(inner)) => return format!("MPLS label {label}: {}", self.describe(&inner)),
-            _ => return format!("MPLS label {label}, {} bytes", packet.original_len),
-        };
-        format!("SFL {label}, {inner}")
+        let label = u32::from_be_bytes(*entry) >> 12;
+        match under_mpls(packet) {
+            Ok(inner) => format!("MPLS label {label}: {}", self.describe(&inner)),
+            Err(_) => format!("MPLS label {label}, {} bytes", packet.original_len),
+        }
     }
 
-    fn associated_channel(&self, frame: &ach::Frame<'_>) -> String {
+    fn associated_channel(&mut self, frame: &ach::Frame<'_>) -> String {
         let (name, words) = match frame.channel_type {
             kind if kind == self.sfl_channel_type => {
                 ("SFL control", sfl::message::Message::parse(frame.payload).map(messages::sfl))
@@ -110,34 +125,50 @@ impl Decoder {
                 return format!("associated channel {kind:#06x}, {} bytes", frame.payload.len());
             }
         };
-        format!("{name} {}", words.unwrap_or_else(invalid))
+        let kind = if name == "SFL control" { "sfl" } else { name };
+        format!("{name} {}", self.control_message(kind, words))
     }
 
-    fn labelled(&mut self, packet: &Packet<'_>, bytes: &[u8], flow: Option<FlowId>) -> String {
-        let Some((label, payload)) = bytes.split_first_chunk() else {
+    /// Notes a message's name, which is how its words begin.
+    fn control_message(
+        &mut self,
+        kind: &'static str,
+        words: Result<String, impl std::error::Error>,
+    ) -> String {
+        self.found.kind = kind;
+        let name = words.as_ref().ok().and_then(|words| words.split(',').next());
+        self.found.message = name.map(str::to_owned);
+        words.unwrap_or_else(|error| format!("invalid: {error}"))
+    }
+
+    fn labelled(&mut self, packet: &Packet<'_>, framing: Framing, flow: Option<FlowId>) -> String {
+        let body = packet.payload;
+        self.found.framing = Some(framing.name());
+        let Some(label) = framing.label(body) else {
             return "labelled frame, cut short".to_owned();
         };
-        let label = Label::from_bytes(*label);
+        self.found.label = Some(label.to_string());
+        let prefix = if framing == Framing::Ipv4 { "IPv4-framed label" } else { "label" };
         if label == Label::DEFAULT_CHANNEL {
-            return match payload.strip_prefix(&LLC_SNAP) {
-                Some(datagram) => format!("label {label}: {}", self.datagram(packet, datagram)),
-                None => format!("label {label}: the LLC/SNAP prefix is missing"),
+            return match framing.default_datagram(body) {
+                Some(datagram) => format!("{prefix} {label}: {}", self.datagram(packet, datagram)),
+                None => format!("{prefix} {label}: the LLC/SNAP prefix is missing"),
             };
         }
         let Some(flow) = flow.or_else(|| self.bindings.flow(packet, label)) else {
-            let len = payload.len() + uncaptured(packet);
-            return format!("label {label}: no binding known, {len} bytes");
+            let label_len = if framing == Framing::Ipv4 { 0 } else { Label::LEN };
+            let len = body.len() - label_len + uncaptured(packet);
+            return format!("{prefix} {label}: no binding known, {len} bytes");
         };
-        let mut datagram = vec![0; encapsulation::bytes_saved(flow.kind())];
-        datagram.extend(payload);
-        let inner = match encapsulation::expand(&flow, &mut datagram) {
-            Ok(()) => self.datagram(packet, &datagram),
+        self.found.flow.kind = Some(flow.kind() as u8);
+        let inner = match rebuild(framing, &flow, body, &mut Vec::new()) {
+            Ok(datagram) => self.datagram(packet, datagram),
             Err(encapsulation::Error::Truncated) => format!("{flow}, cut short"),
             Err(encapsulation::Error::Checksum) => {
                 format!("the header checksum does not fit its binding, {flow}")
             }
         };
-        format!("label {label} type {}: {inner}", flow.kind() as u8)
+        format!("{prefix} {label} type {}: {inner}", flow.kind() as u8)
     }
 
     fn datagram(&mut self, packet: &Packet<'_>, bytes: &[u8]) -> String {
@@ -150,19 +181,27 @@ impl Decoder {
         if header.version() != 4 || !(ipv4::HEADER_LEN..=len).contains(&header.header_len()) {
             return format!("IPv4 with an invalid header, {on_wire} bytes");
         }
+        let label_type = self.found.flow.kind;
+        self.found.flow = Flow::from(flow);
+        self.found.flow.kind = label_type;
+        self.found.flow.protocol = Some(header.protocol());
+        (self.found.kind, self.found.bytes) = ("ipv4", Some(len));
         let data = bytes.get(header.header_len()..len).filter(|_| !header.is_fragment());
         let (source, destination) = (header.source(), header.destination());
         match (header.protocol(), data) {
             (ipv4::IFMP, Some(data)) => {
-                let words = ifmp::message::Message::parse(source, destination, data)
-                    .inspect(|message| self.bindings.learn(packet, header, message))
-                    .map_or_else(invalid, messages::ifmp);
+                let message = ifmp::message::Message::parse(source, destination, data);
+                if let Ok(message) = &message {
+                    self.bindings.learn(packet, header, message);
+                    self.found.elements =
+                        messages::elements_of(message).iter().map(Into::into).collect();
+                }
+                let words = self.control_message("ifmp", message.map(messages::ifmp));
                 format!("IFMP {source} > {destination} {words}")
             }
             (ipv4::FANP, Some(data)) => {
-                let words =
-                    fanp::message::Message::parse(data).map_or_else(invalid, messages::fanp);
-                format!("FANP {source} > {destination} {words}")
+                let words = fanp::message::Message::parse(data).map(messages::fanp);
+                format!("FANP {source} > {destination} {}", self.control_message("fanp", words))
             }
             (protocol, _) => {
                 let remark = match protocol {
@@ -194,8 +233,4 @@ fn conversation(protocol: u8, flow: FlowId) -> String {
 /// The bytes that a short snap length left out.
 fn uncaptured(packet: &Packet<'_>) -> usize {
     packet.original_len.saturating_sub(packet.payload.len())
-}
-
-fn invalid(error: impl std::error::Error) -> String {
-    format!("invalid: {error}")
 }

@@ -15,6 +15,17 @@ pub(super) fn ifmp(message: ifmp::Message) -> String {
     }
 }
 
+/// The valid elements of a message that binds labels or takes them back.
+pub(super) fn elements_of(message: &ifmp::Message) -> &[Element] {
+    match message {
+        ifmp::Message::Redirection(Redirection {
+            body: Body::Redirect(all) | Body::Reclaim(all) | Body::ReclaimAck(all),
+            ..
+        }) => &all.valid,
+        _ => &[],
+    }
+}
+
 fn adjacency(message: Adjacency) -> String {
     let name = match message.op {
         AdjacencyOp::Syn => "SYN",

@@ -23,8 +23,18 @@ pub(crate) const IPV6: u16 = 0x86DD;
 pub(crate) const MAX_LENGTH: u16 = 1500;
 const VLAN: u16 = 0x8100;
 const SERVICE_VLAN: u16 = 0x88A8;
-/// The outer tag before 802.1ad.
-const OLD_SERVICE_VLAN: u16 = 0x9100;
+/// The outer tags of switches from before 802.1ad.
+const OLD_SERVICE_VLANS: [u16; 3] = [0x9100, 0x9200, 0x9300];
+/// Tags that say nothing of the datagram, each with its bytes before the next EtherType.
+const TAGS: [(u16, usize); 6] = [
+    (0x22E9, 2), // 802.1Qau's congestion notification tag
+    (0x8909, 6), // Cisco's MetaData, with a security group
+    (0x8926, 4), // VN-Tag
+    (0x892F, 4), // HSR
+    (0x893F, 6), // 802.1BR's E-tag
+    (0xF1C1, 4), // 802.1CB's redundancy tag
+];
+const TRILL: u16 = 0x22F3;
 const BACKBONE_SERVICE: u16 = 0x88E7;
 const BRIDGED_ETHERNET: u16 = 0x6558;
 const PPPOE_SESSION: u16 = 0x8864;
@@ -182,8 +192,15 @@ impl fmt::Display for Opaque {
 /// Takes off tags and encapsulations in any order. MPLS stays: it may be a synonymous flow label.
 fn take_encapsulations(mut ether_type: u16, packet: &mut Packet<'_>) -> Next {
     loop {
+        if let Some(&(_, len)) = TAGS.iter().find(|(tag, _)| *tag == ether_type) {
+            skip(packet, len)?;
+            ether_type = take_u16(packet)?;
+            continue;
+        }
         let take_next = match ether_type {
-            VLAN | SERVICE_VLAN | OLD_SERVICE_VLAN => take_vlan,
+            VLAN | SERVICE_VLAN => take_vlan,
+            _ if OLD_SERVICE_VLANS.contains(&ether_type) => take_vlan,
+            TRILL => take_trill,
             PPPOE_SESSION => access::take_pppoe,
             ..=MAX_LENGTH | JUMBO_LLC => access::take_llc,
             BRIDGED_ETHERNET => take_ethernet,
@@ -213,6 +230,14 @@ fn take_ethernet(packet: &mut Packet<'_>) -> Next {
 fn take_bridged(packet: &mut Packet<'_>, prefix_len: usize) -> Next {
     skip(packet, prefix_len)?;
     take_ethernet(packet)
+}
+
+/// ```text
+/// | Version 2 | Reserved 2 | M 1 | Options 5, in words | Hops 6 | Egress 16 | Ingress 16 | options
+/// ```
+fn take_trill(packet: &mut Packet<'_>) -> Next {
+    let words = u16_at(take::<6>(packet)?, 0) >> 6 & 0x1F;
+    take_bridged(packet, 4 * usize::from(words))
 }
 
 fn take_vlan(packet: &mut Packet<'_>) -> Next {

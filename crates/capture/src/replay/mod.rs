@@ -1,8 +1,8 @@
 //! A capture goes through a chain of simulated nodes, in the capture's time.
 //!
 //! ```text
-//! capture ── datagram ── clock ─┬─ chain ──────────────────── report, output
-//!                               └─ a chain for each threshold ── plot
+//! capture ── labels ── datagram ── clock ─┬─ chain ──────────────────── report, output
+//!                                         └─ a chain for each threshold ── plot
 //! ```
 
 mod bursts;
@@ -11,8 +11,10 @@ mod clock;
 mod datagram;
 mod figures;
 mod files;
+mod labels;
 mod largest;
 mod network;
+mod playback;
 mod plot;
 mod report;
 mod sweep;
@@ -23,15 +25,17 @@ use std::path::PathBuf;
 
 use control::config::Config;
 
-use crate::{Opaque, Packet, Reader, subframes};
+use crate::{Opaque, Packet, Reader, Record, subframes};
 use chain::{Chain, Delivery};
 use clock::Clock;
 use datagram::{Admission, Skip};
 use files::{Files, Output};
+use labels::Labels;
 use largest::Largest;
 use sweep::Sweep;
-use warning::Intake;
+use warning::{Intake, Unread};
 
+pub use playback::Datagrams;
 pub use report::Report;
 
 const PACKETS_PER_PROGRESS_STEP: u64 = 4096;
@@ -74,6 +78,7 @@ pub fn run(
 }
 
 struct Replay {
+    labels: Labels,
     admission: Admission,
     clock: Clock,
     chain: Chain<Results>,
@@ -93,6 +98,7 @@ impl Replay {
     fn new(options: &Options, config: &Config, output: Option<Output>) -> anyhow::Result<Self> {
         let hops = options.hops;
         Ok(Self {
+            labels: Labels::default(),
             admission: Admission::new(config, hops, options.ignore_checksums),
             clock: Clock::new(&config.policy),
             chain: Chain::new(config, hops, Results { largest: Largest::default(), output })?,
@@ -110,9 +116,13 @@ impl Replay {
         progress: impl Fn(u64),
     ) -> anyhow::Result<Option<crate::Error>> {
         loop {
-            match reader.next_frame() {
-                Ok(Some((ref packet, None))) => self.handle_packet(packet)?,
-                Ok(Some((ref packet, Some(opaque)))) => self.handle_opaque(packet, opaque)?,
+            match reader.next_record() {
+                Ok(Some(Record { ref packet, opaque: None, comment })) => {
+                    self.handle_packet(packet, comment)?;
+                }
+                Ok(Some(Record { ref packet, opaque: Some(opaque), .. })) => {
+                    self.handle_opaque(packet, opaque)?;
+                }
                 end => return Ok(end.err()),
             }
             if self.intake.packets.is_multiple_of(PACKETS_PER_PROGRESS_STEP) {
@@ -121,9 +131,19 @@ impl Replay {
         }
     }
 
-    fn handle_packet(&mut self, packet: &Packet<'_>) -> anyhow::Result<()> {
+    fn handle_packet(&mut self, packet: &Packet<'_>, comment: &[u8]) -> anyhow::Result<()> {
         self.intake.packets += 1;
         let now = self.clock.advance(packet.time);
+        let restored;
+        let packet = if Labels::is_plain(packet) {
+            packet
+        } else if let Some(datagram) = self.labels.remove(packet, comment) {
+            restored = datagram;
+            &restored
+        } else {
+            self.intake.skip(Skip::NotIpv4, Some(Unread::Label));
+            return Ok(());
+        };
         match self.admission.admit(packet) {
             Ok(datagram) => {
                 self.intake.ports_not_captured += u64::from(self.admission.misses_ports(&datagram));
@@ -132,7 +152,7 @@ impl Replay {
                     sweep.send(&datagram, now)?;
                 }
             }
-            Err(reason) => self.intake.skipped[reason as usize] += 1,
+            Err(reason) => self.intake.skip(reason, packet.ether_type.map(Unread::of)),
         }
         Ok(())
     }
@@ -142,7 +162,7 @@ impl Replay {
             Opaque::Aggregate if subframes(packet).next().is_some() => {
                 return subframes(packet).try_for_each(|(packet, opaque)| match opaque {
                     Some(opaque) => self.handle_opaque(&packet, opaque),
-                    None => self.handle_packet(&packet),
+                    None => self.handle_packet(&packet, &[]),
                 });
             }
             Opaque::LinkType(code) => self.intake.unsupported_link = code,
@@ -150,7 +170,7 @@ impl Replay {
         }
         self.clock.advance(packet.time);
         self.intake.packets += 1;
-        self.intake.skipped[Skip::of(packet, opaque) as usize] += 1;
+        self.intake.skip(Skip::of(packet, opaque), None);
         Ok(())
     }
 
@@ -162,6 +182,7 @@ impl Replay {
             warnings: self.intake.warnings(&totals),
             packets: self.intake.packets,
             skipped: self.intake.skipped().collect(),
+            unread: self.intake.unread(),
             set_ups_per_second: totals.flows_set_up as f64 / seconds.max(1.0),
             seconds,
             hops: self.hops,

@@ -28,7 +28,7 @@ type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 
 /// One curve: its name in the legend, its pen, and its height under a threshold.
 struct Curve {
-    name: &'static str,
+    name: String,
     pen: ShapeStyle,
     height: fn(&Totals) -> f64,
 }
@@ -49,12 +49,12 @@ fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
     // The first is wider, so that it still shows where the two coincide.
     let shares = [
         Curve {
-            name: "Switched share of bytes",
+            name: format!("{} share of bytes", report.counted_as()),
             pen: BYTES.stroke_width(5),
             height: |totals| percent(totals.switched_bytes, totals.bytes),
         },
         Curve {
-            name: "Switched share of packets",
+            name: format!("{} share of packets", report.counted_as()),
             pen: PACKETS.stroke_width(2),
             height: |totals| percent(totals.switched_packets, totals.forwarded),
         },
@@ -64,7 +64,7 @@ fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
 
     // A logarithmic axis has no zero, so it stands one step below 1.
     let labels = Curve {
-        name: "Labels on a link, at the peak (log scale)",
+        name: "Labels on a link, at the peak (log scale)".to_owned(),
         pen: LABELS.stroke_width(3),
         height: |totals| (totals.peak_labels as f64).log10().max(-1.0),
     };
@@ -75,8 +75,9 @@ fn draw_on(area: Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
 }
 
 fn draw_heading(area: &Area<'_>, report: &Report, name: &str) -> anyhow::Result<()> {
-    let title = "How much is switched, and with how many labels";
-    area.draw_text(title, &(FONT, 28).into(), (LEFT, 14))?;
+    let verb = report.counted_as().to_lowercase();
+    let title = format!("How much is {verb}, and with how many labels");
+    area.draw_text(&title, &(FONT, 28).into(), (LEFT, 14))?;
     let mut name = diagnostics::printable(name).to_string();
     if let Some((end, _)) = name.char_indices().nth(MAX_NAME_LEN) {
         name.replace_range(end.., "...");

@@ -22,6 +22,9 @@ pub struct Report {
     pub(super) packets: u64,
     #[serde(serialize_with = "by_name")]
     pub(super) skipped: Vec<(Skip, u64)>,
+    /// What the packets that are `not_ipv4` held, in words.
+    #[serde(skip)]
+    pub(super) unread: String,
     #[serde(flatten)]
     pub(super) totals: Totals,
     pub(super) set_ups_per_second: f64,
@@ -42,7 +45,8 @@ impl Display for Report {
         }
         writeln!(out, "Packets    {:>13}  in {:.1} s", count(self.packets), self.seconds)?;
         for (reason, packets) in &self.skipped {
-            writeln!(out, "  skipped  {:>13}  {}", count(*packets), reason.description())?;
+            let detail = if *reason == Skip::NotIpv4 { &self.unread } else { "" };
+            writeln!(out, "  skipped  {:>13}  {}{detail}", count(*packets), reason.description())?;
         }
         writeln!(out, "Forwarded  {:>13}  {}", count(forwarded), DecimalBytes(bytes))?;
         self.write_switching(out)?;
@@ -51,17 +55,23 @@ impl Display for Report {
 }
 
 impl Report {
+    /// A packet is switched by a node that swaps its label, and neither of two nodes does that.
+    pub(super) fn counted_as(&self) -> &'static str {
+        if self.hops == 2 { "Labelled" } else { "Switched" }
+    }
+
     fn write_switching(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let totals = &self.totals;
         let meaning = match self.hops {
             1 => return writeln!(out, "Switched   {:>13}  a single node has no link to label", 0),
-            2 => "labelled on the link between the 2 nodes".to_owned(),
+            2 => "labelled on the link; switching takes 3 nodes".to_owned(),
             3 => "cut through at the middle node of 3".to_owned(),
             hops => format!("cut through at every inner node of {hops}"),
         };
         writeln!(
             out,
-            "Switched   {:>13}  {:.1}% of packets, {:.1}% of bytes: {meaning}",
+            "{}   {:>13}  {:.1}% of packets, {:.1}% of bytes: {meaning}",
+            self.counted_as(),
             count(totals.switched_packets),
             percent(totals.switched_packets, totals.forwarded),
             percent(totals.switched_bytes, totals.bytes),
@@ -95,7 +105,13 @@ impl Report {
 
     fn write_flows(&self, out: &mut Formatter<'_>) -> fmt::Result {
         if !self.largest_flows.is_empty() {
-            writeln!(out, "\n{:>12} {:>11} {:>9}  Largest flows", "Bytes", "Packets", "Switched")?;
+            writeln!(
+                out,
+                "\n{:>12} {:>11} {:>9}  Largest flows",
+                "Bytes",
+                "Packets",
+                self.counted_as()
+            )?;
         }
         for flow in &self.largest_flows {
             let at_least = if flow.uncounted > 0 { ">=" } else { "" };

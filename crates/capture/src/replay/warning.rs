@@ -1,11 +1,17 @@
 //! What the reader of a report must know before trusting its figures.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::chain::Totals;
 use super::datagram::Skip;
 use super::figures::{count, percent};
+use crate::link::MAX_LENGTH;
 use crate::unsupported;
+
+/// A damaged capture can hold any number of EtherTypes.
+const MAX_NAMED: usize = 12;
 
 /// A reason why the figures say little of the capture, or are off.
 #[derive(Serialize)]
@@ -20,14 +26,56 @@ pub(super) struct Warning {
 #[derive(Default)]
 pub(super) struct Intake {
     pub(super) packets: u64,
-    pub(super) skipped: [u64; Skip::ALL.len()],
+    skipped: [u64; Skip::ALL.len()],
+    /// The packets that were skipped as `not_ipv4`, by what they held.
+    unread: BTreeMap<Unread, u64>,
     /// Forwarded, but without the ports that the policy looks at.
     pub(super) ports_not_captured: u64,
     /// The last link type that could not be read.
     pub(super) unsupported_link: u16,
 }
 
+/// What a frame holds in place of a datagram that can be read.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Unread {
+    /// A label whose flow the capture does not give.
+    Label,
+    Llc,
+    EtherType(u16),
+}
+
+impl Unread {
+    pub(super) fn of(ether_type: u16) -> Self {
+        if ether_type <= MAX_LENGTH { Self::Llc } else { Self::EtherType(ether_type) }
+    }
+}
+
 impl Intake {
+    pub(super) fn skip(&mut self, reason: Skip, content: Option<Unread>) {
+        self.skipped[reason as usize] += 1;
+        if let (Skip::NotIpv4, Some(content)) = (reason, content) {
+            *self.unread.entry(content).or_default() += 1;
+        }
+    }
+
+    /// As in ` (EtherType 0x88cc: 12, LLC: 3)`, the most frequent first. It may be empty.
+    pub(super) fn unread(&self) -> String {
+        let mut all: Vec<_> = self.unread.iter().collect();
+        all.sort_by_key(|&(_, packets)| std::cmp::Reverse(packets));
+        let name = |&(content, &packets): &(&Unread, &u64)| match content {
+            Unread::Label => {
+                format!("labels that the capture does not explain: {}", count(packets))
+            }
+            Unread::Llc => format!("LLC: {}", count(packets)),
+            Unread::EtherType(code) => format!("EtherType {code:#06x}: {}", count(packets)),
+        };
+        let mut names: Vec<_> = all.iter().take(MAX_NAMED).map(name).collect();
+        if all.len() > MAX_NAMED {
+            names.push(format!("{} more EtherTypes", all.len() - MAX_NAMED));
+        }
+        if names.is_empty() { String::new() } else { format!(" ({})", names.join(", ")) }
+    }
+
     pub(super) fn skipped(&self) -> impl Iterator<Item = (Skip, u64)> {
         Skip::ALL.iter().copied().zip(self.skipped).filter(|&(_, packets)| packets > 0)
     }
@@ -69,7 +117,7 @@ impl Intake {
             }
             Skip::Encrypted => "; with the key, decrypt it with `airdecap-ng`",
             Skip::Ipv6 => "; only IPv4 is switched",
-            Skip::NotIpv4 => "; `cutthru decode` shows what they are",
+            Skip::NotIpv4 => &format!("{}; `cutthru decode` shows what they are", self.unread()),
             Skip::NotCaptured => "; capture with a larger snap length, such as `tcpdump -s 128`",
             Skip::BadChecksum => "; if the capture was anonymised, give --ignore-checksums",
             Skip::Multicast => "; give the groups [[multicast]] routes in a configuration, with -c",
