@@ -8,7 +8,10 @@ use crate::rules;
 pub(crate) const CONFIGURATION: Advice = Advice { remedy, home };
 
 /// The keys that show a file to be a lab file, and not a node's configuration.
-const LAB_KEYS: [&str; 4] = ["hosts", "nodes", "links", "routing"];
+const LAB_KEYS: [&str; 12] = [
+    "hosts", "nodes", "links", "routing", "link", "node", "config", "udp", "tcp", "capture",
+    "event", "variant",
+];
 
 fn home(key: &str) -> Option<&'static str> {
     let sections = [
@@ -46,6 +49,7 @@ fn remedy(key: &str, written: &str) -> Option<String> {
         "group" => "give one IPv4 address, in quotes",
         "poll" => r#"give "adaptive" or "spin", in quotes"#,
         "default-channel" => r#"give "ethernet" or "atm", in quotes"#,
+        "framing" => r#"give "88b5" or "ipv4", in quotes"#,
         "zero-copy" => r#"give "auto", "require" or "off", in quotes"#,
         "fanp" => r#"give "off", "point-to-point" or "multi-access", in quotes"#,
         "fanp-role" => r#"give "core" or "edge", in quotes"#,

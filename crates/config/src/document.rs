@@ -35,6 +35,12 @@ impl<'a> Document<'a> {
         Ok(Self { text, root, advice })
     }
 
+    /// One of the file's tables as a document of its own, whose faults name the file's lines.
+    pub(crate) fn section(&self, value: &Value<'a>, advice: Advice) -> Option<Self> {
+        let root = Spanned::new(value.span(), value.get_ref().as_table()?.clone());
+        Some(Self { text: self.text, root, advice })
+    }
+
     /// The file as a `T`, which should deny unknown fields.
     pub(crate) fn deserialize<T: DeserializeOwned>(&self) -> Result<T, Fault> {
         T::deserialize(Deserializer::from(self.root.clone())).map_err(|error| self.explain(&error))

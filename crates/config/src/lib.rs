@@ -30,6 +30,8 @@ use control::config::{Config, PortConfig};
 use diagnostics::UsageError;
 
 use document::Document;
+#[doc(hidden)]
+pub use lab::scenario;
 pub use lab::{LabFile, Routing, check_name};
 pub use rules::warnings;
 

@@ -12,11 +12,19 @@ pub fn read_config(path: Option<&Path>) -> Result<String, UsageError> {
     path.map_or(Ok(String::new()), config::load_text)
 }
 
-/// All that a lab file says.
+/// The network that a lab file describes.
 pub fn read_lab(path: &Path) -> Result<(Topology, Routing), UsageError> {
-    let LabFile { hosts, nodes, links, routing, .. } = config::load_lab(path)?;
-    let hosts = hosts.into_iter().map(|name| (name, Role::Host));
-    let members = hosts.chain(nodes.into_iter().map(|name| (name, Role::Node))).collect();
+    let scenario = config::scenario::load(path)?;
+    let mut topology = topology(&scenario.network);
+    for (link, settings) in topology.links.iter_mut().zip(&scenario.links) {
+        link.mtu = settings.mtu;
+    }
+    Ok((topology, scenario.network.routing))
+}
+
+pub(crate) fn topology(LabFile { hosts, nodes, links, .. }: &LabFile) -> Topology {
+    let hosts = hosts.iter().map(|name| (name.clone(), Role::Host));
+    let members = hosts.chain(nodes.iter().map(|name| (name.clone(), Role::Node))).collect();
     let link = |names: &Vec<String>| Link::new(&Vec::from_iter(names.iter().map(String::as_str)));
-    Ok((Topology { members, links: links.iter().map(link).collect() }, routing))
+    Topology { members, links: links.iter().map(link).collect() }
 }

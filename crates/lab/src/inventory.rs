@@ -17,6 +17,9 @@ use rustix::process::{Pid, Signal, getpid, kill_process};
 
 use crate::namespace::{self, Namespace};
 
+/// The name of a lab that is given no other.
+#[doc(hidden)]
+pub const DEFAULT_NAME: &str = "lab";
 const ROOT: &str = "/run/cutthru-lab";
 const LIST: &str = "namespaces";
 const STANDING: &str = "standing";
@@ -39,7 +42,8 @@ impl Inventory {
         DirBuilder::new().recursive(true).mode(0o700).create(&directory)?;
         let list = match File::create_new(directory.join(LIST)) {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {
-                bail!("the lab {name} is already up; take it down, or give this one a --name")
+                let down = lab_command(name, "down");
+                bail!("the lab {name} is already up; run `cutthru {down}`, or give another --name")
             }
             list => list?,
         };
@@ -128,7 +132,33 @@ pub(crate) fn namespaces(lab: &str) -> Result<Vec<(String, Namespace)>> {
 }
 
 fn not_up(lab: &str) -> String {
-    format!("the lab {lab} is not up; start it with `cutthru lab up`")
+    let others = match &names()[..] {
+        [] => String::new(),
+        _ => ", or see `cutthru lab list`".to_owned(),
+    };
+    format!("the lab {lab} is not up; start it with `cutthru {}`{others}", lab_command(lab, "up"))
+}
+
+/// The arguments that apply `subcommand` to this lab, for a hint that can be pasted.
+#[doc(hidden)]
+pub fn lab_command(lab: &str, subcommand: &str) -> String {
+    match lab {
+        DEFAULT_NAME => format!("lab {subcommand}"),
+        _ => format!("lab --name {lab} {subcommand}"),
+    }
+}
+
+/// The labs that exist, in order.
+pub(crate) fn names() -> Vec<String> {
+    let entries = fs::read_dir(ROOT).into_iter().flatten().flatten();
+    let labs = entries.filter(|entry| entry.path().join(LIST).exists());
+    let mut names: Vec<_> = labs.filter_map(|entry| entry.file_name().into_string().ok()).collect();
+    names.sort();
+    names
+}
+
+pub(crate) fn is_standing(lab: &str) -> bool {
+    directory(lab).join(STANDING).exists()
 }
 
 pub(crate) fn directory(lab: &str) -> PathBuf {

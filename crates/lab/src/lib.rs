@@ -2,7 +2,8 @@
 //!
 //! A [`Topology`] is a plan. [`Lab::build`] makes it real, with Linux routing; [`Lab::start`] puts
 //! cutthru on its nodes; dropping the lab removes it. Another process reaches it as a
-//! [`StandingLab`], to break its links, tap them, or see all its flows.
+//! [`StandingLab`], to break its links, tap them, or see all its flows. A `Blueprint` builds
+//! all that a lab file describes, and `experiment` runs that file's traffic and events in it.
 //!
 //! ```
 //! let topology = lab::Topology::chain(3);
@@ -23,12 +24,16 @@
 
 #![forbid(unsafe_code)]
 
+mod blueprint;
 mod bridge;
 mod compat;
+#[doc(hidden)]
+pub mod experiment;
 mod faults;
 mod file;
 mod inventory;
 mod member;
+mod memory;
 mod namespace;
 mod network;
 mod ospf;
@@ -44,17 +49,19 @@ mod topology;
 mod traffic;
 mod wait;
 
+pub use blueprint::Blueprint;
 pub use compat::*;
 pub use config::{Routing, check_name};
 pub use faults::Faults;
 pub use file::{read_config, read_lab};
+pub use inventory::{DEFAULT_NAME, lab_command};
 pub use member::Member;
 pub use namespace::Namespace;
 pub use network::Lab;
 pub use overview::{Adjacency, LinkEnd, LinkView, MemberView, Overview};
 pub use paths::{FlowPath, Hop};
 pub use show::Counters;
-pub use standing::{StandingLab, exec, take_down};
+pub use standing::{Listed, StandingLab, exec, list, take_down};
 pub use tap::{Binding, Tap, TappedFrame};
 pub use topology::{Link, MemberPort, Role, Route, Topology};
 pub use traffic::{Tally, TcpTransfer, UdpStream};

@@ -152,7 +152,7 @@ impl Member {
     }
 
     /// Reports an exit once, and forgets the process.
-    fn exit_status(&self) -> Result<Option<ExitStatus>> {
+    pub(crate) fn exit_status(&self) -> Result<Option<ExitStatus>> {
         let mut process = self.process();
         let status = process.as_mut().map(Child::try_wait).transpose()?.flatten();
         Ok(status.inspect(|_| *process = None))

@@ -12,6 +12,7 @@ use api::{Request, Socket};
 use diagnostics::UsageError;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Signal, kill_process};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::inventory::{self, Inventory};
@@ -96,12 +97,36 @@ impl StandingLab {
 
     /// Sends SIGKILL to the cutthru on a node, and waits for its end.
     pub fn kill(&self, node: &str) -> Result<()> {
+        self.end(node, Signal::KILL)
+    }
+
+    /// Sends SIGTERM, at which the node tells its neighbours, and waits for its end.
+    #[doc(hidden)]
+    pub fn stop(&self, node: &str) -> Result<()> {
+        self.end(node, Signal::TERM)
+    }
+
+    /// Stops the node if it is running, and starts it.
+    #[doc(hidden)]
+    pub fn restart(&self, node: &str, program: &Path) -> Result<()> {
         self.check_node(node)?;
-        let connection = self.connect(node)?;
-        let connection =
-            connection.with_context(|| format!("{node} is not running; see `lab start`"))?;
+        // A mistake in the edited file must not cost the node that is running.
+        let file = inventory::directory(&self.name).join(node).with_extension("toml");
+        let ports = self.plan.topology.ports(node).into_iter().map(|port| port.name);
+        config::load(Some(&file), &Vec::from_iter(ports))?;
+        if self.connect(node)?.is_some() {
+            self.stop(node)?;
+        }
+        self.start(node, program)
+    }
+
+    fn end(&self, node: &str, signal: Signal) -> Result<()> {
+        self.check_node(node)?;
+        let connection = self.connect(node)?.with_context(|| {
+            format!("{node} is not running; start it with {}", self.hint("start", node))
+        })?;
         let process = socket_peercred(connection)?.pid;
-        kill_process(process, Signal::KILL)?;
+        kill_process(process, signal)?;
         // Its namespace is the last thing that it gives up, after its XDP programs.
         let namespace = format!("/proc/{}/ns/net", process.as_raw_nonzero());
         wait::wait_until(&format!("{node} to exit"), || {
@@ -112,7 +137,8 @@ impl StandingLab {
     /// Starts `program` on a node again, with the node's configuration file as it is now.
     pub fn start(&self, node: &str, program: &Path) -> Result<()> {
         self.check_node(node)?;
-        ensure!(self.connect(node)?.is_none(), "{node} is running already; see `lab kill`");
+        let restart = self.hint("restart", node);
+        ensure!(self.connect(node)?.is_none(), "{node} is running already; see {restart}");
         let (namespace, ports) = (self.namespace(node)?.clone(), self.plan.topology.ports(node));
         let files = inventory::directory(&self.name).join(node);
         let member = Member::new(node, Role::Node, namespace, ports, program, files);
@@ -147,7 +173,10 @@ impl StandingLab {
     pub(crate) fn namespace(&self, member: &str) -> Result<&Namespace> {
         let found = self.namespaces.iter().find(|(name, _)| name == member);
         found.map(|(_, namespace)| namespace).with_context(|| {
-            format!("the namespace of {member} has been deleted; take the lab down and up")
+            let down = inventory::lab_command(&self.name, "down");
+            format!(
+                "the namespace of {member} has been deleted; run `cutthru {down}`, and start anew"
+            )
         })
     }
 
@@ -173,6 +202,10 @@ impl StandingLab {
         self.namespace(member)?.enter(|| Socket::default().path())
     }
 
+    fn hint(&self, subcommand: &str, node: &str) -> String {
+        format!("`cutthru {} {node}`", inventory::lab_command(&self.name, subcommand))
+    }
+
     fn check_node(&self, name: &str) -> Result<(), UsageError> {
         let topology = &self.plan.topology;
         match topology.is_node(name) {
@@ -180,6 +213,38 @@ impl StandingLab {
             false => Err(no_such(&format!("node {name}"), topology.named(Role::Node))),
         }
     }
+}
+
+/// A row of `lab list`. The field names are the keys of its `--json`, and stay.
+#[doc(hidden)]
+#[derive(Debug, Default, Serialize)]
+pub struct Listed {
+    pub name: String,
+    /// `lab up` has finished it. Any other lab goes with the command that is using it.
+    pub standing: bool,
+    pub hosts: usize,
+    pub nodes: usize,
+    /// The nodes on which cutthru runs.
+    pub running: usize,
+    pub links: usize,
+}
+
+/// Every lab on the machine. One that is still being built has no members yet.
+#[doc(hidden)]
+pub fn list() -> Result<Vec<Listed>> {
+    namespace::require_root()?;
+    let row = |name: String| {
+        let standing = inventory::is_standing(&name);
+        let Ok(lab) = StandingLab::open(&name) else {
+            return Listed { name, standing, ..Listed::default() };
+        };
+        let topology = &lab.plan.topology;
+        let [hosts, nodes] = [Role::Host, Role::Node].map(|role| topology.named(role).count());
+        let is_running = |node: &&str| matches!(lab.connect(node), Ok(Some(_)));
+        let running = topology.named(Role::Node).filter(is_running).count();
+        Listed { name, standing, hosts, nodes, running, links: topology.links.len() }
+    };
+    Ok(inventory::names().into_iter().map(row).collect())
 }
 
 /// Ends everything that runs in the lab, and removes it. Returns whether it was up.

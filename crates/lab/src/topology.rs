@@ -175,6 +175,11 @@ impl Link {
     }
 }
 
+/// The first and last of the lab's addresses that lie beyond the subnets of this many links.
+pub(crate) fn spare_addresses(links: usize) -> [Ipv4Addr; 2] {
+    [subnet(links).addr(), Ipv4Net::new_assert(ADDRESSES, 15).broadcast()]
+}
+
 pub(crate) fn subnet(link: usize) -> Ipv4Net {
     let offset = (link as u32 + 1) << (32 - PREFIX_LEN);
     Ipv4Net::new_assert(Ipv4Addr::from_bits(ADDRESSES.to_bits() + offset), PREFIX_LEN)

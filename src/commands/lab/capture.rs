@@ -10,9 +10,9 @@ use capture::decode::Decoder;
 use capture::{Direction, Packet, PcapngWriter};
 use diagnostics::UsageError;
 use lab::{Binding, TappedFrame};
-use shim_atm::{Mac, ethernet};
+use shim_atm::{Framing, Mac, ethernet};
 
-use super::Ends;
+use super::options::Ends;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -51,8 +51,9 @@ pub(super) fn run(name: &str, args: &Args) -> Result<()> {
         }
     }
     if let missed @ 1.. = tap.missed() {
+        let link = lab::lab_command(name, &format!("link {} {}", args.ends.a, args.ends.b));
         eprintln!(
-            "cutthru: warning: {missed} frames came too fast to capture; try `lab link --rate`"
+            "cutthru: warning: {missed} frames came too fast to capture; try `cutthru {link} --rate MBIT`"
         );
     }
     Ok(())
@@ -89,8 +90,10 @@ impl Output {
             }
             Self::Pcapng(writer) => {
                 // The file may lack the Redirect that would explain a label.
-                let is_labelled =
-                    matches!(packet.ether_type, Some(ethernet::LABELLED | ethernet::MPLS));
+                let is_labelled = packet.ether_type.is_some_and(|ether_type| {
+                    ether_type == ethernet::MPLS
+                        || Framing::of(ether_type, packet.payload).is_some()
+                });
                 let comment = if is_labelled { words.as_str() } else { "" };
                 let TappedFrame { sender, time, bytes, len } = *frame;
                 writer.write(sender, Direction::Out, time, bytes, len, comment)?;

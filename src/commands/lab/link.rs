@@ -3,12 +3,11 @@
 use std::io::{self, Write};
 
 use anyhow::Result;
+use config::scenario::{DELAY, LOSS, RATE};
 use lab::Faults;
 
-use super::{Ends, link_words};
-
-/// Labels rest for two seconds before reuse, so a link must not hold a frame for that long.
-const MAX_DELAY: f64 = 1000.0;
+use super::link_words;
+use super::options::{Ends, amount};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -22,18 +21,18 @@ pub(super) struct Args {
     up: bool,
     /// Lose this share of the frames in each direction, at random; 0 for none
     #[arg(long, value_name = "PERCENT", allow_negative_numbers = true)]
-    #[arg(value_parser = |text: &str| amount(text, "%", 0.0001, 100.0))]
+    #[arg(value_parser = |text: &str| amount(text, LOSS))]
     loss: Option<f64>,
     /// Let the loss strike IFMP Redirects alone
     #[arg(long, requires = "loss")]
     only_redirects: bool,
     /// Delay each direction by this many milliseconds; 0 for none
     #[arg(long, value_name = "MS", allow_negative_numbers = true)]
-    #[arg(value_parser = |text: &str| amount(text, "ms", 0.001, MAX_DELAY))]
+    #[arg(value_parser = |text: &str| amount(text, DELAY))]
     delay: Option<f64>,
     /// Limit each direction to this many megabits a second; 0 for no limit
     #[arg(long, value_name = "MBIT", allow_negative_numbers = true)]
-    #[arg(value_parser = |text: &str| amount(text, "Mbit", 0.01, 100_000.0))]
+    #[arg(value_parser = |text: &str| amount(text, RATE))]
     rate: Option<f64>,
     /// Mend the link and remove every fault, before applying any other option
     #[arg(long)]
@@ -66,14 +65,4 @@ impl Args {
             rate: self.rate.unwrap_or(old.rate),
         }
     }
-}
-
-/// Zero, or a number from `min` to `max`, with or without its unit.
-fn amount(text: &str, unit: &str, min: f64, max: f64) -> Result<f64, String> {
-    let text = text.to_ascii_lowercase();
-    let number = text.strip_suffix(&unit.to_ascii_lowercase()).unwrap_or(&text).trim().parse().ok();
-    let valid = number.filter(|number| *number == 0.0 || (min..=max).contains(number));
-    valid
-        .map(f64::abs)
-        .ok_or_else(|| format!("give a number from {min} to {max}, in {unit}, or 0 for none"))
 }

@@ -4,6 +4,9 @@ mod capture;
 mod dot;
 mod link;
 mod link_words;
+mod list;
+mod options;
+mod run;
 mod show;
 mod up;
 
@@ -12,9 +15,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 
 use anyhow::Result;
-use lab::StandingLab;
-
-const DEFAULT_NAME: &str = "lab";
+use lab::{DEFAULT_NAME, StandingLab};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -27,10 +28,14 @@ pub struct Args {
 
 #[derive(Debug, clap::Subcommand)]
 enum Command {
+    /// Run the experiment in a lab file, and write its figures and plots
+    Run(run::Args),
     /// Build a lab, start its nodes, and leave it standing
     Up(up::Args),
     /// End everything that runs in the lab, and remove it
     Down,
+    /// List the labs that are up
+    List(list::Args),
     /// Run a command on one of the lab's nodes or hosts
     Exec {
         /// The node or host
@@ -50,6 +55,16 @@ enum Command {
         /// The node
         node: String,
     },
+    /// Stop the cutthru on a node in good order; Linux routes on
+    Stop {
+        /// The node
+        node: String,
+    },
+    /// Stop the cutthru on a node, and start it with its configuration file as it is now
+    Restart {
+        /// The node
+        node: String,
+    },
     /// Start cutthru on a node again
     Start {
         /// The node
@@ -57,25 +72,10 @@ enum Command {
     },
 }
 
-/// The two members that name a link.
-#[derive(Debug, clap::Args)]
-struct Ends {
-    /// A node or host; where the two share several links, add its port, as in core:eth2
-    a: String,
-    /// Another on the same link
-    b: String,
-}
-
-impl Ends {
-    fn find(&self, lab: &str) -> Result<(StandingLab, usize)> {
-        let lab = StandingLab::open(lab)?;
-        let link = lab.link_between(&self.a, &self.b)?;
-        Ok((lab, link))
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
     match args.command {
+        Command::Run(options) => run::run(&args.name, &options),
+        Command::List(options) => list::run(&options),
         Command::Up(options) => up::run(&args.name, &options),
         Command::Down => down(&args.name),
         Command::Exec { node, command } => exec(&args.name, &node, &command),
@@ -83,6 +83,10 @@ pub fn run(args: Args) -> Result<()> {
         Command::Link(options) => link::run(&args.name, &options),
         Command::Capture(options) => capture::run(&args.name, &options),
         Command::Kill { node } => StandingLab::open(&args.name)?.kill(&node),
+        Command::Stop { node } => StandingLab::open(&args.name)?.stop(&node),
+        Command::Restart { node } => {
+            StandingLab::open(&args.name)?.restart(&node, &env::current_exe()?)
+        }
         Command::Start { node } => {
             StandingLab::open(&args.name)?.start(&node, &env::current_exe()?)
         }

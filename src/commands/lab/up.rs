@@ -1,13 +1,14 @@
 //! `cutthru lab up`: builds a lab, and says what is in it.
 
-use std::env;
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::{env, slice};
 
 use anyhow::Result;
-use lab::{Lab, Member, Role, Routing, Topology};
+use config::scenario::{self, Scenario};
+use lab::{Blueprint, Lab, Member, Role, Topology};
 
-use super::DEFAULT_NAME;
+use super::options::NodeOptions;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -17,22 +18,18 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value_t = 3, conflicts_with = "file")]
     #[arg(value_parser = clap::value_parser!(u8).range(1..=Topology::MAX_MEMBERS as i64))]
     nodes: u8,
-    /// The configuration that every node starts with
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// Forward in XDP, as with `offload = true`
-    #[arg(long)]
-    offload: bool,
+    #[command(flatten)]
+    node_options: NodeOptions,
 }
 
 pub(super) fn run(name: &str, options: &Args) -> Result<()> {
-    let (topology, routing) = match &options.file {
-        Some(path) => lab::read_lab(path)?,
-        None => (Topology::chain(options.nodes.into()), Routing::Static),
+    let scenario = match &options.file {
+        Some(path) => scenario::load(path)?,
+        None => chain(options.nodes.into()),
     };
-    let config = lab::read_config(options.config.as_deref())?;
-    let mut lab = Lab::build_routed(name, topology, routing, &env::current_exe()?)?;
-    if options.offload { lab.start_offloaded(&config) } else { lab.start(&config) }?;
+    let blueprint = Blueprint::new(&scenario, None, &options.node_options.overrides()?)?;
+    Blueprint::check_machine(slice::from_ref(&blueprint))?;
+    let mut lab = blueprint.build(name, &env::current_exe()?)?;
     lab.leave_standing()?;
     let mut out = io::stdout().lock();
     writeln!(out, "The lab is up.\n")?;
@@ -40,6 +37,13 @@ pub(super) fn run(name: &str, options: &Args) -> Result<()> {
     let directory = lab.directory();
     writeln!(out, "\nEach node's configuration and log are in {}. Try:\n", directory.display())?;
     Ok(suggest(&mut out, &lab, name)?)
+}
+
+fn chain(nodes: usize) -> Scenario {
+    let chain = Topology::chain(nodes);
+    let [hosts, nodes] =
+        [Role::Host, Role::Node].map(|role| chain.named(role).map(String::from).collect());
+    Scenario::plain(hosts, nodes, chain.links.into_iter().map(|link| link.members).collect())
 }
 
 fn list_ports(out: &mut impl Write, lab: &Lab) -> io::Result<()> {
@@ -61,8 +65,7 @@ fn list_ports(out: &mut impl Write, lab: &Lab) -> io::Result<()> {
 fn suggest(out: &mut impl Write, lab: &Lab, name: &str) -> io::Result<()> {
     let sudo = if env::var_os("SUDO_USER").is_some() { "sudo " } else { "" };
     let program = env::args_os().next().unwrap_or_default();
-    let option = if name == DEFAULT_NAME { String::new() } else { format!(" --name {name}") };
-    let prefix = format!("  {sudo}{} lab{option}", program.display());
+    let prefix = format!("  {sudo}{} {}", program.display(), lab::lab_command(name, "").trim_end());
     let nodes: Vec<&Member> = lab.nodes().collect();
     let hosts: Vec<&Member> = lab.members().iter().filter(|m| m.role() == Role::Host).collect();
     if let [first, .., last] = if hosts.len() > 1 { &hosts[..] } else { &nodes[..] } {

@@ -1,11 +1,12 @@
 //! Labs of every shape, and the `lab` command.
 
+mod experiments;
 mod manual;
 mod testbed;
 
 use std::fs::File;
 use std::io::Write;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use api::Socket;
 use lab::Member;
@@ -114,15 +115,34 @@ fn the_examples_come_up_switch_a_ping_and_go_down() -> Result<()> {
 #[test]
 fn a_standing_lab_survives_mistakes_and_other_labs() -> Result<()> {
     let lab = Standing::new("mistakes");
-    lab.run(&["exec", "core", "true"])?.assert_refusal(1, &["not up", "lab up"]);
+    let hint = |command| format!("`cutthru lab --name {} {command}`", lab.0);
+    lab.run(&["exec", "core", "true"])?.assert_refusal(1, &["not up", &hint("up")]);
     lab.run(&["up", "--nodes", "1"])?.success();
-    lab.run(&["up"])?.assert_refusal(1, &["already up"]);
+    lab.run(&["up"])?.assert_refusal(1, &["already up", &hint("down")]);
     lab.run(&["exec", "edge1", "true"])?.assert_refusal(2, &["edge1", "host1, host2, core"]);
     drop(TestLab::new(Topology::chain(1))?);
     assert_eq!(lab.run(&["exec", "host1", "sh", "-c", "exit 7"])?.code, Some(7));
+
+    let running = || {
+        let labs: Vec<Value> = serde_json::from_str(&lab.run(&["list", "--json"])?.success())?;
+        anyhow::Ok(labs.iter().find(|row| row["name"] == lab.0).map(|row| row["running"].clone()))
+    };
+    lab.run(&["stop", "core"])?.success();
+    assert_eq!(running()?, Some(0.into()));
+    lab.run(&["stop", "core"])?.assert_refusal(1, &["not running", &hint("start core")]);
+    lab.run(&["restart", "core"])?.success();
+    let file = format!("/run/cutthru-lab/{}/core.toml", lab.0);
+    std::fs::write(&file, "nonsense = 1")?;
+    lab.run(&["restart", "core"])?.assert_refusal(2, &["core.toml:1:"]);
+    assert_eq!(running()?, Some(1.into()));
+    std::fs::write(&file, "max-flows = 100\n[[port]]\nname = 'eth1'\nfanp = 'point-to-point'")?;
+    lab.run(&["restart", "core"])?.success();
+    let log = std::fs::read_to_string(file.replace(".toml", ".log"))?;
+    assert_eq!(log.matches("stopping").count(), 2, "{log}");
     lab.run(&["exec", "core", "cutthru", "show", "ports"])?.success();
     lab.run(&["down"])?.success();
     lab.run(&["down"])?.success();
+    assert_eq!(running()?, None);
     Ok(())
 }
 
@@ -165,6 +185,46 @@ fn a_node_that_cannot_start_says_why_and_leaves_nothing() -> Result<()> {
     write!(config, "[[port]]\nname = 'eth9'")?;
     let outcome = lab.run(&["up", "-c", &config.path().to_string_lossy()])?;
     outcome.assert_refusal(1, &["edge1 did not start", "eth9"]);
+    assert_eq!(leftovers(&lab.0)?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn a_capture_of_either_framing_is_decoded_and_replayed() -> Result<()> {
+    let (lab, directory) = (Standing::new("framings"), tempfile::tempdir()?);
+    let [file, capture] = ["lab.toml", "link.pcapng"].map(|name| directory.path().join(name));
+    // The rate gives the link its bridge from the start. Each direction has another framing.
+    let text = "hosts = ['h', 'k']\nnodes = ['a', 'b']\n\
+                links = [['h', 'a'], ['a', 'b'], ['b', 'k']]\n\
+                link = [{ between = ['a', 'b'], rate = 100 }]\n\
+                node.a.port = [{ framing = 'ipv4' }]";
+    std::fs::write(&file, text)?;
+    lab.run(&["up", &file.to_string_lossy()])?.success();
+    let ping = ["exec", "h", "ping", "-q", "-i", "0.01", "-c", "6000", "198.18.3.2"];
+    let mut ping = cutthru(&["lab", "--name", &lab.0]).args(ping).stdout(Stdio::null()).spawn()?;
+    let read = |command| Outcome::of(cutthru(&[command, "--json"]).arg(&capture));
+    let labelled = wait_for("both framings", || {
+        lab.run(&["capture", "a", "b", "--count", "20", "-w", &capture.to_string_lossy()])?;
+        let rows = read("decode")?.success();
+        let rows = rows.lines().map(serde_json::from_str).collect::<Result<Vec<Value>, _>>()?;
+        let pings = || rows.iter().filter(|row| row["protocol"] == 1);
+        let has = |framing, src| pings().any(|row| row["framing"] == framing && row["src"] == src);
+        Ok((has("ipv4", "198.18.1.1") && has("88b5", "198.18.3.2")).then(|| pings().count()))
+    });
+    ping.kill()?;
+    ping.wait()?;
+    let report: Value = serde_json::from_str(&read("replay")?.success())?;
+    assert_eq!(report["forwarded"], labelled?, "{report}");
+    Ok(())
+}
+
+#[test]
+fn a_lab_that_would_not_fit_in_memory_is_refused_with_the_figure() -> Result<()> {
+    let lab = Standing::new("huge");
+    let mut config = NamedTempFile::new()?;
+    write!(config, "max-flows = 16_000_000\ncpus = {:?}", Vec::from_iter(1000..1016))?;
+    let outcome = lab.run(&["up", "--nodes", "100", "-c", &config.path().to_string_lossy()])?;
+    outcome.assert_refusal(1, &["the lab needs about", "MiB", "`max-flows`"]);
     assert_eq!(leftovers(&lab.0)?, [""; 0]);
     Ok(())
 }

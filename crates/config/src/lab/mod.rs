@@ -1,145 +1,29 @@
-//! Lab files: the hosts, nodes and links that `cutthru lab up` builds.
+//! Lab files: the network that `cutthru lab up` builds, and the experiment that `lab run` performs.
+//!
+//! `written` is the file's syntax, and `network` checks its members and links. `model` is all
+//! that a valid file says, and `check` makes that. `layers` works out each node's configuration.
 
 mod advice;
+mod check;
+mod layers;
+mod model;
+mod network;
+mod written;
 
-use std::collections::BTreeSet;
-
-use serde::Deserialize;
-use toml::Spanned;
+pub use network::{LabFile, Routing, check_name};
 
 use crate::Fault;
-use crate::document::Document;
 
-const MAX_NAME_LEN: usize = 32;
-
-/// A valid lab file. Its names are distinct, and each is on a link.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct LabFile {
-    pub hosts: Vec<String>,
-    pub nodes: Vec<String>,
-    /// The two or more members of each link.
-    pub links: Vec<Vec<String>>,
-    pub routing: Routing,
+/// All that a lab file says, for the `lab` crate.
+pub mod scenario {
+    pub use super::advice::{Amount, DELAY, LOSS, RATE, SECONDS};
+    pub use super::check::load;
+    pub use super::layers::Overrides;
+    pub use super::model::*;
 }
-
-/// Where the routes of a lab's nodes come from. Those of its hosts are always static.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Routing {
-    /// Shortest paths, worked out once.
-    #[default]
-    Static,
-    /// BIRD runs on each node.
-    Ospf,
-}
-
-type Names = Vec<Spanned<String>>;
-
-/// The file as written, with the place of each name.
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Written {
-    hosts: Names,
-    nodes: Names,
-    links: Vec<Spanned<Names>>,
-    routing: Routing,
-}
-
-/// The offset in the text at which something is wrong, and what.
-struct Violation(usize, String);
 
 impl LabFile {
-    /// Of each role. Any path is then shorter than the largest TTL, and any LAN fits its /24.
-    pub const MAX_MEMBERS: usize = 100;
-    /// Each takes a /24 of 198.18.0.0/15.
-    pub const MAX_LINKS: usize = 500;
-
     pub(crate) fn parse(text: &str) -> Result<Self, Fault> {
-        let file: Written = Document::parse(text, advice::LAB)?.deserialize()?;
-        file.check().map_err(|Violation(offset, message)| Fault::at(text, offset, message))?;
-        let plain = |names: Names| names.into_iter().map(Spanned::into_inner).collect();
-        Ok(Self {
-            hosts: plain(file.hosts),
-            nodes: plain(file.nodes),
-            links: file.links.into_iter().map(|link| plain(link.into_inner())).collect(),
-            routing: file.routing,
-        })
+        check::parse(text).map(|scenario| scenario.network)
     }
-}
-
-/// Accepts a name for a lab or a member: one that is safe in a path and in an `ip` command.
-pub fn check_name(name: &str) -> Result<String, String> {
-    let valid = name.len() <= MAX_NAME_LEN
-        && name.starts_with(|c: char| c.is_ascii_alphabetic())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '-' || c == '_');
-    valid.then(|| name.to_owned()).ok_or_else(|| {
-        format!(
-            "a name is up to {MAX_NAME_LEN} ASCII letters, digits, - and _, and starts with a letter"
-        )
-    })
-}
-
-impl Written {
-    fn check(&self) -> Result<(), Violation> {
-        let members = self.members()?;
-        if self.nodes.is_empty() {
-            return Err(Violation(0, r#"the lab has no node; add nodes = ["a", "b"]"#.to_owned()));
-        }
-        let max = LabFile::MAX_LINKS;
-        if let Some(extra) = self.links.get(max) {
-            return violation(extra, format!("a lab has at most {max} links; remove some"));
-        }
-        self.links.iter().try_for_each(|link| check_link(link, &members))?;
-        let linked: BTreeSet<_> = self.links.iter().flat_map(Spanned::get_ref).collect();
-        match self.hosts.iter().chain(&self.nodes).find(|name| !linked.contains(name)) {
-            Some(name) => violation(name, format!("{name} is on no link; add it to `links`")),
-            None => Ok(()),
-        }
-    }
-
-    fn members(&self) -> Result<BTreeSet<&String>, Violation> {
-        let (mut members, max) = (BTreeSet::new(), LabFile::MAX_MEMBERS);
-        for names in [&self.hosts, &self.nodes] {
-            if let Some(extra) = names.get(max) {
-                let message = format!("a lab has at most {max} hosts and {max} nodes; remove some");
-                return violation(extra, message);
-            }
-            for name in names {
-                check_member_name(name)?;
-                if !members.insert(name.get_ref()) {
-                    return violation(name, format!("the name {name} is taken; choose another"));
-                }
-            }
-        }
-        Ok(members)
-    }
-}
-
-fn check_link(link: &Spanned<Names>, members: &BTreeSet<&String>) -> Result<(), Violation> {
-    let mut seen = BTreeSet::new();
-    for name in link.get_ref() {
-        check_member_name(name)?;
-        if !members.contains(name.get_ref()) {
-            return violation(name, format!("{name} is unknown; add it to `hosts` or `nodes`"));
-        }
-        if !seen.insert(name.get_ref()) {
-            return violation(name, format!("{name} is on this link twice; remove one"));
-        }
-    }
-    match seen.len() {
-        0 | 1 => violation(link, r#"a link joins two or more; write ["a", "b"]"#.to_owned()),
-        _ => Ok(()),
-    }
-}
-
-fn check_member_name(name: &Spanned<String>) -> Result<(), Violation> {
-    check_name(name.get_ref()).map(drop).or_else(|rule| {
-        let start: String = name.get_ref().chars().take(MAX_NAME_LEN + 1).collect();
-        violation(name, format!("{start:?} is no name; {rule}"))
-    })
-}
-
-fn violation<T, V>(value: &Spanned<V>, message: String) -> Result<T, Violation> {
-    Err(Violation(value.span().start, message))
 }
