@@ -12,7 +12,7 @@ use dataplane::sys::{DriverSettings, Ethtool};
 use dataplane::xdp::LinkFacts;
 use dataplane::{MultipathHash, PortId};
 use linux::interface::{self, Address, Interface, Sysctls};
-use linux::xdp_features::XdpFeatures;
+use linux::xdp_features::{XdpFeatures, splits_tcp_data};
 
 /// How to find a port's interface.
 #[derive(Clone, Debug)]
@@ -158,6 +158,7 @@ fn link_facts(interface: &Interface, features: XdpFeatures, peer: Option<&Interf
     LinkFacts {
         lacks_xdp_redirect: features.lacks_redirect(),
         peer_needs_tso: peer.is_some_and(needs_tso),
+        splits_tcp_data: interface.kind.is_empty() && splits_tcp_data(interface.index),
     }
 }
 

@@ -1,4 +1,5 @@
-//! What a driver can do with XDP just now, from the generic netlink family `netdev` (Linux 6.3).
+//! What a driver can do with XDP just now, from the generic netlink family `netdev` (Linux 6.3),
+//! and whether it splits headers, from the family `ethtool`.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -6,7 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use crate::netlink::{Bytes, Request};
+use crate::netlink::{Bytes, Request, attribute};
 
 const GENLMSG_LEN: usize = 4;
 const IFINDEX: u16 = 1;
@@ -28,7 +29,7 @@ impl XdpFeatures {
             let request = Request::new(NETLINK_GENERIC, family, &GET_DEVICE);
             request.with_value(IFINDEX, &ifindex.to_ne_bytes()).get(parse).ok()?
         };
-        family().and_then(|(family, _)| ask(family)).unwrap_or_default().1
+        family("netdev", "mgmt").and_then(|(family, _)| ask(family)).unwrap_or_default().1
     }
 
     /// Whether the driver runs native XDP programs, but drops the frames that they redirect.
@@ -54,7 +55,7 @@ impl XdpFeatures {
 impl XdpFeatureMonitor {
     /// None if the kernel has no such messages.
     pub fn open() -> io::Result<Option<Self>> {
-        let Some((_, group)) = family() else { return Ok(None) };
+        let Some((_, group)) = family("netdev", "mgmt") else { return Ok(None) };
         let mut socket = Socket::new(NETLINK_GENERIC)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
@@ -83,16 +84,32 @@ impl AsFd for XdpFeatureMonitor {
     }
 }
 
-/// Looks up the ids of the `netdev` family and of its multicast group `mgmt`.
-fn family() -> Option<(u16, u32)> {
+/// Whether the driver puts a frame's headers and its payload in different buffers, which
+/// `ethtool -g` shows as `TCP data split`. It waits for the RTNL lock.
+#[doc(hidden)]
+pub fn splits_tcp_data(ifindex: u32) -> bool {
+    const GET_RINGS: [u8; GENLMSG_LEN] = [15, 1, 0, 0];
+    const HEADER: u16 = 1 | libc::NLA_F_NESTED as u16;
+    const TCP_DATA_SPLIT: u16 = 11;
+    const ENABLED: u8 = 2;
+    let ask = |(family, _)| {
+        let device = attribute(IFINDEX, &ifindex.to_ne_bytes());
+        let request = Request::new(NETLINK_GENERIC, family, &GET_RINGS).with_value(HEADER, &device);
+        request.get(|reply| reply.after(GENLMSG_LEN).attribute(TCP_DATA_SPLIT)?.array_at(0)).ok()?
+    };
+    family("ethtool", "monitor").and_then(ask) == Some([ENABLED])
+}
+
+/// Looks up the ids of a generic netlink family and of one of its multicast groups.
+fn family(name: &str, group_name: &str) -> Option<(u16, u32)> {
     const GET_FAMILY: [u8; GENLMSG_LEN] = [libc::CTRL_CMD_GETFAMILY as u8, 1, 0, 0];
     let request = Request::new(NETLINK_GENERIC, libc::GENL_ID_CTRL as u16, &GET_FAMILY);
-    let numbers = request.with_text(libc::CTRL_ATTR_FAMILY_NAME as u16, "netdev").get(|reply| {
+    let numbers = request.with_text(libc::CTRL_ATTR_FAMILY_NAME as u16, name).get(|reply| {
         let family = reply.after(GENLMSG_LEN);
         let mut groups = family.attribute(libc::CTRL_ATTR_MCAST_GROUPS as u16)?.attributes();
         let (_, group) = groups.find(|(_, group)| {
             let name = group.attribute(libc::CTRL_ATTR_MCAST_GRP_NAME as u16);
-            name.is_some_and(|name| name.until_nul() == b"mgmt")
+            name.is_some_and(|name| name.until_nul() == group_name.as_bytes())
         })?;
         let id = family.attribute(libc::CTRL_ATTR_FAMILY_ID as u16)?.u16_at(0)?;
         Some((id, group.u32_attribute(libc::CTRL_ATTR_MCAST_GRP_ID as u16)?))

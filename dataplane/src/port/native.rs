@@ -18,6 +18,8 @@ pub struct LinkFacts {
     pub lacks_xdp_redirect: bool,
     /// It is a veth whose other end has a larger MTU, and belongs to a host rather than a node.
     pub peer_needs_tso: bool,
+    /// `ethtool -g` shows `tcp-data-split` as on.
+    pub splits_tcp_data: bool,
 }
 
 /// Why native XDP would lose a port's traffic. The text completes "native XDP would ...".
@@ -35,9 +37,10 @@ pub enum NativeObstacle {
     /// Workers are not affected, because each frame is copied into a chunk that has headroom.
     #[error("drop all transit traffic, since `legacy-rx` leaves offload no headroom")]
     NoHeadroom,
-    /// The offload program rewrites headers in the first buffer, where these drivers may put only
-    /// the Ethernet header (idpf) or nothing at all (mlx5).
-    #[error("not find a frame's headers in its first buffer, where offload needs them")]
+    /// Both programs read headers in a frame's first buffer. With header split, idpf and ice put
+    /// only the Ethernet header of a labelled frame there. With a striding RQ and a jumbo MTU,
+    /// mlx5 leaves that buffer empty.
+    #[error("not find a frame's headers in its first buffer")]
     SplitHeaders,
     /// A veth drops a frame beyond its MTU, unless it is a TSO frame. Linux answers that one with
     /// "fragmentation needed", which is how the sender learns the path's MTU. A native program
@@ -55,7 +58,8 @@ impl NativeObstacle {
         offload: bool,
     ) -> Option<Self> {
         let splits_headers = match driver {
-            "idpf" => true,
+            // Other drivers that can split headers stop doing so for a program, or refuse it.
+            "idpf" | "ice" => link.splits_tcp_data,
             "mlx5_core" => settings.striding_rq && mtu > MLX5_SINGLE_BUFFER_MTU,
             _ => false,
         };
@@ -63,7 +67,7 @@ impl NativeObstacle {
             (driver == "hv_netvsc", Self::VirtualFunction),
             (link.lacks_xdp_redirect || drivers::lacks_xdp_redirect(driver), Self::NoRedirect),
             (offload && settings.legacy_rx, Self::NoHeadroom),
-            (offload && splits_headers, Self::SplitHeaders),
+            (splits_headers, Self::SplitHeaders),
             (link.peer_needs_tso, Self::LargerPeerMtu),
         ]
         .into_iter()
@@ -96,13 +100,23 @@ mod tests {
     }
 
     #[test]
-    fn headroom_and_split_headers_matter_only_to_offload() {
+    fn headroom_matters_only_to_offload() {
         let (plain, link) = Default::default();
         let legacy = DriverSettings { legacy_rx: true, ..plain };
-        let striding = DriverSettings { striding_rq: true, ..plain };
         assert_eq!(find("igb", legacy, link, 1500), [None, Some(NoHeadroom)]);
-        assert_eq!(find("mlx5_core", striding, link, 9000), [None, Some(SplitHeaders)]);
+    }
+
+    #[test]
+    fn headers_are_split_only_while_the_drivers_setting_is_on() {
+        let (plain, link) = Default::default();
+        let striding = DriverSettings { striding_rq: true, ..plain };
+        assert_eq!(find("mlx5_core", striding, link, 9000), [Some(SplitHeaders); 2]);
         assert_eq!(find("mlx5_core", striding, link, 3498), [None; 2]);
         assert_eq!(find("mlx5_core", plain, link, 9000), [None; 2]);
+
+        let split = LinkFacts { splits_tcp_data: true, ..link };
+        assert_eq!(find("idpf", plain, split, 1500), [Some(SplitHeaders); 2]);
+        assert_eq!(find("idpf", plain, link, 1500), [None; 2]);
+        assert_eq!(find("bnxt_en", plain, split, 1500), [None; 2]);
     }
 }

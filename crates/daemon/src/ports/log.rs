@@ -23,7 +23,7 @@ pub(crate) fn modes(port: &Attachment) {
             NativeObstacle::SplitHeaders if port.driver == "mlx5_core" => {
                 format!("run `ethtool --set-priv-flags {name} rx_striding_rq off`")
             }
-            NativeObstacle::SplitHeaders => "run without offload".into(),
+            NativeObstacle::SplitHeaders => format!("run `ethtool -G {name} tcp-data-split off`"),
             NativeObstacle::LargerPeerMtu => "give both ends of the veth the same MTU".into(),
         };
         warn!(
