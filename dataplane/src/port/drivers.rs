@@ -22,6 +22,17 @@ pub(crate) fn sends_from_every_cpu(driver: &str, queues: u32) -> bool {
             .is_ok_and(|list| last_cpu(&list).is_some_and(|last| last < queues))
 }
 
+/// Whether the offload program must pad a frame to Ethernet's minimum before it redirects the frame
+/// to this driver. bnxt, for one, pads in software on its ordinary send path, and not for XDP.
+/// Workers need no padding: copy mode takes the ordinary path, and bnxt has no zero-copy.
+pub(crate) fn needs_padding(driver: &str) -> bool {
+    // Padding never does harm, so it is spared only where the driver is known to do without it.
+    let has_no_minimum = matches!(driver, "veth" | "tun" | "virtio_net");
+    let pads_in_hardware =
+        matches!(driver, "igb" | "igc" | "ixgbe" | "i40e" | "ice" | "idpf" | "mlx5_core");
+    !(has_no_minimum || pads_in_hardware)
+}
+
 fn last_cpu(list: &str) -> Option<u32> {
     list.trim().rsplit([',', '-']).next()?.parse().ok()
 }
@@ -40,5 +51,11 @@ mod tests {
             assert!(!sends_from_every_cpu(driver, 0) && sends_from_every_cpu(driver, 8192));
         }
         assert!(sends_from_every_cpu("ice", 0));
+    }
+
+    #[test]
+    fn short_frames_are_padded_for_bnxt_and_for_any_driver_that_is_not_known() {
+        let drivers = ["bnxt_en", "qede", "veth", "ice"];
+        assert_eq!(drivers.map(needs_padding), [true, true, false, false]);
     }
 }
