@@ -20,7 +20,7 @@ use crate::sys::Tap;
 pub const RING_SIZE: u32 = 2048;
 /// A node is small if it has only veths and allows no more flows than this, as the nodes of a lab
 /// do. Its UMEM is most of its memory, and a UMEM's size is a multiple of the ring size.
-const SMALL_NODE_FLOWS: usize = 4096;
+const SMALL_NODE_FLOWS: usize = 16_384;
 /// Twice the size of a veth's own ring.
 const SMALL_NODE_RING_SIZE: u32 = 512;
 const MIN_RING_SIZE: u32 = 64;

@@ -16,7 +16,7 @@ use super::tracer::Tracer;
 use crate::port::traffic::PortTraffic;
 use crate::{Command, Counters, MAX_PORTS, PortId, Reading, Report};
 
-/// The bounds on the length of each queue. Between them, it has one entry for each flow.
+/// The bounds on the length of each queue. Between them, it has one entry for every four flows.
 const MIN_CAPACITY: usize = 1024;
 const MAX_CAPACITY: usize = 16 * 1024;
 
@@ -73,7 +73,7 @@ pub(crate) struct Channel {
 
 impl Channel {
     pub(crate) fn new(control_bell: Arc<Doorbell>, max_flows: usize) -> io::Result<Self> {
-        let capacity = max_flows.clamp(MIN_CAPACITY, MAX_CAPACITY);
+        let capacity = (max_flows / 4).clamp(MIN_CAPACITY, MAX_CAPACITY);
         Ok(Self {
             requests: ArrayQueue::new(capacity),
             replies: ArrayQueue::new(capacity),
