@@ -2,6 +2,9 @@
 # Sourced by test-qemu: boots the guest, builds the network around it, and runs commands in both.
 
 NAMESPACES=(host1 edge1 qemu edge2 host2)
+# Zero-copy needs the driver to map its buffers for DMA, which iommu_platform makes it do. A case may
+# add to these options.
+VIRTIO_OPTIONS=mq=on,vectors=6,disable-legacy=on,iommu_platform=on
 
 boot() {
     local name cards=() side
@@ -15,9 +18,7 @@ boot() {
         local card="id=card$side,bus=slot$side,netdev=link$side,romfile="
         case $nic in
         igb) cards+=(-netdev "$tap" -device "igb,$card") ;;
-        # Zero-copy needs the driver to map its buffers for DMA, which iommu_platform makes it do.
-        virtio) cards+=(-netdev "$tap,queues=2"
-            -device "virtio-net-pci,$card,mq=on,vectors=6,disable-legacy=on,iommu_platform=on") ;;
+        virtio) cards+=(-netdev "$tap,queues=2" -device "virtio-net-pci,$card,$VIRTIO_OPTIONS") ;;
         esac
     done
     mkfifo "$work"/{serial,monitor}.{in,out}

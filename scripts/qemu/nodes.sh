@@ -3,11 +3,12 @@
 
 transfers=0
 
-# start_edges NAMESPACE...: an edge that runs no node is a plain Linux router.
+# start_edges NAMESPACE...: an edge that runs no node is a plain Linux router. Here and in
+# `configure`, a case may set $framing.
 start_edges() {
     local edge
     for edge; do
-        spawn "$edge" "$binary" --socket "$work/$edge.sock" run host core
+        spawn "$edge" "$binary" --socket "$work/$edge.sock" run host core ${framing:+--framing "$framing"}
         wait_until "$edge to start" has_node "$edge"
     done
 }
@@ -19,6 +20,7 @@ configure() {
         printf 'offload = %s\n%s\n' "$offload" "${settings-}"
         for port; do
             printf '[[port]]\nname = "%s"\nzero-copy = "%s"\n' "$port" "$zero_copy"
+            [[ ! ${framing-} ]] || echo "framing = \"$framing\""
         done
     } | guest_file /etc/cutthru/cutthru.toml
 }

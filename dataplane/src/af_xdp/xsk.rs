@@ -6,6 +6,9 @@
 //!   each descriptor. So [`XskSocket::map_ring`] gives access to the rings' memory itself.
 //! - libxdp never closes a UMEM's first socket; see [`UmemDescriptor`].
 //! - Its errors wrap the `errno`, which [`os_error`] digs out.
+//!
+//! One limit has no workaround. It maps a UMEM as shared memory, fills it and has the kernel pin it
+//! in one call, so `madvise` would come too late. Only `shmem_enabled` gives a UMEM huge pages.
 
 #![allow(unsafe_code)]
 
