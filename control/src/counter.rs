@@ -14,7 +14,7 @@ dataplane::counters! {
         RedirectsReceived "redirects_received" "Redirect elements received"
         RedirectsOutOfRange "redirects_out_of_range" "Redirects with a label that the link cannot carry"
         RedirectsConflicting "redirects_conflicting" "Redirects whose flow or label was already bound"
-        RedirectsUnusable "redirects_unusable" "Redirects for flows that this node never classifies"
+        RedirectsUnusable "redirects_unusable" "Redirects for flows that this node never labels, such as its host's own"
         ReclaimsSent "reclaims_sent" "Reclaim elements sent, repeats included"
         ReclaimsReceived "reclaims_received" "Reclaim elements received"
         ReclaimsAcknowledged "reclaims_acknowledged" "Reclaims that the peer acknowledged"

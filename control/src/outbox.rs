@@ -16,6 +16,8 @@ pub(crate) type Index = u32;
 
 /// The most refused flows that are remembered, and so the most that one search makes room for.
 pub(crate) const MAX_REFUSED: usize = 2048;
+/// The most new labels that one `Read` confirms, so that a long queue does not hold up the first.
+const MAX_UNCONFIRMED: usize = 256;
 
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
@@ -34,6 +36,10 @@ pub(crate) struct Outbox {
     pub(crate) refused: [BTreeSet<FlowId>; 2],
     /// The latest `Command::LabelDeadline`; zero before the first.
     pub(crate) label_deadline: Time,
+    /// Incoming labels that the engines have yet to confirm, oldest first.
+    pub(crate) installing: VecDeque<(PortId, Index, Label)>,
+    /// How many of the last of those no `Read` follows yet.
+    unconfirmed: usize,
     /// The last drain that was asked for.
     ticket: u64,
 }
@@ -65,6 +71,8 @@ pub(crate) enum Change {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Reader {
     Ifmp(PortId, ReadReason),
+    /// This many of `Outbox::installing` wait to learn that every engine has them.
+    Installed(usize),
     /// With the token that the SFL link gave the read.
     Sfl(PortId, u64),
     /// A search for idle bindings, with the number of its sample; `None` follows the last.
@@ -78,8 +86,6 @@ pub(crate) enum Reader {
 /// Why IFMP's downstream role read a label's usage.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum ReadReason {
-    /// To learn that every engine has the label, so that its Redirect may leave.
-    Installed(Label),
     /// To learn whether the flow is active, and needs a refresh.
     Activity(Label),
     /// To find the least recently used labels.
@@ -92,6 +98,30 @@ impl Outbox {
     pub(crate) fn read(&mut self, key: UsageKey, reader: Reader) {
         self.commands.push_back(Command::Read(key));
         self.readers.push_back(reader);
+    }
+
+    /// Call this after the command that binds an incoming label. Its Redirect may leave once every
+    /// engine has it, and one `Read` confirms that for many labels.
+    pub(crate) fn note_installing(&mut self, port: PortId, index: Index, label: Label) {
+        self.installing.push_back((port, index, label));
+        self.unconfirmed += 1;
+        if self.unconfirmed == MAX_UNCONFIRMED {
+            self.confirm_installing();
+        }
+    }
+
+    pub(crate) fn poll_command(&mut self) -> Option<Command> {
+        if self.commands.is_empty() {
+            self.confirm_installing();
+        }
+        self.commands.pop_front()
+    }
+
+    fn confirm_installing(&mut self) {
+        if self.unconfirmed > 0 {
+            let count = std::mem::take(&mut self.unconfirmed);
+            self.read(UsageKey::Nothing, Reader::Installed(count));
+        }
     }
 
     /// Call this before the command that unbinds the label, while its counts can still be read.
@@ -121,6 +151,7 @@ impl Outbox {
     pub(crate) fn shrink(&mut self) {
         self.commands.shrink_to(crate::WORK_LIMIT);
         self.changes.shrink_to(crate::WORK_LIMIT);
+        self.installing.shrink_to(crate::WORK_LIMIT);
         self.readers.shrink_to(crate::WORK_LIMIT);
     }
 

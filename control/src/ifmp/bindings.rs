@@ -21,7 +21,7 @@ pub(super) struct Millis(u64);
 
 impl Millis {
     pub(super) fn ceil(time: Time) -> Self {
-        Self(time.as_nanos().div_ceil(1_000_000) as u64)
+        Self(time.as_secs() * 1000 + u64::from(time.subsec_nanos().div_ceil(1_000_000)))
     }
 
     pub(super) fn time(self) -> Time {
@@ -33,6 +33,7 @@ impl Millis {
 pub(super) struct Binding<T> {
     pub(super) flow: FlowId,
     pub(super) label: Label,
+    /// Zero until the first is set.
     pub(super) deadline: Millis,
     pub(super) state: T,
 }
@@ -127,9 +128,13 @@ impl<T> Bindings<T> {
 
     pub(super) fn schedule(&mut self, index: Index, at: Time) {
         let Some(binding) = self.get_mut(index) else { return };
-        let old = std::mem::replace(&mut binding.deadline, Millis::ceil(at));
-        self.deadlines.remove(&deadline_key(old, index));
-        self.deadlines.insert(deadline_key(Millis::ceil(at), index));
+        let new = Millis::ceil(at).max(Millis(1));
+        let old = std::mem::replace(&mut binding.deadline, new);
+        // A new binding has no deadline to look for.
+        if old != Millis(0) {
+            self.deadlines.remove(&deadline_key(old, index));
+        }
+        self.deadlines.insert(deadline_key(new, index));
     }
 
     pub(super) fn next_deadline(&self) -> Option<Time> {

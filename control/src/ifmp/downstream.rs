@@ -254,23 +254,27 @@ impl Downstream {
         }
     }
 
+    /// Every engine has the label, so its Redirect may leave.
+    pub(crate) fn handle_installed(&mut self, index: Index, label: Label, cx: &mut Context<'_>) {
+        let binding = self.bindings.get(index).filter(|binding| binding.label == label);
+        if binding.is_some_and(|binding| binding.state.phase == Phase::Installing) {
+            self.redirect(index, cx);
+        }
+    }
+
     pub(crate) fn handle_reading(
         &mut self,
         reason: ReadReason,
         reading: Reading,
         cx: &mut Context<'_>,
     ) {
-        let (ReadReason::Installed(label)
-        | ReadReason::Activity(label)
-        | ReadReason::IdleScan(label)) = reason
-        else {
+        let (ReadReason::Activity(label) | ReadReason::IdleScan(label)) = reason else {
             return self.reclaim_least_recently_used(cx);
         };
         let Some(index) = self.bindings.find_label(label) else { return };
         let Some(binding) = self.bindings.get_mut(index) else { return };
         let (lease, is_type0) = (&mut binding.state, binding.flow.kind() == FlowType::Type0);
         match (reason, lease.phase) {
-            (ReadReason::Installed(_), Phase::Installing) => self.redirect(index, cx),
             (ReadReason::Activity(_), Phase::Redirected) => {
                 let before = std::mem::replace(&mut lease.packets, reading.usage.packets);
                 let expires = lease.expires.time();
@@ -372,7 +376,7 @@ impl Downstream {
         cx.out.journal.note_bound(FlowLabel::incoming(cx.port, flow, label));
         cx.out.changes.push(Change::Labelled(cx.port, index));
         cx.out.counters[Counter::FlowsSetUp] += 1;
-        read(ReadReason::Installed(label), UsageKey::Nothing, cx);
+        cx.out.note_installing(cx.port, index, label);
         true
     }
 

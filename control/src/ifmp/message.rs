@@ -123,6 +123,8 @@ pub enum ParseError {
     AddressList,
 }
 
+/// Room for a full message, so that emitting one allocates once.
+const USUAL_MTU: usize = 1500;
 const CHECKSUM_FIELD: std::ops::Range<usize> = 2..4;
 /// An element up to its Flow Identifier.
 const ELEMENT_HEADER_LEN: usize = 8;
@@ -163,7 +165,7 @@ impl Message {
     }
 
     pub fn emit(&self, source: Ipv4Addr, destination: Ipv4Addr) -> Vec<u8> {
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(USUAL_MTU);
         match self {
             Self::Adjacency(message) => message.emit(&mut out),
             Self::Redirection(message) => message.emit(&mut out),
@@ -245,6 +247,7 @@ impl Redirection {
 impl Elements {
     fn parse(mut rest: &[u8], has_lifetime: bool) -> Self {
         let mut elements = Self::default();
+        elements.valid.reserve(rest.len() / (ELEMENT_HEADER_LEN + FlowType::Type1.id_len()));
         while let Some((&[code, words, high, low, label @ ..], tail)) =
             rest.split_first_chunk::<ELEMENT_HEADER_LEN>()
             && let Some((identifier, tail)) = tail.split_at_checked(usize::from(words) * 4)
@@ -285,7 +288,7 @@ impl Element {
         out.extend([kind as u8, (kind.id_len() / 4) as u8]);
         out.extend(self.lifetime.to_be_bytes());
         out.extend(self.label.to_bytes());
-        out.extend(self.flow.as_bytes());
+        out.extend_from_slice(self.flow.as_bytes());
     }
 }
 

@@ -249,7 +249,7 @@ impl fmt::Display for Crossing {
         f.pad(match self {
             Self::Probing => "probing",
             Self::Proven(framing) => framing.name(),
-            Self::Assumed => "88b5 (unproven)",
+            Self::Assumed => Framing::EtherType.name(),
             Self::Blocked => "plain",
         })
     }

@@ -218,6 +218,13 @@ impl Node {
             Some(Reader::Ifmp(port, query)) => {
                 self.on_port(port, now, |port, shared| port.handle_reading(query, reading, shared));
             }
+            Some(Reader::Installed(mut count)) => {
+                while let Some(&(id, ..)) = self.out.installing.front().filter(|_| count > 0) {
+                    let taken =
+                        self.on_port(id, now, |port, shared| port.handle_installed(count, shared));
+                    count -= taken.unwrap_or(count);
+                }
+            }
             Some(Reader::Sfl(port, token)) => {
                 self.on_port(port, now, |port, shared| port.handle_count(token, reading, shared));
             }
@@ -261,7 +268,7 @@ impl Node {
 
     pub fn poll_command(&mut self) -> Option<Command> {
         // Routing goes first: a lost peer is forgotten at once, ahead of its million bindings.
-        self.routing.commands.pop_front().or_else(|| self.out.commands.pop_front())
+        self.routing.commands.pop_front().or_else(|| self.out.poll_command())
     }
 
     /// The next whole Ethernet frame to send.

@@ -113,6 +113,18 @@ fn sequence_numbers_pass_over_gaps_refuse_the_past_and_wrap() {
 }
 
 #[test]
+fn a_probe_is_answered_whatever_its_sequence_number() {
+    let mut rig = Rig::new();
+    let probe = Packet { source: 0, destination: 0, ttl: 0, ..UDP }.element(2, 2, 0);
+    let reclaim = UDP.element(1, 500, 0);
+    for (sequence, element) in [(9, &probe), (5, &reclaim), (1, &probe)] {
+        rig.sequence[0] = sequence;
+        rig.tell(0, RECLAIM, element);
+        assert_eq!(rig.bodies(0, RECLAIM_ACK), std::slice::from_ref(element), "{sequence}");
+    }
+}
+
+#[test]
 fn elements_fill_a_message_up_to_the_mtu() {
     // A Type 1 element has 24 bytes, after 36 of headers and, on 0/15, 12 more.
     for (mtu, channel, expected) in [

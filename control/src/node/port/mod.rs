@@ -222,6 +222,21 @@ impl PortProtocols {
         self.with_roles(shared, |downstream, _, cx| downstream.handle_reading(reason, reading, cx));
     }
 
+    /// Takes the port's labels from the front of `Outbox::installing`, `limit` at most, and returns
+    /// how many it took.
+    pub(super) fn handle_installed(&mut self, limit: usize, shared: &mut Shared<'_>) -> usize {
+        let ours = shared.out.installing.iter().take(limit).take_while(|each| each.0 == self.id);
+        let count = ours.count();
+        self.with_roles(shared, |downstream, _, cx| {
+            for position in 0..count {
+                let (_, index, label) = cx.out.installing[position];
+                downstream.handle_installed(index, label, cx);
+            }
+        });
+        shared.out.installing.drain(..count);
+        count
+    }
+
     pub(super) fn handle_drained(&mut self, ticket: u64, shared: &mut Shared<'_>) {
         if self.flushing.take_if(|needed| *needed <= ticket).is_some()
             && let Some(link) = &mut self.link
