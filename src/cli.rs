@@ -62,9 +62,12 @@ enum Command {
 
 /// Runs the command that the process was given, and returns its exit status.
 pub fn main() -> ExitCode {
+    if daemon::is_crash_guard() {
+        return exit_code(daemon::run_crash_guard());
+    }
     let Cli { socket, command } = Cli::parse();
     let result = match command {
-        Command::Run(args) => run::run(args, &socket),
+        Command::Run(args) => run::run_guarded(args, &socket),
         Command::Demo(args) => demo::run(args),
         Command::Lab(args) => lab::run(args),
         Command::Show(args) => show::run(args, &socket),
@@ -82,6 +85,10 @@ pub fn main() -> ExitCode {
         Command::Sink(args) => sink::run(args),
         Command::Manual(args) => manual::write_all(args, Cli::command()),
     };
+    exit_code(result)
+}
+
+fn exit_code(result: anyhow::Result<()>) -> ExitCode {
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -27,19 +27,23 @@ pub struct Args {
     bypass_kernel_policy: bool,
 }
 
+/// Runs a node inside any program, and so without a crash guard.
 pub fn run(args: Args, socket: &Socket) -> anyhow::Result<()> {
+    run_node(args, socket, false)
+}
+
+/// For a program whose `main` can also serve as the node's crash guard.
+pub(crate) fn run_guarded(args: Args, socket: &Socket) -> anyhow::Result<()> {
+    run_node(args, socket, true)
+}
+
+fn run_node(args: Args, socket: &Socket, crash_guard: bool) -> anyhow::Result<()> {
     let Args { ports, config, offload, framing, follow_kernel_policy, bypass_kernel_policy } = args;
     start_logging();
     exit_on_panic();
-    let parameters = daemon::Parameters {
-        ports,
-        config,
-        offload,
-        framing,
-        follow_kernel_policy,
-        bypass_kernel_policy,
-    };
-    daemon::run(parameters, socket)
+    let parameters = daemon::Parameters { ports, config, offload, bypass_kernel_policy };
+    let extras = daemon::Extras { framing, follow_kernel_policy, crash_guard };
+    daemon::run_with(parameters, extras, socket)
 }
 
 fn start_logging() {

@@ -14,6 +14,7 @@ mod bench;
 mod changes;
 mod differential;
 mod kernel_policy;
+mod links;
 mod offload;
 mod operations;
 mod overload;

@@ -3,11 +3,13 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::process::{Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use anyhow::Context;
 use lab::Member;
-use rustix::process::{Signal, WaitId, WaitIdOptions, waitid};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
+use crate::links::SteadyFlow;
 use crate::overload::inspect::{SyscallDelay, field, interfaces, threads};
 use crate::overload::load::{Sink, Source};
 use crate::overload::switched_stream;
@@ -56,24 +58,40 @@ fn after_sigkill_linux_routes_and_labelled_traffic_comes_back(base: &str) -> Res
     let before = interfaces(&lab["core"])?;
     lab.start(&format!("{base}[policy]\nnever-ports = [5000]"))?;
     let mut routed = UdpStream::between_ports(&lab["host1"], 0, &lab["host2"], 5000)?;
-    let sink = Sink::open(&lab, &lab["host2"])?;
-    let source = Source::new(&lab, "host1", "edge1")?;
-    let frame = source.small(&lab["host2"]);
-    wait_until("the flow to be switched", || {
-        source.deliver(&vec![frame.clone(); 20], &sink)?;
-        Ok(lab["core"].counter("swapped")? > 0)
-    })?;
+    let mut flow = SteadyFlow::open(&lab)?;
+    flow.until("the flow to be switched", || Ok(lab["core"].counter("swapped")? > 0))?;
 
-    let killed = Instant::now();
-    lab["core"].kill()?;
+    // The node replaces a guard that someone has killed, and tells the new one all that it needs.
+    let first = crash_guard(&lab["core"])?.context("no crash guard")?;
+    kill_process(first, Signal::KILL)?;
+    let is_replaced = || Ok(crash_guard(&lab["core"])?.is_some_and(|guard| guard != first));
+    flow.until("another crash guard", is_replaced)?;
+    lab["core"].counters()?;
+
+    let lost = flow.loss_during(|| lab["core"].kill())?;
+    eprintln!("SIGKILL cost {lost:?} of labelled traffic");
+    assert_neighbours_were_told(&lab)?;
+    assert!(lost < Duration::from_secs(1), "{lost:?}");
     assert!(routed.send(100)?.is_perfect(), "{:?}", routed.tally());
-    wait_until("labelled traffic to come back", || {
-        source.wire.send(&frame)?;
-        sink.has_news()
-    })?;
-    eprintln!("labelled traffic was back {:?} after SIGKILL", killed.elapsed());
-    source.deliver(&vec![frame; 100], &sink)?;
     assert_eq!(interfaces(&lab["core"])?, before);
+    let pids = format!("ip netns pids {}", lab["core"].namespace().name());
+    wait_until("the guard to go", || Ok(lab["host1"].namespace().run(&pids)?.is_empty()))
+}
+
+fn crash_guard(node: &Member) -> Result<Option<Pid>> {
+    let pids = format!("ip netns pids {}", node.namespace().name());
+    let is_guard =
+        |pid: &&str| field(format!("/proc/{pid}"), "Name").is_ok_and(|name| name == "crash-guard");
+    let pids = node.namespace().run(&pids)?;
+    Ok(pids.lines().find(is_guard).and_then(|pid| Pid::from_raw(pid.parse().ok()?)))
+}
+
+/// They did not have to wait for the silence.
+fn assert_neighbours_were_told(lab: &TestLab) -> Result<()> {
+    for edge in [&lab["edge1"], &lab["edge2"]] {
+        wait_until("the adjacency to end", || Ok(edge.log().contains("adjacency is down")))?;
+        assert!(edge.log().contains("down: the peer sent RSTACK"), "{}", edge.log());
+    }
     Ok(())
 }
 
@@ -173,10 +191,11 @@ fn someone_elses_xdp_program_is_never_removed() -> Result<()> {
 }
 
 #[test]
-fn a_worker_that_panics_ends_the_process() -> Result<()> {
-    let lab = TestLab::new(Topology::chain(1))?;
+fn a_worker_that_panics_ends_the_process_and_the_adjacencies() -> Result<()> {
+    let lab = TestLab::new(Topology::chain(3))?;
     let (core, before) = (&lab["core"], interfaces(&lab["core"])?);
-    core.start("")?;
+    lab.start("")?;
+    lab.wait_for_adjacencies()?;
     // Nothing from the wire can cause a panic, so scribble on the RX rings as a bad driver might.
     let process = format!("/proc/{}", core.pid()?);
     let memory = File::options().write(true).open(format!("{process}/mem"))?;
@@ -192,6 +211,7 @@ fn a_worker_that_panics_ends_the_process() -> Result<()> {
 
     assert_eq!(exit_code(core)?, Some(1));
     assert!(core.log().contains("'worker 0'") && core.log().contains("panicked"));
+    assert_neighbours_were_told(&lab)?;
     assert_eq!(interfaces(core)?, before);
     assert_delivers(&lab)
 }

@@ -17,6 +17,7 @@
 
 mod client;
 mod compat;
+mod link_framing;
 mod monitor;
 mod rows;
 
@@ -28,6 +29,8 @@ use serde::{Deserialize, Serialize};
 
 pub use client::{Answer, Finisher, Socket};
 pub use compat::*;
+#[doc(hidden)]
+pub use link_framing::{LinkFramingRow, ListedNeighbour};
 pub use monitor::*;
 pub use rows::*;
 

@@ -16,15 +16,19 @@
 mod blocking;
 mod clients;
 mod connection;
+mod crash_guard;
 mod events;
 mod explain;
 mod interface_poller;
 mod job;
+mod link_framing;
 mod listing;
 mod measurements;
+mod memory;
 mod metrics;
 mod monitor;
 mod multipath;
+mod pacing;
 mod policy_monitor;
 mod ports;
 mod protocol_filter;
@@ -57,8 +61,13 @@ use shim_atm::Framing;
 use tracing::{info, warn};
 
 use self::clients::{ClientId, Clients};
+use self::crash_guard::CrashGuard;
+#[doc(hidden)]
+pub use self::crash_guard::{is_crash_guard, run_crash_guard};
 use self::interface_poller::InterfacePoller;
+use self::memory::Peak;
 use self::metrics::Metrics;
+use self::pacing::Pacer;
 use self::policy_monitor::PolicyMonitor;
 use self::ports::Ports;
 use self::slow_path::SlowPaths;
@@ -84,16 +93,28 @@ pub struct Parameters {
     pub config: Option<PathBuf>,
     /// Forward in XDP, whatever the file says.
     pub offload: bool,
-    /// Forward only the connections that Linux has let through, whatever the file says.
-    pub follow_kernel_policy: bool,
     /// Start even though forwarded traffic will bypass the kernel's policy.
     pub bypass_kernel_policy: bool,
+}
+
+/// What the `cutthru` program starts a node with, besides the [`Parameters`].
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Extras {
     /// The framing of every port, whatever the file says.
     pub framing: Option<Framing>,
+    /// Forward only the connections that Linux has let through, whatever the file says.
+    pub follow_kernel_policy: bool,
+    /// Run this program a second time, as the crash guard. Its `main` must ask [`is_crash_guard`],
+    /// and a panic must end the process.
+    pub crash_guard: bool,
 }
 
 struct Daemon {
+    /// Declared, and so dropped, first: after an error it tells the peers before the slow clean-up.
+    crash_guard: Option<CrashGuard>,
     parameters: Parameters,
+    extras: Extras,
     config: Config,
     origin: Instant,
     phase: Phase,
@@ -118,6 +139,7 @@ struct Daemon {
     next_heartbeat: Time,
     /// Log lines that neighbours may still cause before the next heartbeat.
     log_budget: u32,
+    peak: Peak,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -162,7 +184,12 @@ struct Signals {
 
 /// Runs a node on the calling thread, until SIGINT or SIGTERM. It logs through `tracing`.
 pub fn run(parameters: Parameters, socket: &Socket) -> Result<()> {
-    let mut daemon = startup::start(parameters, socket)?;
+    run_with(parameters, Extras::default(), socket)
+}
+
+#[doc(hidden)]
+pub fn run_with(parameters: Parameters, extras: Extras, socket: &Socket) -> Result<()> {
+    let mut daemon = startup::start(parameters, extras, socket)?;
     daemon.serve()?;
     daemon.dismiss_monitors();
     let labels_are_resting = daemon.node.labels_handed_out() > 0;
@@ -176,7 +203,9 @@ pub fn run(parameters: Parameters, socket: &Socket) -> Result<()> {
 impl Daemon {
     fn serve(&mut self) -> Result<()> {
         let mut events = mio::Events::with_capacity(256);
+        let mut pacer = Pacer::default();
         loop {
+            let bindings = self.node.bindings();
             let busy = self.turn()?;
             let now = self.now();
             if matches!(self.phase, Phase::StoppingAt(end) if end <= now) {
@@ -197,7 +226,11 @@ impl Daemon {
                 busy.then_some(now),
             ];
             let timeout = deadlines.into_iter().flatten().map(|at| at.saturating_sub(now));
-            match self.poll.poll(&mut events, timeout.chain(self.dataplane.before_sleep()).min()) {
+            let timeout = timeout.chain(self.dataplane.before_sleep()).min();
+            if !busy {
+                std::thread::sleep(pacer.pause(self.node.bindings().saturating_sub(bindings), now));
+            }
+            match self.poll.poll(&mut events, timeout) {
                 Err(error) if error.kind() == std::io::ErrorKind::Interrupted => {}
                 result => result.context("cannot wait for events")?,
             }
@@ -207,10 +240,12 @@ impl Daemon {
     /// Returns whether work is left over.
     fn turn(&mut self) -> Result<bool> {
         self.poll_workers();
-        let mut busy = self.ports.receive(&mut self.node, self.origin);
-        busy |= self.follow_linux()?;
+        let mut busy = self.follow_linux()?;
         busy |= self.follow_kernel_policy();
+        busy |= self.ports.receive(&mut self.node, self.origin);
         self.node.handle_timeout(self.now());
+        // Delay messages carry the time at which they were built, so they do not wait for the rest.
+        self.send_output();
         if self.next_heartbeat <= self.now() {
             self.heartbeat()?;
         }
@@ -223,10 +258,16 @@ impl Daemon {
         }
         // Requests cause events too, and those may have answers to send.
         busy |= self.handle_events();
-        self.send_commands();
-        self.ports.transmit(&mut self.node);
+        self.send_output();
         self.interface_poller.flush(|| self.ports.queries());
         Ok(busy || self.mirror.has_work())
+    }
+
+    fn send_output(&mut self) {
+        self.send_commands();
+        // The guard must be able to end an adjacency before the peer hears that it is up.
+        self.update_crash_guard();
+        self.ports.transmit(&mut self.node);
     }
 
     fn send_commands(&mut self) {
@@ -292,6 +333,8 @@ impl Daemon {
         self.interface_poller.request();
         self.slow_paths.log_traffic(&self.snapshots.latest.counters);
         self.warn_of_own_hash();
+        self.check_crash_guard();
+        self.give_memory_back();
         notify(NotifyState::Watchdog);
         Ok(())
     }
@@ -334,6 +377,8 @@ impl Daemon {
             Phase::Loading if self.mirror.is_loaded() => Phase::Activating,
             Phase::Activating if self.ports.are_settled() => {
                 info!("forwarding, with {} routes", self.node.routing().prefixes().len());
+                // Loading the XDP programs and Linux's tables leaves megabytes of freed memory.
+                dataplane::sys::trim_heap();
                 notify(NotifyState::Ready);
                 Phase::Forwarding
             }

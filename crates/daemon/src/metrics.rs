@@ -94,7 +94,7 @@ impl Daemon {
                 }
             }
             Stage::Snapshot(number) if number <= self.snapshots.answered => {
-                ("200 OK", render(&self.status()))
+                ("200 OK", render(&self.status(), &self.listed_neighbours()))
             }
             Stage::Snapshot(_) | Stage::Response => return,
         };
@@ -123,7 +123,7 @@ fn parse_request(connection: &Connection<TcpStream>) -> Option<Result<(), &'stat
 }
 
 /// Prometheus's text format.
-fn render(status: &Status) -> String {
+fn render(status: &Status, neighbours: &[api::ListedNeighbour]) -> String {
     let mut text = String::new();
     let mut family = |name: &str,
                       gauge: bool,
@@ -173,6 +173,9 @@ fn render(status: &Status) -> String {
         .filter(|row| row.protocol == "ifmp")
         .map(|row| (label("port", &row.port), u8::from(row.state == "ESTAB").to_string()));
     family("ifmp_established", true, "whether the port's adjacency is up", &mut adjacencies);
+    for (name, help, samples) in crate::link_framing::gauges(neighbours) {
+        family(name, true, help, &mut samples.into_iter());
+    }
     let mut busy = (0..).zip(&status.workers).map(|(index, worker): (u32, _)| {
         (label("worker", &index.to_string()), worker.busy.to_string())
     });
@@ -185,8 +188,12 @@ fn render(status: &Status) -> String {
 }
 
 fn label(name: &str, value: &str) -> String {
-    format!(
-        "{{{name}=\"{}\"}}",
-        value.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")
-    )
+    labels(&[(name, value)])
+}
+
+pub(crate) fn labels(pairs: &[(&str, &str)]) -> String {
+    let escape = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    let pairs: Vec<_> =
+        pairs.iter().map(|(name, value)| format!("{name}=\"{}\"", escape(value))).collect();
+    format!("{{{}}}", pairs.join(","))
 }

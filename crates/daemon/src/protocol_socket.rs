@@ -6,7 +6,9 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
+use std::time::Instant;
 
+use control::Time;
 use dataplane::sys::PacketSocket;
 
 use crate::protocol_filter::{acks_for, messages};
@@ -24,6 +26,7 @@ pub(crate) struct ProtocolSocket {
 impl ProtocolSocket {
     pub(crate) fn open(ifindex: u32) -> io::Result<Self> {
         let main = Arc::new(PacketSocket::open(ifindex, &messages())?);
+        main.stamp_arrivals()?;
         Ok(Self { main, acks: PacketSocket::open(ifindex, &acks_for(0))?, instance: 0 })
     }
 
@@ -33,23 +36,34 @@ impl ProtocolSocket {
         }
     }
 
-    /// Passes on the messages that have come. Returns whether there may be more.
-    pub(crate) fn receive(&self, buffer: &mut [u8], mut handle: impl FnMut(&[u8])) -> bool {
-        let behind = read(&self.main, buffer, &mut handle);
+    /// Passes on the messages that have come, each with the time from `origin` to its arrival.
+    /// Returns whether there may be more.
+    pub(crate) fn receive(
+        &self,
+        buffer: &mut [u8],
+        origin: Instant,
+        mut handle: impl FnMut(&[u8], Time),
+    ) -> bool {
+        let behind = read(&self.main, buffer, origin, &mut handle);
         // While we keep up, the originals arrive, and in their proper order.
-        read(&self.acks, buffer, |copy| {
+        read(&self.acks, buffer, origin, |copy, arrived| {
             if behind {
-                handle(copy);
+                handle(copy, arrived);
             }
         });
         behind
     }
 }
 
-fn read(socket: &PacketSocket, buffer: &mut [u8], mut handle: impl FnMut(&[u8])) -> bool {
-    (0..MESSAGE_LIMIT).all(|_| match socket.try_receive(buffer) {
-        Ok(len) => {
-            handle(&buffer[..len]);
+fn read(
+    socket: &PacketSocket,
+    buffer: &mut [u8],
+    origin: Instant,
+    mut handle: impl FnMut(&[u8], Time),
+) -> bool {
+    (0..MESSAGE_LIMIT).all(|_| match socket.try_receive_stamped(buffer) {
+        Ok((len, arrived)) => {
+            handle(&buffer[..len], arrived.saturating_duration_since(origin));
             true
         }
         // A link that went down is reported once, and messages may wait behind that.

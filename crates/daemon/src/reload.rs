@@ -19,7 +19,7 @@ impl Daemon {
         if self.phase != Phase::Forwarding || !self.ports.are_settled() {
             bail!("the node is stopping, or a port is changing; try again in a moment");
         }
-        let mut new = startup::load_config(&self.parameters)?;
+        let mut new = startup::load_config(&self.parameters, &self.extras)?;
         let warnings = keep_fixed_keys(&self.config, &mut new);
         self.add_ports(&new)?;
 

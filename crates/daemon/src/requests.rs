@@ -97,7 +97,7 @@ impl Daemon {
                 Job::Snapshot(self.request_snapshot(), request)
             }
             Request::Neighbors => {
-                self.neighbour_rows().into_iter().for_each(|row| client.row(row));
+                self.listed_neighbours().into_iter().for_each(|row| client.row(row));
                 client.finish(Ok(()));
                 Job::Finished
             }

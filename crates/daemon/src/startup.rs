@@ -22,15 +22,17 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGTSTP};
 use tracing::{info, warn};
 
 use crate::clients::Clients;
+use crate::crash_guard::CrashGuard;
 use crate::interface_poller::{self, InterfacePoller};
+use crate::memory::Peak;
 use crate::metrics::Metrics;
 use crate::policy_monitor::PolicyMonitor;
 use crate::ports::{self, Attached, Ports};
 use crate::slow_path::SlowPaths;
-use crate::{Daemon, Parameters, Phase, Signals, Snapshots, wake_on};
+use crate::{Daemon, Extras, Parameters, Phase, Signals, Snapshots, wake_on};
 
-pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
-    let config = load_config(&parameters)?;
+pub(crate) fn start(parameters: Parameters, extras: Extras, socket: &Socket) -> Result<Daemon> {
+    let config = load_config(&parameters, &extras)?;
     let interfaces = config.ports.iter().map(|port| interface_poller::find(&port.name, None));
     let interfaces = interfaces.collect::<Result<Vec<_>>>()?;
     check_cpus(&config)?;
@@ -80,8 +82,10 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
     let mut node = Node::new(&config, options);
     node.prove_links();
     Ok(Daemon {
+        crash_guard: extras.crash_guard.then(CrashGuard::start).flatten(),
         node,
         parameters,
+        extras,
         config,
         origin,
         phase: Phase::Loading,
@@ -102,16 +106,17 @@ pub(crate) fn start(parameters: Parameters, socket: &Socket) -> Result<Daemon> {
         snapshots: Snapshots::default(),
         next_heartbeat: Time::ZERO,
         log_budget: 0,
+        peak: Peak::default(),
     })
 }
 
-pub(crate) fn load_config(parameters: &Parameters) -> Result<Config, UsageError> {
+pub(crate) fn load_config(parameters: &Parameters, extras: &Extras) -> Result<Config, UsageError> {
     let mut config = config::load(parameters.config.as_deref(), &parameters.ports)?;
     config.offload |= parameters.offload;
     for port in &mut config.ports {
-        port.framing = parameters.framing.unwrap_or(port.framing);
+        port.framing = extras.framing.unwrap_or(port.framing);
     }
-    if parameters.follow_kernel_policy {
+    if extras.follow_kernel_policy {
         config.kernel_policy = KernelPolicy::Follow;
     } else if parameters.bypass_kernel_policy {
         config.kernel_policy = KernelPolicy::Bypass;

@@ -71,6 +71,10 @@ impl Map {
         Ok(Self { fd, info })
     }
 
+    pub(crate) fn into_fd(self) -> OwnedFd {
+        self.fd
+    }
+
     /// Creates a zeroed array of `len` elements, and stores it at `index` in this array of maps.
     /// The kernel waits for an RCU grace period whenever a map of maps is updated, so this is slow.
     pub(crate) fn add_segment<T: Atomic>(&self, index: u32, len: u32) -> io::Result<Shared<T>> {

@@ -3,6 +3,7 @@
 pub(crate) mod drivers;
 pub(crate) mod health;
 pub(crate) mod native;
+pub(crate) mod off_switch;
 pub(crate) mod program;
 pub(crate) mod traffic;
 mod vlan;

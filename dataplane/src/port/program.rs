@@ -77,6 +77,10 @@ impl Program {
         self.object.map(c"labels")
     }
 
+    pub(crate) fn node_map(&self) -> io::Result<Map> {
+        self.object.map(c"node_map")
+    }
+
     pub(crate) fn attach(&mut self, ifindex: u32, mode: Mode) -> io::Result<()> {
         self.link = Some(self.object.attach(ifindex, mode)?);
         Ok(())

@@ -2,9 +2,12 @@
 
 #![allow(unsafe_code)]
 
+mod arrival;
 mod bpf;
 mod ethtool;
+mod heap;
 mod iptables;
+mod lifeline;
 mod packet;
 mod poll;
 mod tap;
@@ -15,7 +18,11 @@ use std::os::fd::{AsFd, AsRawFd};
 pub(crate) use bpf::link_info;
 pub use bpf::{NetfilterLink, Tcx};
 pub use ethtool::{DriverSettings, Ethtool};
+#[doc(hidden)]
+pub use heap::trim_heap;
 pub use iptables::LegacyTable;
+#[doc(hidden)]
+pub use lifeline::Lifeline;
 pub use packet::{Instruction, PacketSocket, claim_ip_protocol};
 pub use poll::PollSet;
 pub use tap::Tap;

@@ -19,6 +19,8 @@ pub use crate::error::Error;
 pub use crate::port::health::Stall;
 #[doc(hidden)]
 pub use crate::port::native::{LinkFacts, NativeObstacle};
+#[doc(hidden)]
+pub use crate::port::off_switch::OffSwitch;
 pub use crate::port::program::Destination;
 pub use crate::port::traffic::{PortTraffic, SOCKET_COUNTERS};
 pub use crate::port::{Attachment, PortSpec};

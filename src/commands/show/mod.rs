@@ -12,7 +12,7 @@ use serde::Serialize;
 use self::table::Tabular;
 
 pub(crate) use self::table::short;
-use api::{CounterRow, Filter, ListedFlow, NeighbourRow, PortRow, Request, RouteRow, Socket};
+use api::{CounterRow, Filter, ListedFlow, ListedNeighbour, PortRow, Request, RouteRow, Socket};
 
 #[derive(Debug, clap::Args)]
 pub struct Args {
@@ -81,7 +81,7 @@ pub fn run(Args { topic, json }: Args, socket: &Socket) -> Result<()> {
         }
         Topic::Neighbors(place) => {
             let place = place.checked(socket)?;
-            let wanted = |row: &NeighbourRow| {
+            let wanted = |ListedNeighbour { row, .. }: &ListedNeighbour| {
                 place.has_port(Some(&row.port)) && place.overlaps(row.address.map(Into::into))
             };
             print(only(socket.ask(&Request::Neighbors)?, wanted), json, out)?;

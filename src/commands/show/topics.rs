@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use api::{CounterRow, ListedFlow, NeighbourRow, PortRow, RouteRow};
+use api::{CounterRow, ListedFlow, ListedNeighbour, PortRow, RouteRow};
 
 use super::table::{PROSE, Tabular, short};
 
@@ -38,35 +38,35 @@ impl Tabular for PortRow {
     }
 
     fn note(&self) -> Option<String> {
-        let idle = || {
-            "forwards nothing, as IP forwarding is off; run `sysctl net.ipv4.ip_forward=1`"
-                .to_owned()
-        };
+        let idle = || "serves this host alone, as IP forwarding is off".to_owned();
         self.problem.clone().or_else(|| (self.up && !self.forwarding).then(idle))
     }
 }
 
-impl Tabular for NeighbourRow {
+impl Tabular for ListedNeighbour {
     const HEADINGS: &[&str] =
-        &["PORT", "PROTOCOL", "ADDRESS", "STATE", "LOCAL ID", "PEER ID", "OUR LABELS"];
+        &["PORT", "PROTOCOL", "ADDRESS", "STATE", "LOCAL ID", "PEER ID", "OUR LABELS", "FRAMING"];
 
     fn cells(&self) -> Vec<String> {
+        let row = &self.row;
         vec![
-            self.port.clone(),
-            self.protocol.clone(),
-            or_dash(self.address),
-            self.state.clone(),
-            format!("{:08x}", self.local_id),
-            or_dash(self.peer_id.map(|id| format!("{id:08x}"))),
-            or_dash(self.labels.as_ref().map(|range| range.join("-"))),
+            row.port.clone(),
+            row.protocol.clone(),
+            or_dash(row.address),
+            row.state.clone(),
+            format!("{:08x}", row.local_id),
+            or_dash(row.peer_id.map(|id| format!("{id:08x}"))),
+            or_dash(row.labels.as_ref().map(|range| range.join("-"))),
+            or_dash(self.framing.as_ref().map(api::LinkFramingRow::summary)),
         ]
     }
 
     fn note(&self) -> Option<String> {
-        let capabilities = self.capabilities.as_ref()?;
+        let row = &self.row;
+        let Some(capabilities) = &row.capabilities else { return self.framing.as_ref()?.note() };
         let capabilities =
             if capabilities.is_empty() { "none".to_owned() } else { capabilities.join(", ") };
-        let range = or_dash(self.range.as_ref().map(|range| range.join("-")));
+        let range = or_dash(row.range.as_ref().map(|range| range.join("-")));
         Some(format!("advertises capabilities: {capabilities}; range: {range}"))
     }
 }

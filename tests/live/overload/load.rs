@@ -97,6 +97,11 @@ impl Sink {
         Ok(rustix::io::ioctl_fionread(&self.0)? > 0)
     }
 
+    /// Takes the next datagrams, and tells the flow that each seems to belong to.
+    pub(crate) fn source_ports(&self, count: usize) -> Result<Vec<u16>> {
+        (0..count).map(|_| Ok(self.0.recv_from(&mut [0])?.1.port())).collect()
+    }
+
     pub(crate) fn expect(&self, count: usize) -> Result<()> {
         for arrived in 0..count {
             ensure!(self.0.recv(&mut [0]).is_ok(), "only {arrived} of {count} datagrams arrived");

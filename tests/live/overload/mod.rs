@@ -64,12 +64,15 @@ fn ten_times_max_flows_of_single_packets_leave_memory_bounded_and_flows_switched
     };
 
     let empty = resident_kib(core)?;
-    send(0..2 * max)?;
-    wait_for_count(core, "flows_over_limit", 1)?;
-    let full = resident_kib(core)?;
-    send(2 * max..10 * max)?;
+    // The stream goes on, since an idle flow would give way to the new ones.
+    let full = stream.during(|| {
+        send(0..2 * max)?;
+        wait_for_count(core, "flows_over_limit", 1)?;
+        let full = resident_kib(core)?;
+        send(2 * max..10 * max).map(|()| full)
+    })?;
 
-    assert_eq!(core.counter("labels_in")?, u64::from(max));
+    assert!(core.counter("labels_in")? <= u64::from(max));
     assert_no_growth(core, empty, full)?;
     assert_still_switched(&mut stream, core, &before)
 }
@@ -100,12 +103,15 @@ fn ten_times_max_flows_of_redirects_leave_memory_bounded_and_flows_switched() ->
     };
 
     let empty = resident_kib(core)?;
-    redirect(0..2 * max)?;
-    let full = resident_kib(core)?;
-    redirect(2 * max..10 * max)?;
+    let full = stream.during(|| {
+        redirect(0..2 * max)?;
+        let full = resident_kib(core)?;
+        redirect(2 * max..10 * max).map(|()| full)
+    })?;
 
-    assert_eq!(core.counter("labels_out")?, u64::from(max));
-    assert!(core.counter("flows_over_limit")? >= 9 * u64::from(max));
+    let counters = core.counters()?;
+    assert!(counters["labels_out"] <= u64::from(max));
+    assert!(counters["flows_over_limit"] + counters["flows_evicted"] >= 9 * u64::from(max));
     assert_no_growth(core, empty, full)?;
     assert_still_switched(&mut stream, core, &before)
 }

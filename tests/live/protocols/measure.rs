@@ -116,17 +116,35 @@ fn delay_is_reported_and_tshark_decodes_its_messages(base: &str) -> Result<()> {
     assert!(sent.lines().all(|time| time.parse::<f64>().is_ok_and(|time| time > 1.6e9)), "{sent}");
     let text = Outcome::of(cutthru(&["decode"]).arg(&path))?.success();
     for time in sent.lines() {
-        let has =
-            |start, end: &str| text.lines().any(|line| line.contains(start) && line.ends_with(end));
+        let has = |start: &str, end: &str| {
+            text.lines().any(|line| line.contains(start) && line.ends_with(end))
+        };
         assert!(has("delay query", &format!("requested: sent at {time}")), "{text}");
-        assert!(
-            has("delay response", &format!("query sent at {time}, held for 0.000 ms")),
-            "{text}"
-        );
+        assert!(has(&format!("query sent at {time}, held for "), " ms"), "{text}");
     }
     assert!(text.contains("VCID range 0/33-") && !text.contains("object of type"), "{text}");
     let ranges = tshark(&["-X", lua], "fanp.op == 2", "fanp.vcid_type fanp.min_vcid")?;
     assert_eq!(ranges.lines().next(), Some("2,255\t0/33,0/33"));
+    Ok(())
+}
+
+#[test]
+fn a_responders_own_stall_is_not_the_links_delay() -> Result<()> {
+    const STALL: Duration = Duration::from_millis(900);
+    let (lab, _) = measurable_pair()?;
+    let tap = lab.wiretap("edge1", "edge2")?;
+    let options = "--interval 1 --count 2 --delay";
+    let measure = Measure::start(&lab["edge1"], &lab["host2"], options)?;
+    wait_for_count(&lab["edge2"], "sfl_labels_granted", 2)?;
+    crate::overload::pause(&lab["edge2"])?;
+    tap.drain()?;
+    std::thread::sleep(STALL);
+    let queries = tap.drain()?.into_iter().filter(|frame| frames::ether_type(frame) == 0x8847);
+    lab["edge2"].signal(Signal::CONT)?;
+
+    assert!(queries.count() > 0, "no query met the stall");
+    let delay = measure.report(0)?.delay.context("no delay")?;
+    assert!(delay.samples >= 15 && delay.max_ms < STALL.as_secs_f64() * 500.0, "{delay:?}");
     Ok(())
 }
 

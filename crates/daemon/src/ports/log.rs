@@ -75,15 +75,18 @@ pub(super) fn larger_peer_mtu(interface: &Interface, peer: &Interface) {
     );
 }
 
-pub(super) fn changes(old: Option<&PortSettings>, new: &PortSettings) {
+pub(super) fn changes(old: Option<&PortSettings>, new: &PortSettings, is_only_port: bool) {
     let name = printable(&new.config.name);
     if old.is_none_or(|old| old.up) != new.up {
         info!("{name}: link is {}", if new.up { "up" } else { "down" });
     }
     if old.is_none_or(|old| old.forwarding) && !new.forwarding {
-        warn!(
-            "{name}: IP forwarding is off, so nothing is forwarded; run `sysctl net.ipv4.ip_forward=1`"
-        );
+        match is_only_port {
+            true => info!("{name}: IP forwarding is off, so this node pops labels for its host"),
+            false => warn!(
+                "{name}: IP forwarding is off, so nothing is forwarded; on a router, run `sysctl net.ipv4.ip_forward=1`"
+            ),
+        }
     }
     if old.is_none_or(|old| !old.addresses.is_empty()) && new.addresses.is_empty() {
         warn!(

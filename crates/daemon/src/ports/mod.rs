@@ -178,8 +178,10 @@ impl Ports {
         let mut more = false;
         for port in &mut self.all {
             let Some(Attached { socket, .. }) = &mut port.attached else { continue };
-            let handle = |frame: &[u8]| node.handle_frame(port.id, frame, origin.elapsed());
-            more |= socket.receive(&mut self.buffer, handle);
+            let handle = |frame: &[u8], arrived| {
+                node.handle_frame_at(port.id, frame, arrived, origin.elapsed());
+            };
+            more |= socket.receive(&mut self.buffer, origin, handle);
             socket.set_instance(node.ifmp_status(port.id).map_or(0, |link| link.instance));
         }
         more
@@ -209,6 +211,10 @@ impl ManagedPort {
     /// None unless it is attached.
     pub(super) fn ifindex(&self) -> Option<u32> {
         self.attached.as_ref().and(self.interface.as_ref()).map(|interface| interface.index)
+    }
+
+    pub(super) fn packet_socket(&self) -> Option<&Arc<dataplane::sys::PacketSocket>> {
+        Some(&self.attached.as_ref()?.socket.main)
     }
 
     pub(super) fn interface_name(&self) -> &str {

@@ -204,7 +204,7 @@ impl Daemon {
         }
         let settings = port.settings_for(state, addresses);
         if port.settings.as_ref() != Some(&settings) {
-            log::changes(port.settings.as_ref(), &settings);
+            log::changes(port.settings.as_ref(), &settings, self.config.ports.len() == 1);
             self.node.set_port(port.id, Some(settings.clone()), now);
             port.settings = Some(settings);
         }
