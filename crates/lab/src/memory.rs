@@ -41,7 +41,9 @@ pub(crate) fn for_network(topology: &Topology) -> u64 {
 pub(crate) fn for_node(max_flows: usize, workers: usize, ports: usize, offload: bool) -> u64 {
     let (max_flows, workers, ports) = (max_flows as u64, workers as u64, ports as u64);
     let ring = if max_flows <= SMALL_NODE_FLOWS { MIB } else { 4 * MIB };
-    let packet_buffers = ring * (8 + 2 * ports).min(16);
+    let umem = ring * (8 + 2 * ports).min(16);
+    // For each socket, the kernel keeps a record of every chunk of the UMEM.
+    let packet_buffers = umem + umem / 20 * (ports + 2);
     let detector = 16 * max_flows;
     let flow_slots = (64 * max_flows).min(16 * MIB);
     let in_xdp = if offload { 30 * MIB + 32 * max_flows + flow_slots } else { 0 };

@@ -63,7 +63,8 @@ pub(super) fn run(name: &str, args: &Args) -> Result<()> {
     let report = Report { scenario: &scenario, outcomes: &outcomes };
     report.write(&args.output)?;
     for Outcome { name, warnings, .. } in &outcomes {
-        warnings.iter().for_each(|text| eprintln!("cutthru: warning: {name}: {}", printable(text)));
+        let place = if scenario.variants.len() > 1 { format!("in {name}, ") } else { "".into() };
+        warnings.iter().for_each(|text| eprintln!("cutthru: warning: {place}{}", printable(text)));
     }
     let directory = args.output.display();
     writeln!(
@@ -83,7 +84,7 @@ fn run_variants(
 ) -> Result<()> {
     let (program, count) = (env::current_exe()?, blueprints.len());
     let milliseconds = |seconds: f64| (seconds * 1e3) as u64;
-    let style = ProgressStyle::with_template("{msg:34} {wide_bar} {percent:>3}%")?;
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {msg}")?;
     let bar = ProgressBar::new(count as u64 * milliseconds(scenario.seconds));
     let bar = bar.with_style(style).with_finish(ProgressFinish::AndClear);
     let done = Mutex::new(vec![0; count]);

@@ -14,6 +14,7 @@ mod tcp;
 
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
 
@@ -46,23 +47,35 @@ pub fn run(
     if !variant.linux {
         warnings.extend(wait_for_adjacencies(&lab, blueprint)?);
     }
-    let mut nodes = Nodes::watch(&lab, scenario, !variant.linux)?;
+    let nodes = Mutex::new(Nodes::watch(&lab, scenario, !variant.linux)?);
+    let nodes = || nodes.lock().unwrap_or_else(PoisonError::into_inner);
     let mut segments = tcp::Segments::open(&lab, scenario)?;
     let meter = Meter::new(scenario.seconds);
     let mut samples = Vec::new();
     thread::scope(|scope| {
         let _end = meter.end_on_drop();
-        let tasks = prepare_tasks(&lab, name, scenario, variant, &meter)?;
+        let mut tasks = traffic_tasks(&lab, scenario, &meter)?;
+        let standing = StandingLab::open(name)?;
+        let before_end = || nodes().read();
+        let (lab, meter) = (&lab, &meter);
+        tasks.push(Box::new(move || {
+            perform_events(lab, standing, scenario, variant, meter, before_end)
+        }));
         meter.start();
         let threads: Vec<_> =
             tasks.into_iter().map(|task| scope.spawn(|| meter.guard(task))).collect();
+        let mut lateness = 0.0f64;
         for interval in 1..=meter.intervals() {
             let time = scenario.seconds.min(interval as f64 * INTERVAL);
             if !meter.sleep_until(time) {
                 break;
             }
-            samples.push((time, nodes.sample()?, segments.sample()?));
+            samples.push((time, nodes().sample()?, segments.sample()?));
+            lateness = lateness.max(meter.now() - time);
             progress(time);
+        }
+        if lateness > INTERVAL {
+            warnings.push(format!("a sample came {lateness:.1} s late; the machine is too busy"));
         }
         thread::sleep(drain_time(scenario));
         meter.end();
@@ -82,15 +95,13 @@ pub fn run(
             warnings.push(format!("{} ended by itself ({status}): {last}", node.name()));
         }
     }
-    let set_ups = nodes.finish(meter.started(), &mut warnings);
+    let set_ups = nodes().finish(meter.started(), &mut warnings);
     Ok(Outcome::new(&variant.name, &samples, &meter, &set_ups, warnings))
 }
 
-fn prepare_tasks<'a>(
+fn traffic_tasks<'a>(
     lab: &'a Lab,
-    name: &str,
     scenario: &'a Scenario,
-    variant: &'a Variant,
     meter: &'a Meter,
 ) -> Result<Vec<Task<'a>>> {
     let mut tasks = Vec::new();
@@ -112,17 +123,17 @@ fn prepare_tasks<'a>(
     for host in receivers {
         tasks.push(datagrams::receiver(&lab[host], scenario, meter)?);
     }
-    let standing = StandingLab::open(name)?;
-    tasks.push(Box::new(move || perform_events(lab, standing, scenario, variant, meter)));
     Ok(tasks)
 }
 
+/// `before_end` is called before a node is killed or stopped.
 fn perform_events(
     lab: &Lab,
     mut standing: StandingLab,
     scenario: &Scenario,
     variant: &Variant,
     meter: &Meter,
+    before_end: impl Fn() -> Result<()>,
 ) -> Result<Option<String>> {
     let mut warning = None;
     for event in scenario.events.iter().take_while(|event| meter.sleep_until(event.at)) {
@@ -135,8 +146,8 @@ fn perform_events(
             Change::Mend(link) => standing.change_link(*link, |old| Faults { down: false, ..old }),
             // Plain Linux has no process to lose.
             _ if variant.linux => Ok(()),
-            Change::Kill(node) => lab[node].kill(),
-            Change::Stop(node) => lab[node].stop(),
+            Change::Kill(node) => before_end().and_then(|()| lab[node].kill()),
+            Change::Stop(node) => before_end().and_then(|()| lab[node].stop()),
             Change::Start(node) => {
                 lab[node].spawn_as_configured().and_then(|()| lab[node].wait_until_forwarding())
             }

@@ -20,6 +20,8 @@ pub(super) struct Nodes {
     nodes: Vec<Node>,
     /// Each event of a monitor, with the index of its node.
     events: Receiver<(usize, MonitorRow)>,
+    /// What has been read since the last sample.
+    pending: Sample,
     /// Some node has had as many flows as its `max-flows` allows.
     is_full: bool,
     /// The monitors' threads end once this is gone, and their nodes too.
@@ -91,13 +93,20 @@ impl Nodes {
                 by_linux: 0,
             });
         }
-        let mut nodes = Self { nodes, events, is_full: false, _watching: watching };
+        let mut nodes =
+            Self { nodes, events, pending: Sample::default(), is_full: false, _watching: watching };
         nodes.sample()?;
         Ok(nodes)
     }
 
     pub(super) fn sample(&mut self) -> Result<Sample> {
-        let mut sample = Sample::default();
+        self.read()?;
+        Ok(std::mem::take(&mut self.pending))
+    }
+
+    /// Adds to the next sample. A node's counts go with its process, so read them before it ends.
+    pub(super) fn read(&mut self) -> Result<()> {
+        let sample = &mut self.pending;
         for node in &mut self.nodes {
             // A node that does not answer has ended, and Linux forwards there.
             let status = node.socket.ask_one::<Status>(&Request::Status).ok();
@@ -111,10 +120,10 @@ impl Nodes {
                 sample.forwarded.switched += switched;
             }
         }
-        Ok(sample)
+        Ok(())
     }
 
-    pub(super) fn finish(self, start: SystemTime, warnings: &mut Vec<String>) -> SetUps {
+    pub(super) fn finish(&self, start: SystemTime, warnings: &mut Vec<String>) -> SetUps {
         let start = start.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
         let (mut set_ups, mut missed) = (SetUps::default(), 0);
         for (node, MonitorRow { time, event }) in self.events.try_iter() {
@@ -146,17 +155,18 @@ impl Node {
         let by_linux = self.snmp.read("Ip", "ForwDatagrams")?;
         let mut forwarded = Forwarded { all: by_linux - self.by_linux, switched: 0 };
         self.by_linux = by_linux;
-        let uptime = status.map_or(0.0, |status| status.uptime);
-        let now = status.map_or_else(Forwarded::default, |status| Forwarded {
+        let Some(status) = status else { return Ok(forwarded) };
+        let now = Forwarded {
             all: status.ports.iter().map(|port| port.tx_packets).sum(),
             switched: status.counter("swapped").unwrap_or(0),
-        });
+        };
         // A node that has started again counts from zero.
-        let before = if uptime < self.uptime { Forwarded::default() } else { self.by_cutthru };
+        let is_new = status.uptime < self.uptime || now.all < self.by_cutthru.all;
+        let before = if is_new { Forwarded::default() } else { self.by_cutthru };
         forwarded.switched = now.switched.saturating_sub(before.switched);
         // A packet is counted as swapped a moment before it is counted as sent.
         forwarded.all += now.all.saturating_sub(before.all).max(forwarded.switched);
-        (self.uptime, self.by_cutthru) = (uptime, now);
+        (self.uptime, self.by_cutthru) = (status.uptime, now);
         Ok(forwarded)
     }
 }
