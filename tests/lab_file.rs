@@ -152,6 +152,18 @@ fn a_mistake_in_an_experiment_names_its_line_and_a_remedy() {
 }
 
 #[test]
+fn the_files_on_the_labs_page_load() {
+    let blocks = include_str!("../docs/labs.md").split("```toml\n").skip(1);
+    let blocks = Vec::from_iter(blocks.filter_map(|rest| rest.split("```").next()));
+    let [opening, network, additions @ ..] = &blocks[..] else { panic!("{blocks:?}") };
+    assert!(include_str!("../examples/experiments/threshold.toml").ends_with(opening));
+    assert!(!additions.is_empty());
+    for addition in additions {
+        parse_lab(format!("{network}{addition}").as_bytes()).expect(addition);
+    }
+}
+
+#[test]
 fn a_file_loads_the_same_however_it_was_saved() {
     let text = "# Zürich\nrouting = 'ospf'\nnodes = ['a', 'b']\nlinks = [['a', 'b']]";
     let expected = parse_lab(text.as_bytes()).unwrap();
