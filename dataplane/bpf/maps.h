@@ -3,8 +3,11 @@
  * keys and values.
  *
  * Each port has its own copy of a program. With offload, the copies share all maps but `addresses`,
- * `sockets` and `labels`. The control thread reaches a BPF_F_MMAPABLE array through shared memory,
- * and any other map by system call. It also sizes the maps that are declared with one entry here.
+ * `sockets`, `passed` and `labels`. The control thread reaches a BPF_F_MMAPABLE array through
+ * shared memory, and any other map by system call.
+ *
+ * The control thread can be paused between any two writes, and a packet between any two reads. So
+ * each section says what keeps a packet from using a mixture of old and new.
  */
 #pragma once
 #include "layout.h"
@@ -43,9 +46,22 @@ struct {
 	__uint(max_entries, QUEUES);
 } sockets SEC(".maps");
 
+/* The transit frames that the port left to Linux. Packets write it; the control thread reads it. */
+struct {
+	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
+	__type(key, u32);
+	__type(value, struct passed);
+	__uint(max_entries, 1);
+} passed SEC(".maps");
+
 #ifdef OFFLOAD
 
-/* ---- Routing: the control thread writes these, and packets that are routed read them ---- */
+/*
+ * ---- Routing ----
+ *
+ * The control thread writes these maps within the seqlock `node.routing_sequence`. A packet that is
+ * routed reads them, and goes to Linux if a write overlapped its reads.
+ */
 
 /* The trie for the longest-prefix match, in segments that are added as the table grows. */
 struct {
@@ -83,7 +99,7 @@ struct {
 /* The number of each neighbour, by its port and address, for routes without a gateway. */
 struct {
 	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, struct port_key);
+	__type(key, struct neighbour_key);
 	__type(value, u32);
 	__uint(max_entries, NEIGHBOURS);
 	__uint(map_flags, BPF_F_NO_PREALLOC);
@@ -112,7 +128,13 @@ struct {
 	__uint(max_entries, PORTS);
 } devices SEC(".maps");
 
-/* ---- Bindings: the control thread adds and removes them, and packets count in them ---- */
+/*
+ * ---- Bindings ----
+ *
+ * The control thread adds and removes entries, and packets read them and count in them. An entry is
+ * published by the last write to it, and its memory is reused only after an RCU grace period. The
+ * kernel's own hash maps would not do, because they reuse an element at once.
+ */
 
 /*
  * The port's incoming labels: an array of VCIs for each VPI in use. Each labelled packet reads it.
@@ -131,41 +153,56 @@ struct {
 	});
 } labels SEC(".maps");
 
-/* Outgoing labels, in the slots that their flows' hashes name. Each push reads it. */
+/* The flow table's slots, by hash. Each push reads one or two. It is sized at start. */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, u32);
-	__type(value, struct flow_slot);
+	__type(value, struct slot);
 	__uint(max_entries, 1);
 	__uint(map_flags, BPF_F_MMAPABLE);
-} flow_slots SEC(".maps");
+} slots SEC(".maps");
 
-/* The outgoing labels that found no slot. A push reads it when the slots miss. */
+/* The first slot of each chain, by hash. A packet reads it when `slots` misses. Sized at start. */
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, struct flow);
-	__type(value, struct flow_entry);
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__type(value, u64);
 	__uint(max_entries, 1);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-} flows SEC(".maps");
+	__uint(map_flags, BPF_F_MMAPABLE);
+} chain_heads SEC(".maps");
 
-/* What was sent under each synonymous flow label. The control thread reads the counts. */
+/* The slots of all chains, in segments that come and go with the number of flows. */
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, struct port_key);
-	__type(value, struct usage);
-	__uint(max_entries, SFLS);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-} sfls_sent SEC(".maps");
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__type(key, u32);
+	__type(value, u32);
+	__uint(max_entries, CHAIN_SEGMENTS);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(key_size, sizeof(u32));
+		__uint(value_size, sizeof(struct slot));
+		__uint(max_entries, SEGMENT_SLOTS);
+		__uint(map_flags, BPF_F_MMAPABLE);
+	});
+} chained_slots SEC(".maps");
 
-/* What arrived under each SFL that this node granted. The control thread reads the counts. */
+/*
+ * Nobody reads this map. The control thread's helper writes it for the side effect: the kernel waits
+ * for an RCU grace period after each update of a map of maps.
+ */
 struct {
-	__uint(type, BPF_MAP_TYPE_HASH);
-	__type(key, struct port_key);
-	__type(value, struct usage);
-	__uint(max_entries, SFLS);
-	__uint(map_flags, BPF_F_NO_PREALLOC);
-} sfls_received SEC(".maps");
+	__uint(type, BPF_MAP_TYPE_ARRAY_OF_MAPS);
+	__type(key, u32);
+	__type(value, u32);
+	__uint(max_entries, 1);
+	__array(values, struct {
+		__uint(type, BPF_MAP_TYPE_ARRAY);
+		__uint(key_size, sizeof(u32));
+		__uint(value_size, sizeof(u64));
+		__uint(max_entries, 1);
+		__uint(map_flags, BPF_F_MMAPABLE);
+	});
+} grace SEC(".maps");
 
 /* ---- Flows without a label ---- */
 
@@ -178,7 +215,9 @@ struct {
 	__uint(map_flags, BPF_F_MMAPABLE);
 } policy_map SEC(".maps");
 
-/* The count of each such flow's packets. Only the programs write and read it: see detector.h. */
+/*
+ * The count of each such flow's packets. Only the programs use it: see detector.h. It is sized at start.
+ */
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
 	__type(key, u32);
@@ -188,7 +227,7 @@ struct {
 
 /* ---- What the programs write, and the control thread reads ---- */
 
-/* The counters, and each port's traffic. */
+/* The counters and each port's traffic. The programs also keep their clock here. */
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__type(key, u32);
@@ -214,9 +253,9 @@ struct {
 struct {
 	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
 	__type(key, u32);
-	__type(value, struct trace_in_hand);
+	__type(value, struct open_trace);
 	__uint(max_entries, 1);
-} trace_in_hand SEC(".maps");
+} open_trace SEC(".maps");
 
 /* A part of a frame, copied out so that it can be summed or moved. */
 struct {

@@ -84,6 +84,8 @@ counters! {
         ToKernelUnjudged "to_kernel_unjudged" "Linux's firewall has yet to let its connection through"
         ToKernelPartial "to_kernel_partial" "has an unfinished checksum, so it may be several segments"
         LabelsOverdue "labels_overdue" "left without a label, since the control thread was late"
+        ToKernelRouteChanging "to_kernel_route_changing" "was routed while the routing tables changed"
+        ToKernelSplit "to_kernel_split" "its driver did not put its headers in the first buffer"
     }
 }
 

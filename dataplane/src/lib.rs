@@ -40,6 +40,8 @@ mod engine;
 #[cfg(feature = "af-xdp")]
 mod error;
 mod frame;
+#[cfg(feature = "af-xdp")]
+mod in_driver;
 pub mod memory;
 #[cfg(feature = "af-xdp")]
 mod offload;

@@ -159,6 +159,7 @@ fn link_facts(interface: &Interface, features: XdpFeatures, peer: Option<&Interf
         lacks_xdp_redirect: features.lacks_redirect(),
         peer_needs_tso: peer.is_some_and(needs_tso),
         splits_tcp_data: interface.kind.is_empty() && splits_tcp_data(interface.index),
+        ..LinkFacts::default()
     }
 }
 

@@ -14,7 +14,7 @@ char licence[] SEC("license") = "Dual MIT/GPL";
 extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, u16 *protocol, u16 *control)
 	__attribute__((section(".ksyms")));
 
-static __always_inline int has_hidden_tag(struct xdp_md *ctx)
+static __always_inline bool has_hidden_tag(struct xdp_md *ctx)
 {
 	u16 protocol = 0, control = 0;
 	return bpf_xdp_metadata_rx_vlan_tag(ctx, &protocol, &control) == 0;

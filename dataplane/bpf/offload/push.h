@@ -1,83 +1,77 @@
 /* Puts a label on a datagram, as engine/push.rs does. */
 #pragma once
+#include "clock.h"
+#include "complete_checksum.h"
 #include "egress.h"
-#include "partial_checksum.h"
 
-/* The latest binding of a Type 1 flow. */
-static __always_inline struct flow_entry *find_latest(const struct node *node, struct flow flow)
+/* Labels a validated datagram and sends it. `framing` and `type` are constants. */
+static __always_inline int push(struct packet *packet, u32 framing, u32 type, u64 link, u64 action)
 {
-	u32 first = mix(flow.first ^ mix(flow.second)) >> 32 & node->slot_mask;
-#pragma unroll
-	for (u32 way = 0; way < SLOT_WAYS; way++) {
-		struct flow_slot *slot = array_lookup(&flow_slots, first ^ way);
-		if (slot && slot->first == flow.first && slot->second == flow.second)
-			return (struct flow_entry *)&slot->decision;
-	}
-	return bpf_map_lookup_elem(&flows, &flow);
-}
-
-/* For a validated datagram. `type` is a constant, so this compiles to a few fixed moves. */
-static __always_inline int push(struct packet *packet, u32 type, u64 link, u32 label)
-{
-	int shift = bytes_saved(type) - LABEL;
-	if (type == TYPE0 && !advance(packet, shift))
+	/* A frame that grows needs its room before it is written. One that shrinks gives room up after. */
+	int saved = bytes_saved(framing, type), grown = saved < 0 ? -saved : 0, shrunk = saved + grown;
+	if (!advance(packet, -grown))
 		return discard(packet, DROP_NO_HEADROOM);
-	u32 start = type == TYPE0 ? LABEL : 0;
-	u8 *data = frame_start(packet->ctx, start + ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
+	u8 *data = frame_start(packet->ctx, grown + ETH_HLEN + min_total_length(type));
 	if (!data)
 		return discard(packet, DROP_TRUNCATED);
-	struct ip *ip = (void *)(data + start + ETHERNET);
-	struct ethernet *ethernet = (void *)(data + start + shift);
-	u32 destination = ip->destination, length = ETHERNET + bpf_htons(ip->total_length) - shift;
-
-	/* The TTL is not sent: it is in the next link's flow identifier. */
-	u16 checksum = checksum_for_ttl(ip->checksum, ip->ttl, 0);
-	if (type == TYPE1) {
-		*(u64 *)payload(ethernet) = *(u64 *)ip >> 16 | (u64)checksum << 48;
-	} else if (type == TYPE2) {
-		struct ip *shorter = payload(ethernet);
-		u8 protocol = ip->protocol;
-		*(u64 *)shorter = *(u64 *)ip;
-		shorter->version_ihl = shorter->ttl = 0;
-		shorter->protocol = protocol;
-		shorter->checksum = checksum;
-	} else {
-		decrement_ttl(ip);
-	}
-	set_ethernet(ethernet, link, out_port(packet, link)->mac, LABELLED);
-	*(u32 *)body(ethernet) = label;
-	if (type != TYPE0 && !advance(packet, shift))
+	struct iphdr *ip = (void *)(data + grown + ETH_HLEN);
+	struct ethhdr *eth = (void *)(data + shrunk);
+	u32 destination = ip->daddr, length = ETH_HLEN + bpf_ntohs(ip->tot_len) - saved;
+	frame_datagram(eth, ip, framing, type, action);
+	set_ethhdr(eth, link, out_port(packet, link)->mac, framing_ether_type(framing));
+	if (!advance(packet, shrunk))
 		return discard(packet, DROP_NO_HEADROOM);
-	count(packet, PUSHED);
 	return transmit(packet, link, length, destination);
 }
 
-/*
- * Takes a plain datagram if it is sound, and of a Type 1 flow whose decision still holds. Returns
- * zero otherwise.
- */
-static __always_inline int push_decided(struct packet *packet)
+/* As `push`, for any type and framing. The caller counts the packet. */
+__noinline int push_any(struct xdp_md *ctx, u32 length, u64 link, u64 action)
 {
-	const struct ethernet *ethernet = frame_start(packet->ctx, ETHERNET + IP + TRANSPORT_PORTS);
+	struct packet packet;
+	if (!open_packet(&packet, ctx, length))
+		return XDP_DROP;
+	u32 type = action_type(action);
+	if (link_framing(link) == FRAMING_IPV4)
+		return type == TYPE1 ? push(&packet, FRAMING_IPV4, TYPE1, link, action) :
+				       push(&packet, FRAMING_IPV4, TYPE2, link, action);
+	return type == TYPE1 ? push(&packet, FRAMING_88B5, TYPE1, link, action) :
+	       type == TYPE2 ? push(&packet, FRAMING_88B5, TYPE2, link, action) :
+			       push(&packet, FRAMING_88B5, TYPE0, link, action);
+}
+
+/*
+ * Takes a plain datagram if it is sound, and belongs to a Type 1 flow whose decision still holds.
+ * Returns zero for any other, which must be routed.
+ */
+__noinline int push_decided(struct xdp_md *ctx, u32 length)
+{
+	struct packet on_stack, *packet = &on_stack;
+	if (!open_packet(packet, ctx, length) || packet->node->has_gate || !may_label(packet))
+		return 0;
+	const struct ethhdr *eth = frame_start(ctx, ETH_HLEN + IP_HLEN + PORTS_LEN);
 	/* What the peer sends plain is always routed, since that is where it earns a label. */
-	if (!packet->node->type1_bindings || !ethernet || ethernet->destination[0] & 1 ||
-	    mac_at(ethernet->source) == packet->port->peer)
+	if (!eth || is_to_group(eth) || mac_at(eth->h_source) == packet->port->peer)
 		return 0;
-	const struct ip *ip = body(ethernet);
-	u32 total_length = bpf_htons(ip->total_length);
-	if (!has_ports(ip) || ETHERNET + total_length > packet->length || !is_checksum_right(ip))
+	const struct iphdr *ip = body(eth);
+	u32 total_length = bpf_ntohs(ip->tot_len);
+	if (!has_ports(ip) || ETH_HLEN + total_length > length || !is_checksum_right(ip))
 		return 0;
-	/* If the TTL runs out, this matches no entry that a packet was ever routed to. */
-	struct flow_entry *entry = find_latest(packet->node, downstream(type1_flow(ip)));
-	const struct adjacency *to = entry ? follow(READ_ONCE(entry->decision), total_length) : 0;
-	if (!to || to->watched)
+	/*
+	 * The flow is its own KEY_NEWEST_BINDING, since the datagram has no options. The TTL needs no
+	 * check, because a flow whose TTL runs out here never gets a decision.
+	 */
+	struct slot *binding = find_slot(packet->node, downstream(type1_flow(ip)));
+	if (!binding)
 		return 0;
-	u64 link = to->link;
-	if (!is_peer(link) || link_port(link) != entry->port)
+	u64 link = follow(binding->decision, total_length), action = binding->value;
+	if (!is_peer(link) || is_watched(link) || link_port(link) != action_port(action))
 		return 0;
 	/* A Type 1 flow arrives on one queue, so its counts need no atomic addition. */
-	entry->usage.packets++;
-	entry->usage.bytes += total_length;
+	binding->packets++;
+	binding->bytes += total_length;
 	complete_partial_checksum(packet);
-	return push(packet, TYPE1, link, entry->label);
+	count(packet, PUSHED);
+	if (link_framing(link) == FRAMING_IPV4)
+		return push(packet, FRAMING_IPV4, TYPE1, link, action);
+	return push(packet, FRAMING_88B5, TYPE1, link, action);
 }

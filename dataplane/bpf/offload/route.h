@@ -1,120 +1,158 @@
 /* Datagrams that no decision covers: validate, route, and classify, as engine/route.rs does. */
 #pragma once
 #include "detector.h"
+#include "gate.h"
 #include "push.h"
 
 /* The checks of RFC 1812, 5.2.2, and the datagrams that are always left to Linux. Zero if it passes. */
-static __always_inline int validate(struct packet *packet, const struct ip *ip)
+static __always_inline int validate(struct packet *packet, const struct iphdr *ip)
 {
-	if (packet->length < ETHERNET + (u32)bpf_htons(ip->total_length))
+	if (!has_length(packet, ETH_HLEN + bpf_ntohs(ip->tot_len)))
 		return discard(packet, DROP_TRUNCATED);
-	if (ip->version_ihl != NO_OPTIONS)
-		return ip->version_ihl >> 4 == 4 && ip->version_ihl > NO_OPTIONS ? hand_to_kernel(packet, TO_KERNEL_OPTIONS) :
-										   discard(packet, DROP_BAD_HEADER);
+	if (version_ihl(ip) != NO_OPTIONS)
+		return has_options(ip) ? hand_to_kernel(packet, TO_KERNEL_OPTIONS) : discard(packet, DROP_BAD_HEADER);
 	if (!is_checksum_right(ip))
 		return discard(packet, DROP_BAD_CHECKSUM);
-	if (bpf_htons(ip->total_length) < IP)
+	if (bpf_ntohs(ip->tot_len) < IP_HLEN)
 		return discard(packet, DROP_BAD_HEADER);
 	return is_control(ip->protocol) ? hand_to_kernel(packet, TO_KERNEL_PROTOCOL) : 0;
 }
 
-static __always_inline struct flow_entry *find_on_port(struct flow flow, u32 port)
+/* Counts a datagram in the outgoing binding with this key. Returns its action, or zero. */
+__noinline u64 use_binding(u64 header_source, u64 destination_ports, u32 total_length)
 {
-	flow.first = (flow.first & ~0xFFull) | port;
-	return bpf_map_lookup_elem(&flows, &flow);
+	const struct node *node = array_lookup(&node_map, 0);
+	struct slot *binding = node ? find_slot(node, (struct flow){ header_source, destination_ports }) : NULL;
+	if (!binding)
+		return 0;
+	count_atomically(&binding->packets, &binding->bytes, total_length);
+	return binding->value;
+}
+
+static __always_inline u64 use_binding_on(u32 port, struct flow flow, u32 total_length)
+{
+	struct flow key = table_key(KEY_BINDING + port, flow);
+	return use_binding(key.header_source, key.destination_ports, total_length);
 }
 
 /*
- * Pushes the label of the most specific binding: Type 1, then Type 2, then Type 0. Returns zero if
- * there is none. A Type 1 binding keeps a decision, so that later packets need no routing.
+ * Finds the most specific binding of a flow on the next link: Type 1, then Type 2, then Type 0.
+ * Returns its action, or zero. A Type 1 binding keeps `decision`, unless that is zero, so that the
+ * flow's later packets need no routing.
  */
-__noinline int classify(struct xdp_md *ctx, u64 first, u64 second, u64 link, int keeps_decision)
+__noinline u64 classify(u64 header_source, u64 destination_ports, u64 link, u64 decision, u32 total_length)
 {
-	struct packet packet;
-	const struct ethernet *ethernet = frame_start(ctx, ETHERNET + IP);
-	if (!ethernet || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
+	struct node *node = array_lookup(&node_map, 0);
+	if (!node)
 		return 0;
-	const struct port *out = out_port(&packet, link);
-	u32 port = link_port(link), total_length = bpf_htons(((struct ip *)body(ethernet))->total_length);
-	struct flow flow = downstream((struct flow){ first, second });
-	struct flow_entry *entry;
+	struct flow flow = { header_source, destination_ports };
+	u32 port = link_port(link);
+	const struct port *out = port_by_id(node, port);
+	u64 action;
 	if (flow_protocol(flow) && out->bindings[TYPE1]) {
-		entry = find_latest(packet.node, flow);
-		if (!entry || entry->port != port)
-			entry = find_on_port(flow, port);
-		else if (keeps_decision)
-			READ_ONCE(entry->decision) = decide(first, second);
-		if (entry) {
-			entry->usage.packets++;
-			entry->usage.bytes += total_length;
-			return push(&packet, TYPE1, link, entry->label);
+		struct slot *newest = find_slot(node, flow);
+		if (newest && action_port(action = newest->value) == port) {
+			if (decision)
+				newest->decision = decision;
+			newest->packets++;
+			newest->bytes += total_length;
+			return action;
 		}
+		if ((action = use_binding_on(port, flow, total_length)))
+			return action;
 	}
-	if (out->bindings[TYPE2] && (entry = find_on_port(host_pair(flow), port))) {
-		count_atomically(&entry->usage.packets, &entry->usage.bytes, total_length);
-		return push(&packet, TYPE2, link, entry->label);
-	}
-	if (out->bindings[TYPE0] && total_length + LABEL <= out->mtu && (entry = find_on_port((struct flow){}, port))) {
-		count_atomically(&entry->usage.packets, &entry->usage.bytes, total_length);
-		return push(&packet, TYPE0, link, entry->label);
-	}
+	if (out->bindings[TYPE2] && (action = use_binding_on(port, host_pair(flow), total_length)))
+		return action;
+	/* The IPv4 framing has no place for a Type 0 label. */
+	if (out->bindings[TYPE0] && link_framing(link) == FRAMING_88B5 && total_length + LABEL_LEN <= out->mtu)
+		return use_binding_on(port, (struct flow){}, total_length);
 	return 0;
 }
 
+/* Hands a datagram to Linux for the reason that `next_hop` gave, which is not a constant. */
+static __always_inline int refuse(struct packet *packet, struct flow flow, u64 reason)
+{
+	if (reason == TO_KERNEL_MULTIPATH)
+		ask_for_path(flow_source(flow), flow_destination(flow));
+	barrier_var(reason);
+	if (reason < COUNTERS)
+		packet->statistics->counters[reason]++;
+	return XDP_PASS;
+}
+
+/* For a validated ICMP datagram: whether its path depends on the datagram that it quotes. */
+static __always_inline bool is_multipath_icmp_error(struct xdp_md *ctx)
+{
+	const struct ethhdr *eth = frame_start(ctx, ETH_HLEN + IP_HLEN + 1);
+	if (!eth)
+		return false;
+	const struct iphdr *ip = body(eth);
+	return bpf_ntohs(ip->tot_len) > IP_HLEN && is_icmp_error(*transport(ip)) && is_chosen_by_linux(ip->daddr);
+}
+
 /* Takes a plain datagram, which came as `arrival` says. */
-__noinline int route(struct xdp_md *ctx, u32 arrival)
+__noinline int route(struct xdp_md *ctx, u32 length, u32 arrival)
 {
 	struct packet on_stack, *packet = &on_stack;
-	if (!open_packet(packet, ctx, bpf_xdp_get_buff_len(ctx)))
+	if (!open_packet(packet, ctx, length))
 		return XDP_PASS;
-	struct ethernet *ethernet = frame_start(ctx, ETHERNET + IP);
-	if (!ethernet)
+	struct ethhdr *eth = frame_start(ctx, ETH_HLEN + IP_HLEN);
+	if (!eth)
 		return discard(packet, DROP_TRUNCATED);
-	struct ip *ip = body(ethernet);
+	struct iphdr *ip = body(eth);
 	int verdict = validate(packet, ip);
 	if (verdict)
 		return verdict;
-	const struct ethernet *with_ports = frame_start(ctx, ETHERNET + IP + TRANSPORT_PORTS);
+	const struct ethhdr *with_ports = frame_start(ctx, ETH_HLEN + IP_HLEN + PORTS_LEN);
 	struct flow flow = with_ports && has_ports(ip) ? type1_flow(body(with_ports)) : type2_flow(ip);
-	u32 total_length = bpf_htons(ip->total_length);
-	int from_peer = mac_at(ethernet->source) == packet->port->peer;
+	u32 total_length = bpf_ntohs(ip->tot_len);
+	bool is_from_peer = mac_at(eth->h_source) == packet->port->peer;
 	if (is_multicast(flow_destination(flow)))
-		return TO_ENGINE;
+		return packet->node->has_gate ? hand_to_kernel(packet, TO_KERNEL_UNJUDGED) : TO_ENGINE;
 	if (is_for_dhcp_client(flow))
 		return hand_to_kernel(packet, TO_KERNEL_PROTOCOL);
-	if (ethernet->destination[0] & 1)
+	if (is_to_group(eth))
 		return hand_to_kernel(packet, TO_KERNEL_LOCAL);
+	if (unlikely(ip->protocol == IPPROTO_ICMP) && is_multipath_icmp_error(ctx))
+		return hand_to_kernel(packet, TO_KERNEL_MULTIPATH);
 
-	s64 decision = next_hop(flow.first, flow.second);
-	struct adjacency *to = array_lookup(&adjacencies, decision_adjacency(decision));
-	if (decision < 0 || !to) {
-		u64 reason = -decision;
-		barrier_var(reason);
-		if (reason < COUNTERS)
-			packet->statistics->counters[reason]++;
-		return XDP_PASS;
-	}
-	if (unlikely(to->watched))
-		report_use(to, decision_adjacency(decision));
-	u64 link = to->link;
+	s64 decision = next_hop(flow.header_source, flow.destination_ports);
+	if (decision < 0)
+		return refuse(packet, flow, -decision);
+	u64 link = read_link(decision);
+	if (unlikely(!link))
+		return hand_to_kernel(packet, TO_KERNEL_ROUTE_CHANGING);
+	if (unlikely(is_watched(link)))
+		report_use(decision_adjacency(decision));
 	if (!is_resolved(link))
 		return hand_to_kernel(packet, TO_KERNEL_NO_NEIGHBOUR);
 	if (flow_ttl(flow) <= 1)
 		return hand_to_kernel(packet, TO_KERNEL_TTL);
 	if (total_length > decision_mtu(decision))
 		return hand_to_kernel(packet, TO_KERNEL_TOO_BIG);
+	if (!passes_gate(packet, flow, link, ETH_HLEN + IP_HLEN, total_length))
+		return hand_to_kernel(packet, TO_KERNEL_UNJUDGED);
 
-	if (from_peer && arrival != TYPE1)
-		detect(flow.first, flow.second, arrival == TYPE2);
+	if (is_from_peer && arrival != TYPE1)
+		detect(flow.header_source, flow.destination_ports, arrival == TYPE2);
 	if (is_left_to_linux(out_port(packet, link)))
 		return hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT);
 	if (arrival == PLAIN)
 		complete_partial_checksum(packet);
-	if (is_peer(link) && (verdict = classify(ctx, flow.first, flow.second, link, arrival == PLAIN && !from_peer)))
-		return verdict;
-	if (!(ethernet = frame_start(ctx, ETHERNET + IP)))
+	if (is_peer(link) && unlikely(!may_label(packet))) {
+		count(packet, LABELS_OVERDUE);
+	} else if (is_peer(link)) {
+		/* Only the datagrams that `push_decided` takes have a use for the decision. */
+		u64 kept = arrival == PLAIN && !is_from_peer ? decision : 0;
+		u64 action = classify(downstream(flow).header_source, flow.destination_ports, link, kept, total_length);
+		if (action) {
+			count(packet, PUSHED);
+			return push_any(ctx, packet->length, link, action);
+		}
+	}
+	if (!(eth = frame_start(ctx, ETH_HLEN + IP_HLEN)))
 		return discard(packet, DROP_TRUNCATED);
-	decrement_ttl(body(ethernet));
+	ip_decrease_ttl(body(eth));
 	verdict = transmit_plain(packet, link, total_length, flow_destination(flow));
 	if (verdict != XDP_DROP && arrival >= PLAIN)
 		count(packet, ROUTED);

@@ -1,145 +1,238 @@
 /* Labelled frames: swap the label or pop it, as engine/switch.rs does. */
 #pragma once
-#include "egress.h"
+#include "gate.h"
+#include "push.h"
 
 static __always_inline struct binding *find_label(u32 label)
 {
 	void *segment = array_lookup(&labels, label / VCIS);
-	return segment ? array_lookup(segment, label % VCIS) : 0;
+	return segment ? array_lookup(segment, label % VCIS) : NULL;
 }
 
-static __always_inline u32 action_type(u64 action)
+/* A label's action, or zero if it is not bound. The rest of the binding is to be read after this. */
+static __always_inline u64 read_action(const struct binding *binding)
 {
-	return action >> ACTION_TYPE_SHIFT & 3;
+	u64 action = binding ? binding->action : 0;
+	smp_rmb();
+	return action;
 }
 
-/* Whether the label alone says where the frame goes. */
-static __always_inline int follows_label(u64 action, u32 type, const struct ip *header)
+static __always_inline struct flow bound_flow(const struct binding *binding)
 {
-	if (type != TYPE2)
-		return type == TYPE1;
-	if (header->protocol == TCP || header->protocol == UDP)
-		return action >> ACTION_WHOLE_PAIR_BIT & 1 || is_fragment(header);
-	return !is_control(header->protocol);
+	return (struct flow){ binding->header_source, binding->destination_ports };
 }
 
 /*
- * Turns the payload into a datagram of `flow`, with room before it for an Ethernet header. Returns
- * zero, or the verdict on a frame that is dropped.
+ * Whether the label alone says where the frame goes. A wide label must not hide a datagram that
+ * needs a closer look. So Type 0 is always popped and routed. So is a datagram under a Type 2 label
+ * that could belong to a Type 1 flow, is never switched, or is an ICMP error on a multipath route.
  */
-static __always_inline int rebuild(struct packet *packet, u32 type, struct flow flow)
+static __always_inline bool follows_label(struct packet *packet, const struct ethhdr *eth, u32 framing, u32 type,
+					  const struct binding *binding, u64 action)
 {
-	if (!advance(packet, LABEL - bytes_saved(type)))
-		return discard(packet, DROP_NO_HEADROOM);
-	if (type != TYPE0) {
-		struct ethernet *ethernet = frame_start(packet->ctx, ETHERNET + IP + (type == TYPE1 ? TRANSPORT_PORTS : 0));
-		if (!ethernet)
-			return discard(packet, DROP_TRUNCATED);
-		struct ip *ip = body(ethernet);
-		const void *shorter = (u8 *)ip + bytes_saved(type);
-		u16 checksum;
-		if (type == TYPE1) {
-			checksum = ((const struct type1 *)shorter)->checksum;
-			*(u64 *)ip = *(const u64 *)shorter << 16 | flow_tos(flow) << 8 | NO_OPTIONS;
-			ip->protocol = flow_protocol(flow);
-			*(u64 *)&ip->destination = flow.second;
-		} else {
-			checksum = ((const struct ip *)shorter)->checksum;
-			u8 protocol = ((const struct ip *)shorter)->protocol;
-			*(u64 *)ip = (*(const u64 *)shorter & ~0xFFull) | NO_OPTIONS;
-			ip->protocol = protocol;
-			ip->destination = flow_destination(flow);
-		}
-		ip->ttl = flow_ttl(flow);
-		ip->source = flow_source(flow);
-		/* Adjusted and then verified, never recomputed: this is what exposes a wrong binding. */
-		ip->checksum = checksum_for_ttl(checksum, 0, flow_ttl(flow));
-		if (!is_checksum_right(ip))
-			return discard(packet, DROP_BAD_CHECKSUM);
-	}
-	count(packet, POPPED);
+	const struct iphdr *header = framed_header(eth, framing, type);
+	if (type == TYPE0 || is_to_group(eth))
+		return false;
+	if (unlikely(packet->node->has_gate) && (type != TYPE1 || is_fragment(header)))
+		return false;
+	if (type == TYPE1)
+		return true;
+	u8 protocol = *type2_protocol(eth, framing);
+	if (protocol == IPPROTO_TCP || protocol == IPPROTO_UDP)
+		return action >> ACTION_WHOLE_PAIR_BIT & 1 || is_fragment(header);
+	if (protocol != IPPROTO_ICMP || bpf_ntohs(header->tot_len) == IP_HLEN)
+		return !is_control(protocol);
+	const u8 *data = frame_start(packet->ctx, transport_offset(framing, type) + 1);
+	return data && !(is_icmp_error(data[transport_offset(framing, type)]) &&
+			 is_chosen_by_linux(flow_destination(bound_flow(binding))));
+}
+
+/*
+ * Turns a labelled frame into a datagram of `flow`, with room before it for an Ethernet header.
+ * Returns false if the frame is to be dropped, and has then counted why.
+ */
+static __always_inline bool rebuild(struct packet *packet, u32 framing, u32 type, struct flow flow)
+{
+	if (!advance(packet, -bytes_saved(framing, type)))
+		return !discard(packet, DROP_NO_HEADROOM);
+	if (type == TYPE0)
+		return true;
+	struct ethhdr *eth = frame_start(packet->ctx, ETH_HLEN + min_total_length(type));
+	if (!eth)
+		return !discard(packet, DROP_TRUNCATED);
+	return rebuild_datagram(body(eth), framing, type, flow) || !discard(packet, DROP_BAD_CHECKSUM);
+}
+
+/*
+ * Rebuilds the plain frame that the peer would have sent without a label. Returns false if the
+ * frame is to be dropped.
+ */
+__noinline int unlabel(struct xdp_md *ctx, u32 type, u64 header_source, u64 destination_ports, u32 total_length)
+{
+	struct packet packet;
+	struct flow flow = { header_source, destination_ports };
+	struct ethhdr *eth = frame_start(ctx, ETH_HLEN);
+	if (!eth || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
+		return false;
+	u64 destination = mac_at(eth->h_dest), source = mac_at(eth->h_source);
+	bool is_sound;
+	if (eth->h_proto == bpf_htons(ETH_P_IP))
+		is_sound = type == TYPE1 ? rebuild(&packet, FRAMING_IPV4, TYPE1, flow) :
+					   rebuild(&packet, FRAMING_IPV4, TYPE2, flow);
+	else
+		is_sound = type == TYPE1 ? rebuild(&packet, FRAMING_88B5, TYPE1, flow) :
+			   type == TYPE2 ? rebuild(&packet, FRAMING_88B5, TYPE2, flow) :
+					   rebuild(&packet, FRAMING_88B5, TYPE0, flow);
+	if (!is_sound || !(eth = frame_start(ctx, ETH_HLEN)))
+		return false;
+	set_ethhdr(eth, destination, source, ETH_P_IP);
+	truncate(&packet, ETH_HLEN + total_length);
+	return true;
+}
+
+__noinline int report_first_use(u32 label)
+{
+	struct statistics *counts = array_lookup(&statistics, 0);
+	struct report report = { .kind = REPORT_FIRST_USE, .port = own_port, .label = label };
+	if (counts)
+		send_report(counts, &report);
 	return 0;
 }
 
-/* Rebuilds the plain frame that the peer would have sent without a label. */
-__noinline int pop(struct xdp_md *ctx, u32 type, u64 first, u64 second, u32 total_length)
+/* The link that a binding's flow leaves by, or zero. It routes the flow if no decision holds. */
+static __always_inline u64 link_of_binding(struct binding *binding, u32 total_length)
 {
-	struct packet packet;
-	struct flow flow = { first, second };
-	struct ethernet *ethernet = frame_start(ctx, ETHERNET);
-	if (!ethernet || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
-		return XDP_DROP;
-	u64 destination = mac_at(ethernet->destination), source = mac_at(ethernet->source);
-	int verdict = type == TYPE1 ? rebuild(&packet, TYPE1, flow) :
-		      type == TYPE2 ? rebuild(&packet, TYPE2, flow) :
-				      rebuild(&packet, TYPE0, flow);
-	if (verdict || !(ethernet = frame_start(ctx, ETHERNET)))
-		return XDP_DROP;
-	set_ethernet(ethernet, destination, source, IPV4);
-	truncate(&packet, ETHERNET + total_length);
-	return TO_ROUTE + type;
+	u64 link = follow(binding->decision, total_length);
+	if (!unlikely(!link))
+		return link;
+	struct flow flow = bound_flow(binding);
+	if (flow_ttl(flow) <= 1 || is_for_dhcp_client(flow))
+		return 0;
+	s64 decision = next_hop(flow.header_source, flow.destination_ports);
+	if (decision < 0)
+		return 0;
+	binding->decision = decision;
+	return follow(decision, total_length);
 }
 
-/* Takes a frame from the peer whose label is bound. `type` is a constant. */
-static __always_inline int switch_label(struct packet *packet, struct ethernet *ethernet, struct binding *binding, u64 action, u32 type)
+/* Takes a frame from the peer whose label is bound. `framing` and `type` are constants. */
+static __always_inline int switch_label(struct packet *packet, struct ethhdr *eth, u32 framing, u32 type,
+					struct binding *binding, u64 action)
 {
-	u32 total_length = bpf_htons(type == TYPE1 ? ((struct type1 *)payload(ethernet))->total_length :
-						 ((struct ip *)payload(ethernet))->total_length);
-	u32 length = ETHERNET + LABEL + total_length - bytes_saved(type);
-	if (total_length < IP + (type == TYPE1 ? TRANSPORT_PORTS : 0))
+	u32 total_length = bpf_ntohs(framed_header(eth, framing, type)->tot_len);
+	u32 length = ETH_HLEN + total_length - bytes_saved(framing, type);
+	if (total_length < min_total_length(type))
 		return discard(packet, DROP_BAD_HEADER);
-	if (unlikely(packet->length < length) && (packet->length = bpf_xdp_get_buff_len(packet->ctx)) < length)
+	if (!has_length(packet, length))
 		return discard(packet, DROP_TRUNCATED);
-	if (type != TYPE1 && !(ethernet = frame_start(packet->ctx, ETHERNET + LABEL + IP - bytes_saved(type))))
+	if (type != TYPE1 && !(eth = frame_start(packet->ctx, transport_offset(framing, type))))
 		return discard(packet, DROP_TRUNCATED);
-	if (type == TYPE0 && is_multicast(((struct ip *)payload(ethernet))->destination))
+	if (type == TYPE0 && is_multicast(framed_header(eth, framing, type)->daddr))
 		return TO_ENGINE;
+	if (unlikely(!binding->packets) && packet->node->reports_first_use)
+		report_first_use(label_of(body(eth), framing));
+	/* A Type 1 flow arrives on one queue, so its counts need no atomic addition. */
 	if (type == TYPE1) {
 		binding->packets++;
 		binding->bytes += total_length;
 	} else {
 		count_atomically(&binding->packets, &binding->bytes, total_length);
 	}
-	binding->used_at = packet->node->now;
+	binding->used_at = packet->statistics->clock.tick;
 
-	struct flow flow = { binding->first, binding->second };
-	const struct adjacency *to = 0;
-	if (follows_label(action, type, payload(ethernet)) && !(ethernet->destination[0] & 1)) {
-		to = follow(binding->decision, total_length);
-		if (unlikely(!to) && flow_ttl(flow) > 1 && !is_for_dhcp_client(flow)) {
-			u64 decision = binding->decision = decide(flow.first, flow.second);
-			to = follow(decision, total_length);
+	u64 link = follows_label(packet, eth, framing, type, binding, action) ? link_of_binding(binding, total_length) : 0;
+	struct flow flow = bound_flow(binding);
+	u32 transport = transport_offset(framing, type);
+	if (is_peer(link)) {
+		if (action >> ACTION_SWAP_BIT & 1 && link_port(link) == action_port(action) && may_label(packet) &&
+		    passes_gate(packet, flow, link, transport, total_length)) {
+			/* Between two framings the header is built anew. */
+			if (unlikely(link_framing(link) != framing)) {
+				if (!unlabel(packet->ctx, type, flow.header_source, flow.destination_ports, total_length))
+					return XDP_DROP;
+				count(packet, SWAPPED);
+				return push_any(packet->ctx, ETH_HLEN + total_length, link, action);
+			}
+			set_ethhdr(eth, link, out_port(packet, link)->mac, framing_ether_type(framing));
+			set_label(eth, framing, type, action);
+			count(packet, SWAPPED);
+			return transmit(packet, link, length, flow_destination(flow));
+		}
+	} else if (is_resolved(link) && !is_watched(link)) {
+		if (unlikely(is_left_to_linux(out_port(packet, link)))) {
+			if (!unlabel(packet->ctx, type, flow.header_source, flow.destination_ports, total_length))
+				return XDP_DROP;
+			count(packet, POPPED);
+			return hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT);
+		}
+		if (passes_gate(packet, flow, link, transport, total_length)) {
+			/* Rebuilt as the next link's flow, the header has the TTL that routing would leave. */
+			if (!rebuild(packet, framing, type, downstream(flow)))
+				return XDP_DROP;
+			count(packet, POPPED);
+			return transmit_plain(packet, link, total_length, flow_destination(flow));
 		}
 	}
-	u64 link = to ? to->link : 0;
-	if (action >> ACTION_SWAP_BIT & 1 && is_peer(link) && link_port(link) == (u8)(action >> ACTION_PORT_SHIFT)) {
-		set_ethernet(ethernet, link, out_port(packet, link)->mac, LABELLED);
-		*(u32 *)body(ethernet) = action;
-		count(packet, SWAPPED);
-		return transmit(packet, link, length, flow_destination(flow));
-	}
-	int leaves_plain = to && is_resolved(link) && !is_peer(link) && !to->watched;
-	if (leaves_plain && !is_left_to_linux(out_port(packet, link))) {
-		/* Rebuilt as the next link's flow, the header needs no further change. */
-		if (rebuild(packet, type, downstream(flow)))
-			return XDP_DROP;
-		return transmit_plain(packet, link, total_length, flow_destination(flow));
-	}
-	int verdict = pop(packet->ctx, type, flow.first, flow.second, total_length);
-	/* Routing it would only come to the same decision. */
-	return leaves_plain && verdict != XDP_DROP ? hand_to_kernel(packet, TO_KERNEL_NO_REDIRECT) : verdict;
+	if (!unlabel(packet->ctx, type, flow.header_source, flow.destination_ports, total_length))
+		return XDP_DROP;
+	count(packet, POPPED);
+	return TO_ROUTE + type;
 }
 
-/* The same for Types 0 and 2, apart so that Type 1 has the registers to itself. */
-__noinline int switch_wide(struct xdp_md *ctx)
+/*
+ * Takes a labelled frame of Flow Type 0 or 2, or one that XDP cannot use. These are apart from
+ * Type 1, so that the common case has the registers to itself.
+ *
+ * A worker gets each frame that is not from the peer, or whose label is not bound here. It has the
+ * multicast labels. It also counts the frames that it cannot use either, and reports their sender.
+ */
+static __always_inline int switch_wide(struct xdp_md *ctx, u32 length, u32 framing)
 {
 	struct packet packet;
-	struct ethernet *ethernet = frame_start(ctx, ETHERNET + LABEL + TYPE1_HEADER);
-	struct binding *binding = ethernet ? find_label(label_of(ethernet)) : 0;
-	if (!binding || !open_packet(&packet, ctx, bpf_xdp_get_buff_len(ctx)))
+	struct ethhdr *eth = frame_start(ctx, framing == FRAMING_IPV4 ? ETH_HLEN + IP_HLEN : MIN_FRAME);
+	if (!eth || !open_packet(&packet, ctx, length) || mac_at(eth->h_source) != packet.port->peer)
+		return TO_ENGINE;
+	struct binding *binding = find_label(label_of(body(eth), framing));
+	u64 action = read_action(binding);
+	if (binding && action_type(action) == TYPE2)
+		return switch_label(&packet, eth, framing, TYPE2, binding, action);
+	if (binding && action_type(action) == TYPE0 && framing == FRAMING_88B5)
+		return switch_label(&packet, eth, framing, TYPE0, binding, action);
+	return TO_ENGINE;
+}
+
+__noinline int switch_wide_88b5(struct xdp_md *ctx, u32 length)
+{
+	return switch_wide(ctx, length, FRAMING_88B5);
+}
+
+__noinline int switch_wide_ipv4(struct xdp_md *ctx, u32 length)
+{
+	return switch_wide(ctx, length, FRAMING_IPV4);
+}
+
+/* Takes any labelled frame that is not on the default channel. */
+static __always_inline int switch_frame(struct xdp_md *ctx, u32 length, u32 framing)
+{
+	struct packet packet;
+	if (!open_packet(&packet, ctx, length))
 		return XDP_DROP;
-	u64 action = binding->action;
-	if (action_type(action) == TYPE2)
-		return switch_label(&packet, ethernet, binding, action, TYPE2);
-	return action ? switch_label(&packet, ethernet, binding, action, TYPE0) : TO_ENGINE;
+	struct ethhdr *eth = frame_start(ctx, framing == FRAMING_IPV4 ? ETH_HLEN + IP_HLEN : MIN_FRAME);
+	if (!eth)
+		return discard(&packet, DROP_TRUNCATED);
+	struct binding *binding = find_label(label_of(body(eth), framing));
+	u64 action = read_action(binding);
+	if (unlikely(!binding || action_type(action) != TYPE1 || mac_at(eth->h_source) != packet.port->peer))
+		return framing == FRAMING_IPV4 ? switch_wide_ipv4(ctx, length) : switch_wide_88b5(ctx, length);
+	return switch_label(&packet, eth, framing, TYPE1, binding, action);
+}
+
+__noinline int switch_88b5(struct xdp_md *ctx, u32 length)
+{
+	return switch_frame(ctx, length, FRAMING_88B5);
+}
+
+__noinline int switch_ipv4(struct xdp_md *ctx, u32 length)
+{
+	return switch_frame(ctx, length, FRAMING_IPV4);
 }

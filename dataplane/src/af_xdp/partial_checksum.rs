@@ -1,9 +1,11 @@
-//! Completes the TCP and UDP checksums that a sender on this machine leaves to its "hardware".
+//! Completes the checksums that a sender on this machine has left for its device to finish.
 //!
-//! Such a packet holds only the pseudo-header's sum, and the flag that says so is hidden from XDP.
-//! The value itself is the sign. Where a complete checksum has that value by chance, completing it
-//! changes nothing. In a tunnel it is the inner checksum that is partial, and Linux has computed
-//! the outer one as if the inner were complete. `bpf/partial_checksum.h` is the same in C.
+//! Such a checksum is *partial*: its field holds only the sum of the pseudo-header, or zero for
+//! GRE, which has none. The kernel's flag for this is hidden from XDP, so we go by that value. If a
+//! complete checksum has the same value by chance, completing it again changes nothing.
+//!
+//! In a tunnel only the innermost checksum is partial. Linux has computed the outer ones as if that
+//! one were complete. `partial_checksum.h` and `complete_checksum.h` are the same in C.
 
 use std::ops::Range;
 
@@ -26,13 +28,12 @@ const TCP_CHECKSUM: usize = 16;
 const IP_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
 const GRE: u8 = 47;
+const GRE_HAS_CHECKSUM: u8 = 0x80;
+const GRE_CHECKSUM: usize = 4;
 /// What GRE or Geneve may carry: Ethernet, IPv4 or IPv6.
 const TUNNELLED: [u16; 3] = [0x6558, 0x0800, 0x86DD];
-const VXLAN_VALID: u8 = 0x08;
-/// GUE's first byte is below this.
-const GUE_FIRST_BYTES: u8 = 0x20;
 
-/// A TCP or UDP segment whose checksum is partial, as offsets in the frame.
+/// A TCP, UDP or GRE packet whose checksum is partial, as offsets in the frame.
 struct Partial {
     segment: Range<usize>,
     field: usize,
@@ -63,20 +64,29 @@ fn find(pool: &Pool, frame: &Frame) -> Option<Partial> {
     {
         return None;
     }
-    partial_at(headers, ethernet::HEADER_LEN..end).or_else(|| {
-        // Tunnels nest, and their headers have many lengths. But an inner datagram gives itself away
-        // by a length that fits, and by the partial sum.
-        let last = may_be_tunnel(headers, outer.protocol()).then_some(LAST_INNER.min(end))?;
-        let mut starts = (TRANSPORT..=last).step_by(2);
-        let inner = starts.find_map(|start| partial_at(headers, start..end))?;
-        // Whatever a right checksum covers is as its sender meant it.
-        let len = (end - TRANSPORT) as u16;
-        let pseudo = checksum::pseudo_header(outer.source(), outer.destination(), ipv4::UDP, len);
-        let is_covered = outer.protocol() == ipv4::UDP
-            && headers[TRANSPORT + UDP_CHECKSUM..][..2] != [0, 0]
-            && checksum::add(pseudo, sum(pool, frame, TRANSPORT..end)) == 0xFFFF;
-        (!is_covered).then_some(inner)
-    })
+    let own = || partial_at(headers, ethernet::HEADER_LEN..end);
+    let inner = || may_be_tunnel(headers, outer).then(|| find_inner(pool, frame, outer, end))?;
+    match outer.protocol() {
+        // GRE's own checksum is complete, even if it is zero, while an inner one is partial.
+        GRE => inner().or_else(own),
+        _ => own().or_else(inner),
+    }
+}
+
+/// Tunnels nest, and their headers have many lengths, so this parses none of them. It looks for an
+/// IP header whose length reaches the frame's `end`, and whose checksum is partial.
+#[cold]
+fn find_inner(pool: &Pool, frame: &Frame, outer: Header<'_>, end: usize) -> Option<Partial> {
+    let headers = pool.area.bytes(frame.start(), HEADERS);
+    let mut starts = (TRANSPORT..=LAST_INNER.min(end)).step_by(2);
+    let inner = starts.find_map(|start| partial_at(headers, start..end))?;
+    // If the outer UDP checksum is right as it is, the sender meant every byte that it covers.
+    let len = (end - TRANSPORT) as u16;
+    let pseudo = checksum::pseudo_header(outer.source(), outer.destination(), ipv4::UDP, len);
+    let is_covered = outer.protocol() == ipv4::UDP
+        && headers[TRANSPORT + UDP_CHECKSUM..][..2] != [0, 0]
+        && checksum::add(pseudo, sum(pool, frame, TRANSPORT..end)) == 0xFFFF;
+    (!is_covered).then_some(inner)
 }
 
 /// For an IPv4 or IPv6 datagram that fills this range of the frame.
@@ -95,30 +105,39 @@ fn partial_at(headers: &[u8], datagram: Range<usize>) -> Option<Partial> {
         _ => return None,
     };
     let segment = datagram.start + header_len..datagram.end;
-    let field = match protocol {
-        ipv4::TCP => segment.start + TCP_CHECKSUM,
-        ipv4::UDP => segment.start + UDP_CHECKSUM,
-        _ => return None,
-    };
     let lengths = checksum::add(protocol.into(), segment.len() as u16);
     let pseudo = checksum::add(checksum::sum(addresses), lengths);
+    let (field, partial) = match protocol {
+        ipv4::TCP => (segment.start + TCP_CHECKSUM, pseudo),
+        ipv4::UDP => (segment.start + UDP_CHECKSUM, pseudo),
+        GRE if headers[segment.start] & GRE_HAS_CHECKSUM != 0 => (segment.start + GRE_CHECKSUM, 0),
+        _ => return None,
+    };
     let is_whole = len == datagram.len() && field + 2 <= segment.end;
-    (is_whole && headers[field..][..2] == pseudo.to_be_bytes())
+    (is_whole && headers[field..][..2] == partial.to_be_bytes())
         .then_some(Partial { segment, field })
 }
 
-/// Tunnels may use any UDP port, so this goes by what follows the UDP header.
+/// Tunnels may use any UDP port, so this goes by what follows the UDP header. Each test fixes at
+/// least 16 bits, so that encrypted traffic is hardly ever searched for an inner datagram.
 #[inline]
-fn may_be_tunnel(headers: &[u8], protocol: u8) -> bool {
+fn may_be_tunnel(headers: &[u8], outer: Header<'_>) -> bool {
     let is_ip_tunnel = |protocol| matches!(protocol, IP_IN_IP | IPV6_IN_IP | GRE);
-    let [flags, more_flags, high, low] =
-        std::array::from_fn(|at| headers[TRANSPORT + UDP_HEADER_LEN + at]);
-    let is_vxlan = flags & VXLAN_VALID != 0;
-    let is_geneve_or_gre = TUNNELLED.contains(&u16::from_be_bytes([high, low]));
-    let is_ip = flags == ipv4::NO_OPTIONS || flags >> 4 == 6;
-    let is_gue = flags < GUE_FIRST_BYTES && is_ip_tunnel(more_flags);
-    is_ip_tunnel(protocol)
-        || protocol == ipv4::UDP && (is_vxlan || is_geneve_or_gre || is_ip || is_gue)
+    if outer.protocol() != ipv4::UDP {
+        return is_ip_tunnel(outer.protocol());
+    }
+    let bytes: [u8; 8] = std::array::from_fn(|at| headers[TRANSPORT + UDP_HEADER_LEN + at]);
+    let word = |at: usize| u16::from_be_bytes([bytes[at], bytes[at + 1]]);
+    let (bits, len) = (u64::from_be_bytes(bytes), outer.total_len());
+    let len = len.wrapping_sub(HEADER_LEN + UDP_HEADER_LEN);
+    // The masks have the bits that are the same in every header that Linux sends, with any of its
+    // extensions. `&` and `|` do not branch, which random payloads would make the CPU mispredict.
+    let is_vxlan = bits & 0x78B7_0000_0000_00FF == 0x0800_0000_0000_0000;
+    let is_gue = (bits & 0xE000_FFFE_0000_0000 == 0) & is_ip_tunnel(bytes[1]);
+    let is_geneve_or_gre = TUNNELLED.contains(&word(2));
+    let is_ipv4 = (bytes[0] == ipv4::NO_OPTIONS) & (usize::from(word(2)) == len);
+    let is_ipv6 = (bytes[0] >> 4 == 6) & (usize::from(word(4)) + IPV6_HEADER_LEN == len);
+    is_vxlan | is_gue | is_geneve_or_gre | is_ipv4 | is_ipv6
 }
 
 /// The one's complement sum of a range of the frame, which may span several chunks.

@@ -4,13 +4,11 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shim_atm::ethernet;
-
 use super::backend::{Queues, RX_BATCH};
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
 use super::drains::Drains;
 use super::queue::Queue;
-use super::relay::take_relay_mark;
+use super::relay::{RELAY_HEADERS, sfl_of, take_relay_mark};
 use super::tracer::Tracer;
 use crate::port::traffic::PortTraffic;
 use crate::sys::PollSet;
@@ -135,12 +133,17 @@ impl Worker {
     /// Sends the frames that the offload program has finished, and leaves the others in the batch.
     fn relay(&mut self) {
         self.batch.retain(|frame| {
-            let bytes = self.queues.pool.area.bytes_mut(frame.start(), ethernet::HEADER_LEN);
+            let bytes = self.queues.pool.area.bytes_mut(frame.start(), RELAY_HEADERS);
             let Some(port) = take_relay_mark(bytes, |port| self.engine.port_mac(port)) else {
                 return true;
             };
-            if let Err(reason) = self.queues.transmit(port, frame.take_over()) {
-                self.engine.count(reason, 1);
+            let sfl = sfl_of(bytes);
+            match (self.queues.transmit(port, frame.take_over()), sfl) {
+                (Err(reason), _) => self.engine.count(reason, 1),
+                (Ok(()), Some(sfl)) => {
+                    self.engine.count_marked(port, sfl, frame.size() - RELAY_HEADERS)
+                }
+                (Ok(()), None) => {}
             }
             false
         });

@@ -4,9 +4,10 @@
 
 use std::net::Ipv4Addr;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Duration;
 
 pub(crate) use generated::*;
-use shim_atm::{FlowId, FlowType, Label, Mac};
+use shim_atm::{FlowId, FlowType, Label, Mac, OutLabel, ipv4};
 
 use super::map::{Atomic, Plain};
 use crate::engine::prefixes;
@@ -24,16 +25,24 @@ mod generated {
 
 macro_rules! implement {
     ($trait:ident for $($type:ty),+) => {$(
-        // SAFETY: the header gives a type either shared fields alone, or integers without padding.
+        // SAFETY: in `layout.h`, each `Atomic` type has only `shared_` fields, and each `Plain`
+        // type has only integers, with no padding between them.
         unsafe impl $trait for $type {}
     )+};
 }
 
-implement!(Atomic for node, policy, prefix_page, route, adjacency, binding, flow_slot);
-implement!(Plain for multipath, port_key, flow, usage, flow_entry, statistics, report, trace);
+implement!(Atomic for node, policy, prefix_page, route, adjacency, binding, slot);
+implement!(Plain for multipath, neighbour_key, flow, passed, statistics, report, trace);
+
+const CACHE_LINE: usize = 64;
 
 const _: () = {
     assert!(PORTS as usize == MAX_PORTS);
+    assert!(size_of::<binding>() == CACHE_LINE && size_of::<slot>() == CACHE_LINE);
+    assert!(size_of::<port>().is_power_of_two());
+    assert!(std::mem::offset_of!(node, ports) % CACHE_LINE == 0);
+    // A Type 1 flow without options is its own key.
+    assert!(KEY_NEWEST_BINDING == ipv4::NO_OPTIONS as u32);
     assert!(PAGE_LENGTH as usize == prefixes::PAGE_LEN);
     assert!(1 << ENTRY_PAGE_BIT == prefixes::PAGE && ENTRY_ROUTE_BITS == prefixes::LEN_SHIFT);
 };
@@ -69,21 +78,22 @@ impl port {
     }
 }
 
-impl port_key {
-    pub(crate) fn new(port: PortId, value: u32) -> Self {
-        Self { port: port.index() as u32, value }
-    }
-}
-
 impl flow {
     pub(crate) fn id(self, kind: FlowType) -> FlowId {
         FlowId::from_fields(
             kind,
-            (u128::from(self.second) << 64 | u128::from(self.first)).to_le_bytes(),
+            (u128::from(self.destination_ports) << 64 | u128::from(self.header_source))
+                .to_le_bytes(),
         )
     }
 
-    /// Only a Type 1 flow has a protocol.
+    /// The flow as a key of the flow table. `kind` is one of the `KEY_` constants that take a port.
+    pub(crate) fn as_key(self, kind: u32, port: PortId) -> Self {
+        let first_byte = u64::from(kind) + port.index() as u64;
+        Self { header_source: self.header_source & !0xFF | first_byte, ..self }
+    }
+
+    /// The flow as Type 1 if it has a protocol, and otherwise as Type 2.
     pub(crate) fn narrowest_id(self) -> FlowId {
         let id = self.id(FlowType::Type1);
         if id.protocol() == 0 { id.host_pair() } else { id }
@@ -92,8 +102,8 @@ impl flow {
 
 impl From<&FlowId> for flow {
     fn from(id: &FlowId) -> Self {
-        let [first, second] = id.words();
-        Self { first, second }
+        let [header_source, destination_ports] = id.words();
+        Self { header_source, destination_ports }
     }
 }
 
@@ -105,8 +115,27 @@ impl From<usage> for Usage {
 
 /// The flow of a binding with this action; `None` if it is not bound.
 pub(crate) fn bound_flow(action: u64, flow: flow) -> Option<FlowId> {
-    let kind = FlowType::from_code((action >> ACTION_TYPE_SHIFT) as u8);
-    kind.filter(|_| action != 0).map(|kind| flow.id(kind))
+    let code = ((action >> ACTION_TYPE_SHIFT) as u8 & 3).checked_sub(1)?;
+    FlowType::from_code(code).map(|kind| flow.id(kind))
+}
+
+/// The action of an incoming label that is not cut through.
+pub(crate) fn pop_action(flow: &FlowId) -> u64 {
+    (flow.kind() as u64 + 1) << ACTION_TYPE_SHIFT
+}
+
+/// The action that sends a flow by this port under this label.
+pub(crate) fn swap_action(flow: &FlowId, port: PortId, label: Label) -> u64 {
+    let [.., spare, high, low] = OutLabel::new(label, flow).0;
+    let [a, b, c, d] = label.to_bytes();
+    u64::from_le_bytes([a, b, c, d, 0, spare, high, low])
+        | (port.index() as u64) << ACTION_PORT_SHIFT
+        | 1 << ACTION_SWAP_BIT
+        | pop_action(flow)
+}
+
+pub(crate) fn action_port(action: u64) -> PortId {
+    PortId((action >> ACTION_PORT_SHIFT) as u8 % PORTS as u8)
 }
 
 pub(crate) fn mac_word(Mac([a, b, c, d, e, f]): Mac) -> u64 {
@@ -117,6 +146,6 @@ pub(crate) fn address_word(address: Ipv4Addr) -> u32 {
     u32::from_le_bytes(address.octets())
 }
 
-pub(crate) fn label_word(label: Label) -> u32 {
-    u32::from_le_bytes(label.to_bytes())
+pub(crate) fn time_word(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
 }

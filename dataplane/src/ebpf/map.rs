@@ -75,9 +75,8 @@ impl Map {
         self.fd
     }
 
-    /// Creates a zeroed array of `len` elements, and stores it at `index` in this array of maps.
-    /// The kernel waits for an RCU grace period whenever a map of maps is updated, so this is slow.
-    pub(crate) fn add_segment<T: Atomic>(&self, index: u32, len: u32) -> io::Result<Shared<T>> {
+    /// Creates a zeroed array of `len` elements, which can be [shared](Self::share).
+    pub(crate) fn new_array<T: Atomic>(len: u32) -> io::Result<Self> {
         let options = libbpf::bpf_map_create_opts {
             sz: size_of::<libbpf::bpf_map_create_opts>() as _,
             map_flags: libbpf::BPF_F_MMAPABLE,
@@ -89,14 +88,20 @@ impl Map {
             let fd = libbpf::bpf_map_create(kind, ptr::null(), key_size, value_size, len, &options);
             OwnedFd::from_raw_fd(check(fd)?)
         };
-        let segment = Self::from_fd(fd)?;
-        let shared = segment.share()?;
-        self.insert(&index, &(segment.fd.as_raw_fd() as u32)).map(|()| shared)
+        Self::from_fd(fd)
     }
 
-    pub(crate) fn get<K: Plain, V: Plain>(&self, key: &K) -> Option<V> {
-        let mut value = [V::zeroed()];
-        self.read(key, &mut value).ok().map(|()| value[0])
+    /// Stores a map in this array of maps. The kernel waits for an RCU grace period whenever a map
+    /// of maps is updated, so this is slow, and so is [`Self::remove`].
+    pub(crate) fn insert_map(&self, index: u32, inner: &Self) -> io::Result<()> {
+        self.insert(&index, &(inner.fd.as_raw_fd() as u32))
+    }
+
+    /// Creates an array of `len` elements, and stores it at `index` in this array of maps.
+    pub(crate) fn add_segment<T: Atomic>(&self, index: u32, len: u32) -> io::Result<Shared<T>> {
+        let segment = Self::new_array::<T>(len)?;
+        let shared = segment.share()?;
+        self.insert_map(index, &segment).map(|()| shared)
     }
 
     /// Each CPU's value, from a per-CPU array.

@@ -219,6 +219,41 @@ fn with_end_of_log(cause: io::Error, log: &[u8]) -> io::Error {
     }
 }
 
+/// A loaded program that tests can run from several threads.
+#[cfg(test)]
+pub(crate) struct Runner(OwnedFd);
+
+#[cfg(test)]
+impl Object {
+    pub(crate) fn runner(&self) -> io::Result<Runner> {
+        // SAFETY: the object is live, and keeps its program's descriptor open.
+        let fd = unsafe { BorrowedFd::borrow_raw(check(libbpf::bpf_program__fd(self.program()))?) };
+        fd.try_clone_to_owned().map(Runner)
+    }
+}
+
+#[cfg(test)]
+impl Runner {
+    /// Runs the program on a frame, and returns its verdict and the frame. Nothing is sent.
+    pub(crate) fn test_run(&self, frame: &[u8]) -> io::Result<(u32, Vec<u8>)> {
+        use std::os::fd::AsRawFd;
+
+        let mut after = vec![0; frame.len() + 64];
+        let mut options = libbpf::bpf_test_run_opts {
+            sz: size_of::<libbpf::bpf_test_run_opts>() as _,
+            data_in: frame.as_ptr().cast(),
+            data_size_in: frame.len() as u32,
+            data_out: after.as_mut_ptr().cast(),
+            data_size_out: after.len() as u32,
+            ..Default::default()
+        };
+        // SAFETY: both buffers have the sizes that the options give, and outlive the call.
+        check(unsafe { libbpf::bpf_prog_test_run_opts(self.0.as_raw_fd(), &mut options) })?;
+        after.truncate(options.data_size_out as usize);
+        Ok((options.retval, after))
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -105,10 +105,7 @@ impl<B: Backend> Pipeline<'_, B> {
         *field_mut(window, BODY - SFL_LEN) = (sfl << 12 | SFL_FLAGS).to_be_bytes();
         frame.retreat(SFL_LEN);
         self.backend.transmit(port, frame)?;
-        if let Some(usage) = self.engine.sfls.sent.get_mut(&(port, sfl)) {
-            usage.count(body_len);
-        }
-        self.count(Counter::SflMarked);
+        self.engine.count_marked(port, sfl, body_len);
         Ok(())
     }
 }

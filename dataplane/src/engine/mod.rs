@@ -199,6 +199,14 @@ impl Engine {
         self.fib.router.port(port).mac
     }
 
+    /// Counts a frame that a port has taken, with this many bytes behind its SFL.
+    pub(crate) fn count_marked(&mut self, port: PortId, sfl: u32, body_len: usize) {
+        if let Some(usage) = self.sfls.sent.get_mut(&(port, sfl)) {
+            usage.count(body_len);
+        }
+        self.counters[Counter::SflMarked] += 1;
+    }
+
     fn read(&mut self, key: UsageKey) -> Option<Reading> {
         let usage = match key {
             UsageKey::Nothing => return None,

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use shim_atm::{FlowId, Label};
+use shim_atm::{FlowId, FlowType, Label};
 
-use crate::ebpf::layout::{self, binding};
+use super::grace::Grace;
+use crate::ebpf::layout::{self, binding, pop_action, swap_action};
 use crate::ebpf::map::{Map, Shared};
 use crate::{CutThrough, Reading, Tick, Usage};
 
@@ -26,31 +27,34 @@ impl Labels {
     }
 
     /// The label must not be bound.
-    pub(super) fn insert(&mut self, label: Label, flow: &FlowId) -> io::Result<()> {
+    pub(super) fn insert(&mut self, label: Label, flow: &FlowId, grace: &Grace) -> io::Result<()> {
         let segment = self.segment(label.vpi())?;
         segment.bound += 1;
-        let binding { action, decision, first, second, packets, bytes, used_at, .. } =
-            &segment.bindings[usize::from(label.vci())];
-        [decision, packets, bytes, used_at].iter().for_each(|word| word.store(0, Relaxed));
-        [first, second].iter().zip(flow.words()).for_each(|(word, bits)| word.store(bits, Relaxed));
-        action.store(pop_action(flow), Release);
+        let binding = &segment.bindings[usize::from(label.vci())];
+        // The control plane rests a label for far longer than this, so it hardly ever waits.
+        grace.wait(binding.free_after.load(Relaxed));
+        for word in [&binding.decision, &binding.packets, &binding.bytes, &binding.used_at] {
+            word.store(0, Relaxed);
+        }
+        let [header_source, destination_ports] = flow.words();
+        binding.header_source.store(header_source, Relaxed);
+        binding.destination_ports.store(destination_ports, Relaxed);
+        binding.action.store(pop_action(flow), Release);
         Ok(())
     }
 
     pub(super) fn join(&self, label: Label, cut: &CutThrough) {
         let Some((binding, flow)) = self.get(label) else { return };
-        let swap = cut.to.map_or(0, |(port, label)| {
-            1 << layout::ACTION_SWAP_BIT
-                | (port.index() as u64) << layout::ACTION_PORT_SHIFT
-                | u64::from(layout::label_word(label))
-        });
-        let whole_pair = u64::from(cut.whole_pair) << layout::ACTION_WHOLE_PAIR_BIT;
-        binding.action.store(pop_action(&flow) | swap | whole_pair, Release);
+        let action = cut.to.map_or(pop_action(&flow), |(to, out)| swap_action(&flow, to, out));
+        let whole_pair = cut.whole_pair && flow.kind() == FlowType::Type2;
+        let whole_pair = u64::from(whole_pair) << layout::ACTION_WHOLE_PAIR_BIT;
+        binding.action.store(action | whole_pair, Release);
     }
 
-    pub(super) fn remove(&mut self, label: Label) -> Option<FlowId> {
+    pub(super) fn remove(&mut self, label: Label, grace: &mut Grace) -> Option<FlowId> {
         let (binding, flow) = self.get(label)?;
         binding.action.store(0, Release);
+        binding.free_after.store(grace.request(), Relaxed);
         self.segments.get_mut(&label.vpi())?.bound -= 1;
         Some(flow)
     }
@@ -71,28 +75,33 @@ impl Labels {
         in_use.flat_map(|segment| segment.bindings.iter()).filter_map(flow_of)
     }
 
+    /// Frees one empty segment, unless it is the only one. That blocks for a grace period. Returns
+    /// whether it did.
+    pub(super) fn shrink(&mut self) -> bool {
+        let empty = self.segments.iter().rfind(|(_, segment)| segment.bound == 0);
+        let Some((&vpi, _)) = empty.filter(|_| self.segments.len() > 1) else { return false };
+        self.map.remove(&u32::from(vpi)).is_ok() && self.segments.remove(&vpi).is_some()
+    }
+
     fn get(&self, label: Label) -> Option<(&binding, FlowId)> {
         let binding = &self.segments.get(&label.vpi())?.bindings[usize::from(label.vci())];
         Some((binding, flow_of(binding)?))
     }
 
-    /// Adding or freeing a segment is slow, so an empty one stays until another is needed.
     fn segment(&mut self, vpi: u16) -> io::Result<&mut Segment> {
         if !self.segments.contains_key(&vpi) {
-            let map = &self.map;
-            self.segments.retain(|&vpi, old| old.bound > 0 || map.remove(&u32::from(vpi)).is_err());
-            let bindings = map.add_segment(vpi.into(), layout::VCIS)?;
+            self.shrink();
+            let bindings = self.map.add_segment(vpi.into(), layout::VCIS)?;
             self.segments.insert(vpi, Segment { bindings, bound: 0 });
         }
         self.segments.get_mut(&vpi).ok_or(io::ErrorKind::NotFound.into())
     }
 }
 
-fn pop_action(flow: &FlowId) -> u64 {
-    1 << layout::ACTION_BOUND_BIT | (flow.kind() as u64) << layout::ACTION_TYPE_SHIFT
-}
-
-fn flow_of(binding { action, first, second, .. }: &binding) -> Option<FlowId> {
-    let flow = layout::flow { first: first.load(Relaxed), second: second.load(Relaxed) };
-    layout::bound_flow(action.load(Relaxed), flow)
+fn flow_of(binding: &binding) -> Option<FlowId> {
+    let flow = layout::flow {
+        header_source: binding.header_source.load(Relaxed),
+        destination_ports: binding.destination_ports.load(Relaxed),
+    };
+    layout::bound_flow(binding.action.load(Relaxed), flow)
 }

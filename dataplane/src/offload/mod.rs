@@ -1,203 +1,114 @@
 //! The control thread's side of offload: it applies each command to the XDP programs' maps, as a
 //! worker applies it to its engine.
 //!
-//! The workers keep only what XDP leaves to them: the bindings that multicast can use.
+//! The workers still get all routing, the policy, the gate and the SFLs. Of the bindings they get
+//! only those that XDP cannot use alone: multicast, Type 0 and flows with IP options.
 
-mod flows;
+mod clock;
+mod gate;
+mod grace;
 mod labels;
+mod outgoing;
 mod routing;
 mod sfl;
-mod slots;
 mod statistics;
+mod table;
+#[cfg(test)]
+mod tests;
 mod tracer;
 
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, Release};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ahash::RandomState;
 use hashbrown::HashSet;
 use shim_atm::{FlowId, FlowType, Label, ipv4};
 
-use self::flows::Flows;
+use self::grace::{Grace, Period};
 use self::labels::Labels;
 use self::routing::Routing;
-use self::sfl::Sfls;
-use self::slots::Slots;
 use self::statistics::Statistics;
+use self::table::{Entry, Table};
 use self::tracer::Tracer;
-use crate::ebpf::layout;
+use crate::ebpf::layout::{self, time_word};
 use crate::ebpf::map::{Map, RecordRing, Shared};
 use crate::ebpf::object::{Object, Setup};
 use crate::engine::table::detector::{Detector, WAYS};
-use crate::port::program::OFFLOAD;
+use crate::in_driver::InDriver;
+use crate::port::program::{OFFLOAD, Program};
 use crate::port::traffic::PortTraffic;
-use crate::xdp::Settings;
+use crate::trace::{TraceFilter, TraceRecord};
 use crate::{Command, Counters, MAX_PORTS, Policy, PortId, Reading, Report, Tick, UsageKey};
+
+/// How often a segment of a table may be freed. Each blocks the control thread for a grace period.
+const SHRINK_PERIOD: Duration = Duration::from_millis(500);
 
 pub(crate) struct Offload {
     /// Holds the maps that the ports' programs share, and no program.
     maps: Object,
     node: Shared<layout::node>,
     policy: Shared<layout::policy>,
+    devices: Map,
     routing: Routing,
+    table: Table,
     labels: [Option<Labels>; MAX_PORTS],
     /// The incoming labels that the workers have.
     labels_in_workers: HashSet<(PortId, Label), RandomState>,
-    devices: Map,
-    flows: Flows,
-    sfls: Sfls,
     statistics: Statistics,
-    pub(crate) tracer: Tracer,
+    tracer: Tracer,
     reports: RecordRing,
     /// How many more reports may be taken in this turn.
     report_budget: usize,
     /// XDP's part of each `Read` that the workers have yet to answer.
     readings: VecDeque<Reading>,
-    origin: Instant,
+    grace: Grace,
+    /// Each `Drain` waits here until the frames that the programs were handling have left them.
+    drains: VecDeque<(Period, Command)>,
+    /// When each port's number, and its unused marks, may be used again.
+    ports_free_after: [Period; MAX_PORTS],
+    marks_free_after: [Period; MAX_PORTS],
+    shrunk_at: Instant,
 }
 
 impl Offload {
-    pub(crate) fn new(settings: &Settings) -> io::Result<Self> {
-        let sets = Detector::sets(settings.max_flows) as u32;
-        let slots = Slots::count(settings.max_flows);
-        let sizes = [
-            (c"flows", settings.max_flows as u32),
-            (c"flow_slots", slots),
-            (c"candidates", sets * WAYS as u32),
-        ];
+    /// `origin` is the zero of the times in commands and readings.
+    pub(crate) fn new(max_flows: usize, origin: Instant) -> io::Result<Self> {
+        let (sets, [slots, chains]) = (Detector::sets(max_flows) as u32, Table::sizes(max_flows));
+        let sizes =
+            [(c"slots", slots), (c"chain_heads", chains), (c"candidates", sets * WAYS as u32)];
         let setup = Setup { sizes: &sizes, maps_only: true, ..Setup::default() };
         let maps = Object::load_with(OFFLOAD, &setup)?;
         let policy: Shared<layout::policy> = maps.map(c"policy_map")?.share()?;
         policy[0].set_mask.store(sets - 1, Relaxed);
-        policy[0]
-            .seeds
-            .iter()
-            .for_each(|seed| seed.store(RandomState::new().hash_one(()), Relaxed));
+        for seed in &policy[0].seeds {
+            seed.store(RandomState::new().hash_one(()), Relaxed);
+        }
         let node: Shared<layout::node> = maps.map(c"node_map")?.share()?;
-        node[0].slot_mask.store(slots - 1, Relaxed);
+        node[0].origin.store(clock::kernel_time(origin), Relaxed);
+        node[0].label_deadline.store(u64::MAX, Relaxed);
         Ok(Self {
+            table: Table::new(&maps, &node[0])?,
             node,
             policy,
+            devices: maps.map(c"devices")?,
             routing: Routing::new(&maps)?,
             labels: Default::default(),
             labels_in_workers: HashSet::default(),
-            devices: maps.map(c"devices")?,
-            flows: Flows::new(&maps)?,
-            sfls: Sfls::new(&maps)?,
             statistics: Statistics::new(&maps)?,
-            tracer: Tracer::new(&maps, settings.origin)?,
+            tracer: Tracer::new(&maps)?,
             reports: RecordRing::new(maps.map(c"reports")?)?,
             report_budget: 0,
             readings: VecDeque::new(),
-            origin: settings.origin,
+            grace: Grace::new(&maps)?,
+            drains: VecDeque::new(),
+            ports_free_after: Default::default(),
+            marks_free_after: Default::default(),
+            shrunk_at: origin,
             maps,
         })
-    }
-
-    pub(crate) fn maps(&self) -> &Object {
-        &self.maps
-    }
-
-    /// Each becomes readable when the programs have something for the control thread.
-    pub(crate) fn wakers(&self) -> [BorrowedFd<'_>; 2] {
-        [self.reports.as_fd(), self.tracer.as_fd()]
-    }
-
-    /// `labels` is the map of the port's own program.
-    pub(crate) fn attach(&mut self, port: PortId, ifindex: u32, labels: Map) -> io::Result<()> {
-        self.devices.insert(&(port.index() as u32), &ifindex)?;
-        self.labels[port.index()] = Some(Labels::new(labels));
-        self.statistics.restart(port);
-        Ok(())
-    }
-
-    pub(crate) fn detach(&mut self, port: PortId) {
-        let labels = self.labels[port.index()].take();
-        labels.iter().flat_map(Labels::flows).for_each(|flow| self.routing.fib.release(&flow));
-    }
-
-    /// Returns whether the workers need the command too.
-    pub(crate) fn apply(&mut self, command: &Command) -> bool {
-        match *command {
-            Command::Routing(ref change) => self.routing.apply(change.clone(), &self.node[0]),
-            Command::SetPolicy(ref policy) => self.set_policy(policy),
-            Command::BindIn { port, label, flow } => {
-                self.unbind_in(port, label);
-                let labels = self.labels[port.index()].as_mut().filter(|_| is_for_xdp(&flow));
-                // XDP hands a label that it does not have to a worker.
-                let is_bound = labels.is_some_and(|labels| labels.insert(label, &flow).is_ok());
-                if self.after_binding(&flow, is_bound) {
-                    self.labels_in_workers.insert((port, label));
-                }
-                // If they have the label's previous binding, this must replace it.
-                return self.labels_in_workers.contains(&(port, label));
-            }
-            Command::Join { port, label, ref cut } => {
-                self.labels[port.index()].iter().for_each(|labels| labels.join(label, cut));
-                return self.labels_in_workers.contains(&(port, label));
-            }
-            Command::UnbindIn { port, label } => {
-                self.unbind_in(port, label);
-                return self.labels_in_workers.remove(&(port, label));
-            }
-            Command::BindOut { port, flow, label } => {
-                self.unbind_out(port, &flow);
-                // Without memory for its binding, a flow leaves unlabelled.
-                let is_bound = is_for_xdp(&flow)
-                    && self.flows.insert(port, &flow, label, &self.node[0]).is_ok();
-                return self.after_binding(&flow, is_bound);
-            }
-            Command::UnbindOut { port, flow } => self.unbind_out(port, &flow),
-            Command::Mark { port, prefix, with } => {
-                self.sfls.mark(port, prefix, with, &self.node[0])
-            }
-            Command::AcceptSfl { port, sfl } => self.sfls.accept(port, sfl),
-            Command::RefuseSfl { port, sfl } => self.sfls.refuse(port, sfl),
-            Command::ForgetSfl { port, sfl } => self.sfls.forget(port, sfl),
-            Command::Read(key) => self.readings.push_back(self.read(key).unwrap_or_default()),
-            Command::Drain { .. }
-            | Command::LabelDeadline(_)
-            | Command::ReportFirstUse(_)
-            | Command::Gate(_)
-            | Command::Admit { .. }
-            | Command::Revoke { .. } => {}
-        }
-        true
-    }
-
-    pub(crate) fn swaps(&self, port: PortId, label: Label) -> bool {
-        self.labels[port.index()].as_ref().is_some_and(|labels| labels.swaps(label))
-    }
-
-    /// Begins a turn of the control thread, in which up to `limit` reports are taken.
-    pub(crate) fn collect(&mut self, limit: usize) {
-        self.node[0].now.store(Tick::at(self.origin.elapsed()).0, Relaxed);
-        self.report_budget = limit;
-        self.tracer.collect(limit);
-    }
-
-    pub(crate) fn has_pending(&self) -> bool {
-        !self.reports.is_empty() || self.tracer.has_pending()
-    }
-
-    pub(crate) fn next_report(&mut self) -> Option<Report> {
-        self.report_budget = self.report_budget.checked_sub(1)?;
-        let report: layout::report = self.reports.pop()?;
-        Some(match report.kind {
-            layout::REPORT_NEIGHBOUR_USED => Report::NeighbourUsed(report.neighbour),
-            _ => Report::Flow { port: PortId(report.port as u8), flow: report.flow.narrowest_id() },
-        })
-    }
-
-    pub(crate) fn next_reading(&mut self) -> Option<Reading> {
-        self.readings.pop_front()
-    }
-
-    pub(crate) fn add_statistics(&self, counters: &mut Counters, ports: &mut [PortTraffic]) {
-        self.statistics.add_to(counters, ports);
     }
 
     /// Returns whether the workers need the binding. A Type 0 label carries multicast too.
@@ -208,25 +119,38 @@ impl Offload {
         !is_bound || flow.kind() == FlowType::Type0
     }
 
+    fn bind_in(&mut self, port: PortId, label: Label, flow: &FlowId) {
+        self.unbind_in(port, label);
+        let labels = self.labels[port.index()].as_mut().filter(|_| is_for_xdp(flow));
+        // XDP hands a frame whose label it does not have to a worker.
+        let is_bound = labels.is_some_and(|all| all.insert(label, flow, &self.grace).is_ok());
+        if self.after_binding(flow, is_bound) {
+            self.labels_in_workers.insert((port, label));
+        }
+    }
+
     fn unbind_in(&mut self, port: PortId, label: Label) {
-        if let Some(flow) = self.labels[port.index()].as_mut().and_then(|l| l.remove(label)) {
+        let labels = self.labels[port.index()].as_mut();
+        if let Some(flow) = labels.and_then(|labels| labels.remove(label, &mut self.grace)) {
             self.routing.fib.release(&flow);
         }
     }
 
     fn unbind_out(&mut self, port: PortId, flow: &FlowId) {
-        if is_for_xdp(flow) && self.flows.remove(port, flow, &self.node[0]) {
+        if is_for_xdp(flow) && self.remove_outgoing(port, flow) {
             self.routing.fib.release(flow);
         }
     }
 
     fn read(&self, key: UsageKey) -> Option<Reading> {
+        let usage_of = |key| self.table.get(key).map(layout::slot::usage);
         let usage = match key {
-            UsageKey::Nothing | UsageKey::Admitted(..) => None,
+            UsageKey::Nothing => None,
             UsageKey::In(port, label) => return self.labels[port.index()].as_ref()?.read(label),
-            UsageKey::Out(port, flow) => self.flows.read(port, &flow),
-            UsageKey::SflSent(port, sfl) => self.sfls.read_sent(port, sfl),
-            UsageKey::SflReceived(port, sfl) => self.sfls.read_received(port, sfl),
+            UsageKey::Out(port, flow) => self.read_outgoing(port, &flow),
+            UsageKey::SflSent(port, sfl) => usage_of(sfl::sent_key(port, sfl)),
+            UsageKey::SflReceived(port, sfl) => usage_of(sfl::received_key(port, sfl)),
+            UsageKey::Admitted(port, flow) => usage_of(gate::admission_key(port, &flow)),
         };
         Some(Reading { usage: usage?, ..Reading::default() })
     }
@@ -243,6 +167,145 @@ impl Offload {
         policy.host_pairs.store(new.host_pairs.into(), Relaxed);
         policy.window.store(u32::from(new.window) * Tick::PER_SECOND, Relaxed);
         policy.packets.store(new.packets.max(1).into(), Release);
+    }
+
+    /// Gives memory back after a peak, one segment at a time.
+    fn shrink(&mut self) {
+        if self.shrunk_at.elapsed() >= SHRINK_PERIOD {
+            if !self.labels.iter_mut().flatten().any(Labels::shrink) {
+                self.table.shrink(&self.grace);
+            }
+            self.shrunk_at = Instant::now();
+        }
+    }
+}
+
+impl InDriver for Offload {
+    fn maps(&self) -> Option<&Object> {
+        Some(&self.maps)
+    }
+
+    fn wakers(&self) -> Vec<BorrowedFd<'_>> {
+        vec![self.reports.as_fd(), self.tracer.as_fd(), self.grace.as_fd()]
+    }
+
+    fn attach(&mut self, port: PortId, ifindex: u32, program: &Program) -> io::Result<()> {
+        self.grace.wait(self.ports_free_after[port.index()]);
+        self.devices.insert(&(port.index() as u32), &ifindex)?;
+        self.labels[port.index()] = Some(Labels::new(program.labels()?));
+        self.statistics.restart(port);
+        Ok(())
+    }
+
+    fn detach(&mut self, port: PortId) {
+        let labels = self.labels[port.index()].take();
+        labels.iter().flat_map(Labels::flows).for_each(|flow| self.routing.fib.release(&flow));
+        self.ports_free_after[port.index()] = self.grace.request();
+    }
+
+    fn apply(&mut self, command: &Command) -> bool {
+        match *command {
+            Command::Routing(ref change) => self.change_routing(change),
+            Command::SetPolicy(ref policy) => self.set_policy(policy),
+            Command::BindIn { port, label, ref flow } => {
+                self.bind_in(port, label, flow);
+                // If the workers have the label's previous binding, this one must replace it there.
+                return self.labels_in_workers.contains(&(port, label));
+            }
+            Command::Join { port, label, ref cut } => {
+                self.labels[port.index()].iter().for_each(|labels| labels.join(label, cut));
+                return self.labels_in_workers.contains(&(port, label));
+            }
+            Command::UnbindIn { port, label } => {
+                self.unbind_in(port, label);
+                return self.labels_in_workers.remove(&(port, label));
+            }
+            Command::BindOut { port, ref flow, label } => {
+                self.unbind_out(port, flow);
+                // Without memory for its binding, a flow leaves unlabelled.
+                let is_bound = is_for_xdp(flow) && self.insert_outgoing(port, flow, label);
+                return self.after_binding(flow, is_bound);
+            }
+            Command::UnbindOut { port, ref flow } => self.unbind_out(port, flow),
+            Command::Mark { port, prefix, with } => self.mark(port, prefix, with),
+            Command::AcceptSfl { port, sfl } => {
+                self.table.insert(sfl::received_key(port, sfl), Entry::default(), &mut self.grace);
+            }
+            Command::RefuseSfl { port, sfl } => {
+                self.table.remove(sfl::received_key(port, sfl), &mut self.grace);
+            }
+            Command::ForgetSfl { port, sfl } => {
+                self.table.remove(sfl::sent_key(port, sfl), &mut self.grace);
+            }
+            Command::Read(key) => self.readings.push_back(self.read(key).unwrap_or_default()),
+            Command::Drain { .. } => {
+                self.drains.push_back((self.grace.request(), command.clone()));
+                return false;
+            }
+            Command::LabelDeadline(at) => self.node[0].label_deadline.store(time_word(at), Release),
+            Command::ReportFirstUse(on) => self.node[0].reports_first_use.store(on.into(), Relaxed),
+            Command::Gate(gate) => self.set_gate(gate),
+            Command::Admit { port, ref flow, ref admission } => {
+                self.admit(port, flow, admission);
+                return false;
+            }
+            Command::Revoke { port, ref flow } => {
+                self.table.remove(gate::admission_key(port, flow), &mut self.grace);
+                return false;
+            }
+        }
+        true
+    }
+
+    fn next_command(&mut self) -> Option<Command> {
+        Some(self.drains.pop_front_if(|(period, _)| self.grace.has_passed(*period))?.1)
+    }
+
+    fn swaps(&self, port: PortId, label: Label) -> bool {
+        self.labels[port.index()].as_ref().is_some_and(|labels| labels.swaps(label))
+    }
+
+    fn collect(&mut self, limit: usize) {
+        self.grace.clear_bell();
+        self.shrink();
+        self.report_budget = limit;
+        self.tracer.collect(limit);
+    }
+
+    fn has_pending(&self) -> bool {
+        !self.reports.is_empty() || self.tracer.has_pending()
+    }
+
+    fn next_report(&mut self) -> Option<Report> {
+        self.report_budget = self.report_budget.checked_sub(1)?;
+        let report: layout::report = self.reports.pop()?;
+        let (port, flow) = (PortId(report.port as u8), report.flow.narrowest_id());
+        Some(match report.kind {
+            layout::REPORT_NEIGHBOUR_USED => Report::NeighbourUsed(report.neighbour),
+            layout::REPORT_FIRST_USE => {
+                Report::FirstUse { port, label: Label::from_bits(report.label) }
+            }
+            layout::REPORT_PATH_WANTED => {
+                Report::PathWanted { port, source: flow.source(), destination: flow.destination() }
+            }
+            _ => Report::Flow { port, flow },
+        })
+    }
+
+    fn next_reading(&mut self) -> Reading {
+        self.readings.pop_front().unwrap_or_default()
+    }
+
+    fn add_statistics(&self, counters: &mut Counters, ports: &mut [PortTraffic]) {
+        self.statistics.add_to(counters, ports);
+    }
+
+    fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
+        self.tracer.set(request);
+    }
+
+    fn next_record_or(&self, from_worker: &dyn Fn() -> Option<TraceRecord>) -> Option<TraceRecord> {
+        self.tracer.next_record_or(from_worker)
     }
 }
 

@@ -2,15 +2,18 @@
 
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::fence;
 
 use ahash::RandomState;
-use shim_atm::Mac;
+use shim_atm::Framing;
 
-use crate::ebpf::layout::{self, address_word, mac_word, port_key};
+use super::Offload;
+use super::table::{Entry, Key};
+use crate::ebpf::layout::{self, address_word, mac_word, neighbour_key};
 use crate::ebpf::map::{Map, Plain, Shared};
 use crate::ebpf::object::Object;
 use crate::engine::fib::Fib;
-use crate::{MultipathHash, Neighbour, NeighbourId, Path, Route, RouteId, RoutingChange};
+use crate::{MultipathHash, Neighbour, NeighbourId, Path, PortId, Route, RouteId, RoutingChange};
 
 const PAGE_LEN: usize = layout::PAGE_LENGTH as usize;
 const SEGMENT_PAGES: usize = layout::SEGMENT_PAGES as usize;
@@ -19,12 +22,47 @@ const SEGMENT_PAGES: usize = layout::SEGMENT_PAGES as usize;
 pub(super) struct Routing {
     pub(super) fib: Fib,
     prefixes: Map,
-    /// `None` where there was no memory.
+    /// The trie's segments. One is `None` if there was no memory for it.
     segments: Vec<Option<Shared<layout::prefix_page>>>,
     routes: Shared<layout::route>,
     multipaths: Map,
     on_link: Map,
     adjacencies: Shared<layout::adjacency>,
+}
+
+impl Offload {
+    pub(super) fn change_routing(&mut self, change: &RoutingChange) {
+        let (routing, node) = (&mut self.routing, &self.node[0]);
+        let old_neighbour = match *change {
+            RoutingChange::Neighbour(id, _) => routing.fib.router.neighbour(id).copied(),
+            _ => None,
+        };
+        routing.fib.apply(change.clone());
+        // A path choice is one entry of the flow table, so it needs no seqlock. It precedes the
+        // epoch that ends the decisions for the old path.
+        if let RoutingChange::PathChoice { source, destination, path } = *change {
+            let key = Key {
+                header_source: u64::from(layout::KEY_PATH_CHOICE)
+                    | u64::from(address_word(source)) << 32,
+                destination_ports: address_word(destination).into(),
+            };
+            match path.map(|(port, gateway)| Path { port, gateway, mtu: 0, weight: 0 }) {
+                Some(path) => {
+                    let entry = Entry { value: path_word(&path), ..Entry::default() };
+                    self.table.insert(key, entry, &mut self.grace)
+                }
+                None => self.table.remove(key, &mut self.grace),
+            };
+            if routing.fib.journal.as_ref().is_none_or(Vec::is_empty) {
+                return;
+            }
+        }
+        // Packets that are routed meanwhile go to Linux, so only the writes are within the seqlock.
+        node.routing_sequence.fetch_add(1, SeqCst);
+        fence(Release);
+        routing.write(change, old_neighbour, node);
+        node.routing_sequence.fetch_add(1, Release);
+    }
 }
 
 impl Routing {
@@ -43,18 +81,28 @@ impl Routing {
         })
     }
 
-    pub(super) fn apply(&mut self, change: RoutingChange, node: &layout::node) {
-        node.changes.fetch_add(1, SeqCst);
+    /// Copies what a change did to the [`Fib`]. `old_neighbour` is the one that it replaced, if any.
+    fn write(
+        &mut self,
+        change: &RoutingChange,
+        old_neighbour: Option<Neighbour>,
+        node: &layout::node,
+    ) {
         let mut renewed = None;
-        match change {
+        match *change {
             RoutingChange::Port(id, ref state) => node.ports[id.index()].set_state(state),
             RoutingChange::Route(id, ref route) => self.write_route(id, route),
             RoutingChange::Neighbour(id, new) => {
-                self.write_on_link(id, new);
+                self.write_on_link(id, old_neighbour, new);
                 renewed = Some(id);
             }
             RoutingChange::MultipathHash(hash) => {
-                node.multipath_by_ports.store((hash == MultipathHash::Ports).into(), Relaxed);
+                let hash = match hash {
+                    MultipathHash::Addresses => layout::MULTIPATH_BY_ADDRESSES,
+                    MultipathHash::Ports => layout::MULTIPATH_BY_PORTS,
+                    MultipathHash::Linux => layout::MULTIPATH_BY_LINUX,
+                };
+                node.multipath_hash.store(hash, Relaxed);
             }
             RoutingChange::Insert { .. }
             | RoutingChange::Remove { .. }
@@ -62,16 +110,13 @@ impl Routing {
             | RoutingChange::Framing(..)
             | RoutingChange::PathChoice { .. } => {}
         }
-        self.fib.apply(change);
         for at in self.fib.router.prefixes.journal.replace(Vec::new()).unwrap_or_default() {
             self.write_entry(at);
         }
         node.default_route.store(self.fib.router.prefixes.default_route(), Release);
-        // Last, so that a flow whose decision has ended finds the new routes.
         for id in self.fib.journal.replace(Vec::new()).unwrap_or_default() {
             self.write_adjacency(id, renewed == Some(id));
         }
-        node.changes.fetch_add(1, SeqCst);
     }
 
     fn write_entry(&mut self, at: usize) {
@@ -103,20 +148,24 @@ impl Routing {
         }
     }
 
-    /// False if it does not fit.
+    /// Returns false if the route has too many paths, or there is no memory for it.
     fn write_multipath(&self, id: RouteId, paths: &[Path]) -> bool {
         let mut all = layout::multipath { salt: self.fib.router.salt(paths), ..Plain::zeroed() };
         for (share, path) in all.shares.iter_mut().zip(paths) {
+            all.paths += 1;
             all.weights += u32::from(path.weight);
             *share = layout::share { end: all.weights.into(), path: path_word(path) };
         }
         paths.len() <= all.shares.len() && self.multipaths.insert(&id, &all).is_ok()
     }
 
-    fn write_on_link(&self, id: NeighbourId, new: Option<Neighbour>) {
+    fn write_on_link(&self, id: NeighbourId, old: Option<Neighbour>, new: Option<Neighbour>) {
         let identity = |neighbour: Neighbour| (neighbour.port, neighbour.address);
-        let (old, new) = (self.fib.router.neighbour(id).copied().map(identity), new.map(identity));
-        let key = |(port, address)| port_key::new(port, address_word(address));
+        let (old, new) = (old.map(identity), new.map(identity));
+        let key = |(port, address): (PortId, _)| neighbour_key {
+            port: port.index() as u32,
+            address: address_word(address),
+        };
         if old != new && id < layout::NEIGHBOURS {
             let _ = old.map(|old| self.on_link.remove(&key(old)));
             let _ = new.map(|new| self.on_link.insert(&key(new), &id));
@@ -129,10 +178,12 @@ impl Routing {
         else {
             return;
         };
-        let link = mac_word(to.macs.first_chunk().copied().map(Mac).unwrap_or_default())
+        let link = mac_word(to.mac())
             | (to.port.index() as u64) << layout::LINK_PORT_SHIFT
             | u64::from(to.is_resolved) << layout::LINK_RESOLVED_BIT
-            | u64::from(to.is_peer) << layout::LINK_PEER_BIT;
+            | u64::from(to.is_peer) << layout::LINK_PEER_BIT
+            | u64::from(to.framing == Framing::Ipv4) << layout::LINK_IPV4_BIT;
+        // `read_link` in `fib.h` relies on this order.
         shared.epoch.store(to.epoch, Release);
         shared.link.store(link, Release);
         if renewed {

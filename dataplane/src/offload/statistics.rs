@@ -19,7 +19,7 @@ impl Statistics {
         Ok(Self { map: maps.map(c"statistics")?, past: Default::default() })
     }
 
-    /// A port's traffic counts from now, as that of its new sockets does.
+    /// Counts a newly attached port's traffic from zero, as its new sockets do.
     pub(super) fn restart(&mut self, port: PortId) {
         self.past[port.index()] = self.read().1[port.index()];
     }

@@ -5,9 +5,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::atomic::Ordering::{Relaxed, Release};
-use std::time::{Duration, Instant};
-
-use rustix::time::{ClockId, clock_gettime};
+use std::time::Duration;
 
 use crate::ebpf::layout::{self, address_word};
 use crate::ebpf::map::{RecordRing, Shared};
@@ -17,33 +15,29 @@ use crate::memory::Exit;
 use crate::trace::{CAPACITY, Stage, TraceFilter, TraceRecord};
 use crate::{Counter, HEADROOM, PortId, Window};
 
-pub(crate) struct Tracer {
+pub(super) struct Tracer {
     node: Shared<layout::node>,
     ring: RecordRing,
     /// The filter, and how many more packets to follow.
     request: Option<(TraceFilter, u64)>,
     records: RefCell<VecDeque<TraceRecord>>,
-    /// The worker's records of one packet have begun, and not ended.
+    /// Whether we have passed on some of a worker's records of one packet, and not yet its last.
     is_within_packet: Cell<bool>,
-    /// The node's time zero, by the programs' clock.
-    origin: Duration,
 }
 
 impl Tracer {
-    pub(super) fn new(maps: &Object, origin: Instant) -> io::Result<Self> {
-        let now = Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default();
+    pub(super) fn new(maps: &Object) -> io::Result<Self> {
         Ok(Self {
             node: maps.map(c"node_map")?.share()?,
             ring: RecordRing::new(maps.map(c"traces")?)?,
             request: None,
             records: RefCell::default(),
             is_within_packet: Cell::new(false),
-            origin: now.saturating_sub(origin.elapsed()),
         })
     }
 
     /// Starts a trace or, with `None`, ends it.
-    pub(crate) fn set(&mut self, request: Option<(TraceFilter, u64)>) {
+    pub(super) fn set(&mut self, request: Option<(TraceFilter, u64)>) {
         let shared = &self.node[0].trace;
         shared.flags.store(0, Release);
         while self.ring.pop::<layout::trace>().is_some() {}
@@ -82,8 +76,8 @@ impl Tracer {
         !self.ring.is_empty() && self.records.borrow().len() < CAPACITY
     }
 
-    /// Our next record, or else the worker's. One packet's records are never parted.
-    pub(crate) fn next_record_or(
+    /// The programs' next record, or else the worker's. One packet's records stay together.
+    pub(super) fn next_record_or(
         &self,
         from_worker: impl FnOnce() -> Option<TraceRecord>,
     ) -> Option<TraceRecord> {
@@ -114,7 +108,7 @@ impl Tracer {
             layout::EXIT_RELAY => (Some(Exit::Port(out)), 0),
             _ => (None, 0),
         };
-        let time = Duration::from_nanos(trace.time).saturating_sub(self.origin);
+        let time = Duration::from_nanos(trace.time.wrapping_sub(self.node[0].origin.load(Relaxed)));
         let record =
             |stage, len: u32, bytes: &[u8]| TraceRecord::new(stage, time, len as usize, bytes);
         let records = self.records.get_mut();

@@ -1,5 +1,7 @@
 //! What the control thread holds of one port: its XDP program and its way back to the kernel.
 
+#[cfg(test)]
+mod compilers;
 pub(crate) mod drivers;
 pub(crate) mod health;
 pub(crate) mod native;
@@ -85,7 +87,7 @@ impl Attachment {
         let native_obstacle = NativeObstacle::find(&driver, &settings, link, mtu, offloads);
         let load = |veth| Program::load(id, offload_maps, veth);
         // Before Linux 6.8, or without the kernel's BTF, no program can read a veth's tags.
-        let for_veth = (driver == "veth" && native_obstacle.is_none())
+        let for_veth = (driver == "veth" && native_obstacle.is_none() && !link.poses_as_nic)
             .then(|| load(Some(ifindex)).ok())
             .flatten();
         let reads_vlan_tags = for_veth.is_some();
@@ -109,7 +111,11 @@ impl Attachment {
         };
         // Only a socket buffer can have a partial checksum, and a NIC's driver runs XDP without one.
         let is_virtual = native_error.is_some() || matches!(driver.as_str(), "veth" | "tun");
+        // tun falls back to the generic hook for every frame that has offloads.
+        let is_generic = native_error.is_some() || driver == "tun";
         program.port().set_flags(layout::PORT_PARTIAL_CHECKSUMS, is_virtual);
+        program.port().set_flags(layout::PORT_GENERIC, is_generic);
+        program.port().set_flags(layout::PORT_NEEDS_PADDING, drivers::needs_padding(&driver));
         let mut port = Self {
             id,
             settings: DriverSettings::default(),
@@ -205,6 +211,10 @@ impl Attachment {
     pub(crate) fn set_state(&self, state: &PortState) {
         self.health.link_up.store(state.up, Relaxed);
         self.program.port().set_state(state);
+    }
+
+    pub(crate) fn set_gate_shut(&self, is_shut: bool) {
+        self.program.port().set_flags(layout::PORT_GATE_SHUT, is_shut);
     }
 
     /// False once the interface has been deleted, or moved to another namespace.

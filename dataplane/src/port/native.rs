@@ -20,6 +20,8 @@ pub struct LinkFacts {
     pub peer_needs_tso: bool,
     /// `ethtool -g` shows `tcp-data-split` as on.
     pub splits_tcp_data: bool,
+    /// For tests: a veth gets the build of the program that NICs get.
+    pub poses_as_nic: bool,
 }
 
 /// Why native XDP would lose a port's traffic. The text completes "native XDP would ...".

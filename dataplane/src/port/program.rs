@@ -9,20 +9,20 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::thread::{CapabilitySet, capabilities};
 
-use crate::PortId;
 use crate::ebpf::layout::{self, address_word};
 use crate::ebpf::map::{Map, Shared};
 use crate::ebpf::object::{Mode, Object, Setup};
+use crate::{Counter, Counters, PortId};
 
-/// Hands transit frames to the workers.
+/// The program that hands transit frames to the workers.
 pub(crate) const STEER: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer.bpf.o"));
-/// Forwards them itself.
+/// The program that forwards them itself.
 pub(crate) const OFFLOAD: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/offload.bpf.o"));
 /// The same two, which also see the VLAN tags that a veth keeps beside its frames.
 const STEER_VETH: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/steer_veth.bpf.o"));
 const OFFLOAD_VETH: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/offload_veth.bpf.o"));
 /// The offload programs of a node share all their maps but these.
-const OWN_MAPS: &[&CStr] = &[c"addresses", c"sockets", c"labels"];
+const OWN_MAPS: &[&CStr] = &[c"addresses", c"sockets", c"passed", c"labels"];
 
 /// An address that the program treats specially.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,12 +39,14 @@ pub(crate) struct Program {
     link: Option<OwnedFd>,
     node: Shared<layout::node>,
     destinations: BTreeMap<Ipv4Addr, Destination>,
+    /// The sums of the map `passed` when it was last read.
+    passed: [u64; layout::PASSED_REASONS as usize],
     object: Object,
 }
 
 impl Program {
-    /// With the maps of an [`Offload`](crate::offload::Offload), it is the offload program.
-    /// With the index of a veth, it reads VLAN tags, and runs only there and in native mode.
+    /// With `offload_maps`, this loads the offload program. With the index of a `veth`, it loads the
+    /// build that reads VLAN tags, which can run only on that device and in native mode.
     pub(crate) fn load(
         id: PortId,
         offload_maps: Option<&Object>,
@@ -56,6 +58,15 @@ impl Program {
             (Some(_), None) => OFFLOAD,
             (Some(_), Some(_)) => OFFLOAD_VETH,
         };
+        Self::load_from(elf, id, offload_maps, veth)
+    }
+
+    pub(crate) fn load_from(
+        elf: &[u8],
+        id: PortId,
+        offload_maps: Option<&Object>,
+        veth: Option<u32>,
+    ) -> io::Result<Self> {
         let privileged = CapabilitySet::PERFMON | CapabilitySet::SYS_ADMIN;
         let has_perfmon = capabilities(None)?.effective.intersects(privileged);
         let setup = Setup {
@@ -66,11 +77,34 @@ impl Program {
         };
         let object = Object::load_with(elf, &setup)?;
         let node = object.map(c"node_map")?.share()?;
-        Ok(Self { id, link: None, node, destinations: BTreeMap::new(), object })
+        let (link, destinations, passed) = Default::default();
+        Ok(Self { id, link, node, destinations, passed, object })
     }
 
     pub(crate) fn port(&self) -> &layout::port {
         &self.node[0].ports[self.id.index()]
+    }
+
+    /// Adds the frames that the program has left to Linux at first sight, since the last call.
+    pub(crate) fn take_passed(&mut self, counters: &mut Counters) {
+        let read = self.object.map(c"passed").and_then(|map| map.get_each::<layout::passed>(0));
+        let Ok(cpus) = read else { return };
+        for (reason, counter) in [
+            (layout::PASSED_OPTIONS, Counter::ToKernelOptions),
+            (layout::PASSED_SCTP, Counter::ToKernelSctp),
+            (layout::PASSED_SEGMENTS, Counter::ToKernelSegments),
+            (layout::PASSED_PARTIAL, Counter::ToKernelPartial),
+            (layout::PASSED_SPLIT, Counter::ToKernelSplit),
+            (layout::PASSED_UNJUDGED, Counter::ToKernelUnjudged),
+        ] {
+            let sum = cpus.iter().map(|cpu| cpu.packets[reason as usize]).sum();
+            counters[counter] += sum - std::mem::replace(&mut self.passed[reason as usize], sum);
+        }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn object(&self) -> &Object {
+        &self.object
     }
 
     pub(crate) fn labels(&self) -> io::Result<Map> {
@@ -118,7 +152,8 @@ impl Program {
 }
 
 impl Drop for Program {
-    /// With offload, the other ports' programs read these settings, and the next port inherits them.
+    /// With offload the settings outlive the program. The other ports' programs must stop sending
+    /// to this one, and the next port with its number must start inactive.
     fn drop(&mut self) {
         self.port().set_flags(layout::PORT_ACTIVE | layout::PORT_TAKES_REDIRECTS, false);
     }

@@ -5,7 +5,6 @@
 mod redirects;
 mod snapshot;
 
-use std::collections::VecDeque;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
@@ -39,10 +38,11 @@ use crate::af_xdp::queue::Queue;
 use crate::af_xdp::supervisor::{Merged, Workers};
 use crate::af_xdp::umem::Layout;
 use crate::af_xdp::worker::Worker;
+use crate::in_driver::{InDriver, Steering};
 use crate::offload::Offload;
 use crate::{Command, Counters, Engine, PortId, Reading, Report, RoutingChange};
 
-/// No ring shows a frame that is in an XDP program's hands, so we allow it this long.
+/// How long a stop waits for the frames that the XDP programs are handling to reach the workers.
 const IN_XDP: Duration = Duration::from_millis(10);
 
 /// What is chosen once, when the dataplane opens.
@@ -80,11 +80,11 @@ pub struct Dataplane {
     /// Each worker's memory, until it starts.
     pools: Vec<Pool>,
     settings: Settings,
-    offload: Option<Offload>,
+    in_driver: Box<dyn InDriver>,
+    /// Whether the programs leave every unlabelled datagram to Linux. See [`crate::Gate`].
+    is_gate_shut: bool,
     /// What the programs have left to Linux at first sight.
     passed: Counters,
-    /// Drains that wait for the frames in the XDP programs' hands.
-    held_drains: VecDeque<(Instant, Command)>,
     /// Watches everything that can wake the control thread.
     epoll: OwnedFd,
 }
@@ -105,22 +105,24 @@ impl Dataplane {
         let required = settings.zero_copy_required_by.as_deref();
         // To redirect a frame out of a UMEM, Linux copies it to a new page with no headroom. That
         // costs more than a worker does, and virtio-net drops such frames.
-        let offload = (settings.offload && required.is_none()).then(|| Offload::new(&settings));
-        let offload = offload.transpose().map_err(Error::Load)?;
-        let attach = |(spec, link)| {
-            Attachment::new(spec, &link, offload.as_ref().map(Offload::maps), workers)
+        let in_driver: Box<dyn InDriver> = match settings.offload && required.is_none() {
+            true => {
+                Box::new(Offload::new(settings.max_flows, settings.origin).map_err(Error::Load)?)
+            }
+            false => Box::new(Steering),
         };
+        let attach = |(spec, link)| Attachment::new(spec, &link, in_driver.maps(), workers);
         let ports: Vec<_> = ports.into_iter().map(attach).collect::<Result<_, _>>()?;
         let obstacle = ports.iter().find_map(|port| Some((port, port.zero_copy_obstacle()?)));
         if let (Some((port, reason)), Some(_)) = (obstacle, required) {
             return Err(Error::NoZeroCopy { port: port.name.clone(), reason: reason.to_owned() });
         }
-        let try_zero_copy = settings.try_zero_copy && offload.is_none() && obstacle.is_none();
+        let try_zero_copy = settings.try_zero_copy && !in_driver.forwards() && obstacle.is_none();
         let (buffers, pools, queues) =
             Buffers::open(&ports, workers, settings.max_flows, try_zero_copy, required)?;
         let no_descriptor = || Error::system("create a descriptor", "raise `ulimit -n`");
         let workers = Workers::new(workers, settings.max_flows).map_err(no_descriptor())?;
-        let wakers = offload.iter().flat_map(Offload::wakers).chain([workers.bell.as_fd()]);
+        let wakers = in_driver.wakers().into_iter().chain([workers.bell.as_fd()]);
         let mut dataplane = Self {
             epoll: watch(wakers).map_err(no_descriptor())?,
             ports: Vec::new(),
@@ -128,9 +130,9 @@ impl Dataplane {
             buffers,
             pools,
             settings,
-            offload,
+            in_driver,
+            is_gate_shut: false,
             passed: Counters::default(),
-            held_drains: VecDeque::new(),
         };
         for (port, queues) in ports.into_iter().zip(queues) {
             let Self { workers, settings, .. } = &mut dataplane;
@@ -154,7 +156,7 @@ impl Dataplane {
                 channel,
                 origin,
                 spin,
-                self.offload.is_some(),
+                self.in_driver.forwards(),
             );
             let started = self.workers.start(index, worker, self.settings.cpus.get(index).copied());
             started.map_err(Error::system("start a worker thread", "raise `ulimit -u`"))?;
@@ -177,12 +179,7 @@ impl Dataplane {
     /// As [`Self::attach`], for a caller that has asked netlink about the port's link.
     #[doc(hidden)]
     pub fn attach_link(&mut self, spec: PortSpec, link: &LinkFacts) -> Result<(), Error> {
-        let port = Attachment::new(
-            spec,
-            link,
-            self.offload.as_ref().map(Offload::maps),
-            self.workers.len(),
-        )?;
+        let port = Attachment::new(spec, link, self.in_driver.maps(), self.workers.len())?;
         if let Some(reason) = port.zero_copy_obstacle().filter(|_| self.buffers.layout.zero_copy) {
             let (cause, remedy) = (std::io::Error::other(reason), buffers::CHOOSE_AGAIN);
             return Err(Error::Bind { port: port.name, queue: 0, cause, remedy });
@@ -205,7 +202,7 @@ impl Dataplane {
     /// The port's sockets begin to close once the workers have answered a later request.
     pub fn detach(&mut self, id: PortId) {
         self.ports.retain(|port| port.id != id);
-        self.offload.iter_mut().for_each(|offload| offload.detach(id));
+        self.in_driver.detach(id);
         self.buffers.release(id);
         self.workers.send_all(|| Request::Detach(id));
     }
@@ -238,15 +235,12 @@ impl Dataplane {
             self.follow_peer(*id, state.peer.is_some());
             self.port(*id).iter().for_each(|port| port.set_state(state));
         }
-        match (&mut self.offload, &command) {
-            (Some(_), Command::Drain { .. }) => {
-                self.held_drains.push_back((Instant::now() + IN_XDP, command));
-            }
-            (offload, _) => {
-                if offload.as_mut().is_none_or(|offload| offload.apply(&command)) {
-                    self.workers.send_all(|| Request::Engine(command.clone()));
-                }
-            }
+        if let Command::Gate(gate) = &command {
+            self.is_gate_shut = gate.is_some_and(|gate| gate.until.is_zero());
+            self.ports.iter().for_each(|port| port.set_gate_shut(self.is_gate_shut));
+        }
+        if self.in_driver.apply(&command) {
+            self.workers.send_all(|| Request::Engine(command.clone()));
         }
     }
 
@@ -262,7 +256,7 @@ impl Dataplane {
 
     /// Each worker, and XDP, follows up to `count` packets; `None` ends the trace.
     pub fn trace(&mut self, request: Option<(TraceFilter, u64)>) {
-        self.offload.iter_mut().for_each(|offload| offload.tracer.set(request));
+        self.in_driver.trace(request);
         self.workers.trace(request);
     }
 
@@ -273,27 +267,21 @@ impl Dataplane {
     /// A packet's records come together. Those from XDP come with the first worker's.
     pub fn next_record(&self, worker: usize) -> Option<TraceRecord> {
         let from_worker = || self.workers.next_record(worker);
-        match &self.offload {
-            Some(offload) if worker == 0 => offload.tracer.next_record_or(from_worker),
-            _ => from_worker(),
-        }
+        if worker == 0 { self.in_driver.next_record_or(&from_worker) } else { from_worker() }
     }
 
     /// Wakes the workers that have requests. Returns the longest that the caller may now sleep, if
     /// it also wakes when this value's descriptor is readable.
     pub fn before_sleep(&mut self) -> Option<Duration> {
-        let now = Instant::now();
-        while let Some((_, drain)) = self.held_drains.pop_front_if(|(until, _)| *until <= now) {
-            self.workers.send_all(|| Request::Engine(drain.clone()));
+        while let Some(command) = self.in_driver.next_command() {
+            self.workers.send_all(|| Request::Engine(command.clone()));
         }
         self.workers.flush();
         self.workers.bell.arm();
-        let deadlines =
-            [self.held_drains.front().map(|(until, _)| *until), self.end_hold_downs(now)];
-        let due = deadlines.into_iter().flatten().min().map(|at| at.saturating_duration_since(now));
+        let now = Instant::now();
+        let due = self.end_hold_downs(now).map(|at| at.saturating_duration_since(now));
         let retry = self.workers.is_backed_up().then_some(Duration::from_millis(1));
-        let has_pending =
-            self.workers.has_pending() || self.offload.as_ref().is_some_and(Offload::has_pending);
+        let has_pending = self.workers.has_pending() || self.in_driver.has_pending();
         [has_pending.then_some(Duration::ZERO), retry, due].into_iter().flatten().min()
     }
 
@@ -301,20 +289,19 @@ impl Dataplane {
     pub fn after_sleep(&mut self, limit: usize) {
         self.workers.bell.disarm();
         self.workers.collect(limit);
-        self.offload.iter_mut().for_each(|offload| offload.collect(limit));
+        self.in_driver.collect(limit);
     }
 
     /// The next of what [`Self::after_sleep`] has collected.
     pub fn poll(&mut self) -> Option<Answer> {
         let Some(merged) = self.workers.next_merged() else {
-            return self.offload.as_mut()?.next_report().map(Answer::Report);
+            return self.in_driver.next_report().map(Answer::Report);
         };
         Some(match merged {
             Merged::Report(report) => Answer::Report(report),
             Merged::Snapshots(workers) => Answer::Snapshot(Box::new(self.sum(workers))),
             Merged::Reading(mut reading) => {
-                reading +=
-                    self.offload.as_mut().and_then(Offload::next_reading).unwrap_or_default();
+                reading += self.in_driver.next_reading();
                 Answer::Reading(reading)
             }
             Merged::Drained { port, ticket } => Answer::Drained { port, ticket },
@@ -323,11 +310,9 @@ impl Dataplane {
 
     fn adopt(&mut self, mut port: Attachment) -> Result<(), Error> {
         port.zero_copy = self.buffers.layout.zero_copy;
-        if let Some(offload) = &mut self.offload {
-            let labels = port.program.labels().map_err(Error::Load)?;
-            let attached = offload.attach(port.id, port.ifindex, labels);
-            attached.map_err(|cause| Error::Attach { port: port.name.clone(), cause })?;
-        }
+        port.set_gate_shut(self.is_gate_shut);
+        let attached = self.in_driver.attach(port.id, port.ifindex, &port.program);
+        attached.map_err(|cause| Error::Attach { port: port.name.clone(), cause })?;
         self.ports.push(port);
         Ok(())
     }

@@ -9,9 +9,9 @@ use crate::PortId;
 use crate::ebpf::layout;
 use crate::port::drivers;
 
-/// A veth takes redirected frames while its other end has an XDP program, and the kernel says that
-/// the program has gone only after it has. A node that stops resets its adjacencies first, so
-/// after that sign nothing is redirected to it for this long.
+/// A veth takes redirected frames only while its other end has an XDP program, and the kernel tells
+/// us of that program's removal too late. But a node resets its adjacencies before it stops. So
+/// when a veth loses its IFMP peer, nothing is redirected to it for this long.
 const HOLD_DOWN: Duration = Duration::from_secs(2);
 
 impl Dataplane {
@@ -27,16 +27,16 @@ impl Dataplane {
     /// Whether XDP itself sends the frames that leave by this port.
     pub fn offloads_to(&self, id: PortId) -> bool {
         let able = layout::PORT_UP | layout::PORT_TAKES_REDIRECTS;
-        self.offload.is_some()
+        self.in_driver.forwards()
             && self.port(id).is_some_and(|port| port.program.port().has_flag(able))
     }
 
     /// Whether XDP swaps this label, and sends its frames by `to`.
     pub fn is_offloaded(&self, from: PortId, label: Label, to: PortId) -> bool {
-        self.offloads_to(to) && self.offload.as_ref().is_some_and(|xdp| xdp.swaps(from, label))
+        self.offloads_to(to) && self.in_driver.swaps(from, label)
     }
 
-    /// To be called before the port's state is changed.
+    /// Starts or ends a hold-down. It compares with the port's old state, so call it before the change.
     pub(super) fn follow_peer(&mut self, id: PortId, has_peer: bool) {
         let Some(port) = self.port_mut(id).filter(|port| port.driver == "veth") else { return };
         if port.program.port().has_flag(layout::PORT_HAS_PEER) != has_peer {
@@ -45,7 +45,7 @@ impl Dataplane {
         }
     }
 
-    /// Returns when the next one ends.
+    /// Ends the hold-downs that are due, and returns when the next one is.
     pub(super) fn end_hold_downs(&mut self, now: Instant) -> Option<Instant> {
         for port in &mut self.ports {
             if port.hold_down.take_if(|until| *until <= now).is_some() {

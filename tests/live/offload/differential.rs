@@ -7,13 +7,35 @@ use dataplane::{Counter, PortId};
 use shim_atm::{checksum, ethernet, ipv4};
 
 use super::script;
-use super::testbed::{Exit, Observed, Round, play, port_mac};
+use super::testbed::{Exit, Forwarder, Observed, Round, play, port_mac};
 use crate::support::frames::hex;
 use crate::support::*;
 
 const ROUNDS: usize = 600;
-/// What frames and commands alone cannot bring about.
-const NOT_REACHED: &[&str] = &["drop_other_mac", "drop_unknown_sfl"];
+/// The counters that these rounds need not move. Any other, and so any new one, must.
+const NOT_REACHED: &[Counter] = &[
+    // These have tests of their own.
+    Counter::ChecksumsCompleted,
+    Counter::ToKernelNoRedirect,
+    Counter::ToKernelPartial,
+    Counter::ToKernelRouteChanging,
+    // Both programs leave such a frame to Linux, and nothing counts the second any more.
+    Counter::DropOtherMac,
+    Counter::DropUnknownSfl,
+    // These need a full queue or table, or a driver's fault.
+    Counter::CandidatesEvicted,
+    Counter::DropKernelBusy,
+    Counter::DropNoFrame,
+    Counter::DropNoHeadroom,
+    Counter::DropOverload,
+    Counter::DropTxAbandoned,
+    Counter::DropTxFull,
+    Counter::DropTxRefused,
+    Counter::ReportsLost,
+    Counter::RxStalls,
+    Counter::ToKernelSplit,
+    Counter::TxStalls,
+];
 
 /// `CUTTHRU_SEEDS=100` tries more.
 #[test]
@@ -22,18 +44,16 @@ fn xdp_and_the_engine_agree_on_every_byte_and_counter() -> Result<()> {
     let mut totals = BTreeMap::<&str, u64>::new();
     for seed in 0..seeds {
         println!("seed {seed}");
-        for (name, count) in
-            compare(&script::rounds(seed, ROUNDS))?.iter().flat_map(|o| &o.counters)
-        {
+        let xdp = if seed / 2 % 2 == 0 { Forwarder::XdpForVeth } else { Forwarder::XdpForNic };
+        let observed = compare(&script::rounds(seed, ROUNDS), xdp)?;
+        for (name, count) in observed.iter().flat_map(|round| &round.counters) {
             *totals.entry(name).or_default() += count;
         }
     }
     println!("{totals:#?}");
-    // Each way through the code has been taken, apart from those of a full queue or table.
-    let ways = Counter::ALL.iter().take_while(|&&counter| counter != Counter::DropNoFrame);
-    let ways = ways.chain(&[Counter::ToKernelMpls]).map(|counter| counter.name());
-    let missed: Vec<_> = ways.filter(|name| !totals.contains_key(name)).collect();
-    assert_eq!(missed, [&["checksums_completed"], NOT_REACHED].concat());
+    let is_missed = |c: &&Counter| !totals.contains_key(c.name()) && !NOT_REACHED.contains(c);
+    let missed = Vec::from_iter(Counter::ALL.iter().filter(is_missed));
+    assert!(missed.is_empty(), "no frame took these ways: {missed:?}");
     assert!(["routed", "pushed", "swapped", "popped"].iter().all(|name| totals[name] > 1000));
     Ok(())
 }
@@ -49,9 +69,10 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
         (ipv4::UDP, geneve),
         (47, hex("2000 0800 00000007")),
         (4, vec![]),
-        // IP in UDP, GUE, VXLAN-GPE, Geneve without Ethernet, and a VLAN on VXLAN.
+        // IP in UDP, GUE, VXLAN-GBP, VXLAN-GPE, Geneve without Ethernet, and a VLAN on VXLAN.
         in_udp(""),
         in_udp("0004 0000"),
+        in_udp("88480007 00000100 020000000001 020000000002 0800"),
         in_udp("0c000001 00000100"),
         in_udp("00000800 00000100"),
         in_udp("08000000 00000100 020000000001 020000000002 8100 0005 0800"),
@@ -82,6 +103,20 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
             [wrong.clone(), wrong],
         ]);
     }
+    // GRE's own checksum is partial if no inner one is, and otherwise complete even where it is zero.
+    let gre = |checksum: u16, inner: &[u8]| {
+        [&hex("8000 0800")[..], &checksum.to_be_bytes(), &[0, 0], inner].concat()
+    };
+    let (echo, [partial, complete]) = (datagram(ipv4::ICMP, &[7; 33]), segments(ipv4::UDP, 99));
+    let own = !checksum::sum(&gre(0, &echo));
+    pairs.extend(
+        [
+            [gre(0, &echo), gre(own, &echo)],
+            [gre(own, &echo), gre(own, &echo)],
+            [partial, complete].map(|segment| gre(0, &datagram(ipv4::UDP, &segment))),
+        ]
+        .map(|pair| pair.map(|packet| datagram(47, &packet))),
+    );
     let link = ethernet::header(port_mac(PortId(0)), script::station(0), ethernet::IPV4);
     let round = |[sent, _]: &[Vec<u8>; 2]| Round {
         frames: vec![[&link[..], sent].concat()],
@@ -89,7 +124,9 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
     };
     let set_up = Round { commands: script::set_up(), ..Round::default() };
     let rounds: Vec<_> = [set_up].into_iter().chain(pairs.iter().map(round)).collect();
-    for ([_, expected], observed) in pairs.iter().zip(&compare(&rounds)?[1..]) {
+    for ([_, expected], observed) in
+        pairs.iter().zip(&compare(&rounds, Forwarder::XdpForVeth)?[1..])
+    {
         let [(Exit::Port(2), frame)] = &observed.frames[..] else { panic!("{observed:?}") };
         assert_eq!(frame[ethernet::HEADER_LEN + ipv4::HEADER_LEN..], expected[ipv4::HEADER_LEN..]);
     }
@@ -97,8 +134,8 @@ fn both_complete_partial_checksums_and_no_others() -> Result<()> {
 }
 
 /// Returns what XDP did, once that has proved equal to what the engine did.
-fn compare(rounds: &[Round]) -> Result<Vec<Observed>> {
-    let (by_engine, by_xdp) = (play(rounds, false)?, play(rounds, true)?);
+fn compare(rounds: &[Round], xdp: Forwarder) -> Result<Vec<Observed>> {
+    let (by_engine, by_xdp) = (play(rounds, Forwarder::Engine)?, play(rounds, xdp)?);
     for (number, ((round, engine), xdp)) in rounds.iter().zip(by_engine).zip(&by_xdp).enumerate() {
         let explain = |number: usize| {
             let round = &rounds[number];

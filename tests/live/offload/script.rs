@@ -3,15 +3,17 @@
 //! Port 0 has hosts, and ports 1 to 3 have IFMP peers. Route `n` starts out serving 10.n.0.0/16.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use dataplane::{
-    Command, CutThrough, MultipathHash, Neighbour, Path, Policy, PortId, PortState, Route,
-    RoutingChange, RpFilter, UsageKey,
+    Admission, Command, CutThrough, Gate, MultipathHash, Neighbour, Path, Policy, PortId,
+    PortState, Route, RoutingChange, RpFilter, UsageKey,
 };
 use fastrand::Rng;
 use ipnet::Ipv4Net;
-use shim_atm::encapsulation::{self, DEFAULT_PREFIX};
-use shim_atm::{FlowId, FlowType, Label, Mac, ethernet, ipv4};
+use shim_atm::encapsulation::DEFAULT_PREFIX;
+use shim_atm::framing::LEAD;
+use shim_atm::{FlowId, FlowType, Framing, Label, Mac, OutLabel, ethernet, ipv4};
 
 use super::testbed::{PORTS, Round, port_mac};
 
@@ -39,12 +41,16 @@ struct Script {
     /// What each incoming label is bound to, and a connection of that flow.
     incoming: Vec<(Label, FlowId, Connection)>,
     outgoing: Vec<(PortId, FlowId)>,
+    admitted: Vec<(PortId, FlowId)>,
+    /// The rounds until the gate goes, and the label deadline is renewed.
+    odd_rounds: u8,
 }
 
 pub(super) fn rounds(seed: u64, count: usize) -> Vec<Round> {
     let mut rng = Rng::with_seed(seed);
     let connections = (0..48).map(|_| Connection::random(&mut rng)).collect();
-    let mut script = Script { rng, connections, incoming: Vec::new(), outgoing: Vec::new() };
+    let (incoming, outgoing, admitted) = Default::default();
+    let mut script = Script { rng, connections, incoming, outgoing, admitted, odd_rounds: 0 };
     let policy = Policy {
         host_pairs: seed % 2 == 1,
         packets: 5,
@@ -52,7 +58,9 @@ pub(super) fn rounds(seed: u64, count: usize) -> Vec<Round> {
         never_ports: vec![53],
         always_ports: vec![443],
     };
-    let commands = [set_up(), vec![Command::SetPolicy(Box::new(policy))]].concat();
+    let commands =
+        [set_up(), vec![Command::SetPolicy(Box::new(policy)), Command::ReportFirstUse(true)]]
+            .concat();
     let first = Round { commands, ..Round::default() };
     [first].into_iter().chain((0..count).map(|_| script.round())).collect()
 }
@@ -171,6 +179,7 @@ impl Script {
                 self.other_change()
             });
         }
+        commands.extend(self.gate_or_deadline());
         let port = PortId(self.rng.u8(..PORTS));
         Round { commands, port, frames: (0..FRAMES_PER_ROUND).map(|_| self.frame(port)).collect() }
     }
@@ -181,12 +190,56 @@ impl Script {
         let sfls = (1..PORTS).map(PortId).flat_map(|port| {
             SFLS.map(|sfl| [UsageKey::SflSent(port, sfl), UsageKey::SflReceived(port, sfl)])
         });
-        incoming.chain(outgoing).chain(sfls.flatten()).map(Command::Read).collect()
+        let admitted = self.admitted.iter().map(|&(port, flow)| UsageKey::Admitted(port, flow));
+        incoming.chain(outgoing).chain(admitted).chain(sfls.flatten()).map(Command::Read).collect()
+    }
+
+    /// Now and then, for some rounds, there is a gate or the labels are overdue.
+    fn gate_or_deadline(&mut self) -> Vec<Command> {
+        const PAST: Duration = Duration::from_nanos(1);
+        let rng = &mut self.rng;
+        if self.odd_rounds > 0 {
+            self.odd_rounds -= 1;
+            let mut commands = vec![Command::Gate(None), Command::LabelDeadline(Duration::MAX)];
+            commands
+                .extend(self.admitted.iter().map(|&(port, flow)| Command::Revoke { port, flow }));
+            return if self.odd_rounds == 0 { commands } else { Vec::new() };
+        }
+        match rng.u8(..60) {
+            0 => {
+                self.odd_rounds = 4;
+                vec![Command::LabelDeadline(PAST)]
+            }
+            1 | 2 => {
+                let until = mostly(rng, 6, Duration::MAX, &[PAST, Duration::ZERO]);
+                let mut commands = vec![Command::Gate(Some(Gate { generation: 2, until }))];
+                (self.odd_rounds, self.admitted) = (8, Vec::new());
+                for connection in &self.connections {
+                    let (port, flow) = (connection.port, connection.flow(FlowType::Type1));
+                    let network = connection.destination.octets()[1];
+                    let neighbour = if (1..=3).contains(&network) { network } else { 0 };
+                    let admission = Admission {
+                        from: station(mostly(rng, 5, port.0, &[4])),
+                        to: PortId(mostly(rng, 10, neighbour, &[1])),
+                        next_hop: station(mostly(rng, 10, neighbour, &[9])),
+                        generation: mostly(rng, 10, 2, &[0, 1]),
+                    };
+                    self.admitted.push((port, flow));
+                    commands.push(Command::Admit { port, flow, admission });
+                }
+                commands
+            }
+            _ => Vec::new(),
+        }
     }
 
     fn binding_change(&mut self) -> Vec<Command> {
         let rng = &mut self.rng;
-        let connection = pick(rng, &self.connections);
+        // Of three connections, one that can be swapped is preferred.
+        let can_swap =
+            |c: &Connection| c.port.0 > 0 && matches!(c.destination.octets(), [10, 2 | 3, ..]);
+        let [first, others @ ..] = [(); 3].map(|()| pick(rng, &self.connections));
+        let connection = others.into_iter().find(can_swap).unwrap_or(first);
         let kind =
             mostly(rng, 3, FlowType::Type1, &[FlowType::Type2, FlowType::Type2, FlowType::Type0]);
         let (flow, port) = (connection.flow(kind), connection.port);
@@ -226,9 +279,9 @@ impl Script {
     fn other_change(&mut self) -> Vec<Command> {
         let rng = &mut self.rng;
         let (port, sfl) = (PortId(rng.u8(1..PORTS)), pick(rng, &SFLS));
-        let host = pick(rng, &self.connections).destination;
+        let Connection { source, destination: host, .. } = pick(rng, &self.connections);
         let network = host.octets()[1];
-        let change = match rng.u8(..12) {
+        let change = match rng.u8(..14) {
             0 | 1 => {
                 let port = PortId(rng.u8(..PORTS));
                 let mut state = port_state(port);
@@ -263,8 +316,21 @@ impl Script {
             },
             7 => RoutingChange::MultipathHash(pick(
                 rng,
-                &[MultipathHash::Addresses, MultipathHash::Ports],
+                &[MultipathHash::Addresses, MultipathHash::Ports, MultipathHash::Linux],
             )),
+            12 => RoutingChange::Framing(port, pick(rng, &Framing::ALL)),
+            13 => {
+                let on_multipath =
+                    self.connections.iter().filter(|c| c.destination.octets()[1] == 7);
+                let pairs = on_multipath.map(|c| (c.source, c.destination)).chain([(source, host)]);
+                let choose = |(source, destination)| {
+                    let path = Some(rng.u8(..5)).filter(|&id| id > 0);
+                    let path =
+                        path.map(|id| (PortId(NEIGHBOURS[usize::from(id)]), Some(id.into())));
+                    Command::Routing(RoutingChange::PathChoice { source, destination, path })
+                };
+                return pairs.map(choose).collect();
+            }
             8 => return vec![Command::AcceptSfl { port, sfl }],
             9 => return vec![Command::RefuseSfl { port, sfl }],
             _ => {
@@ -286,14 +352,16 @@ impl Script {
             Some((_, flow, connection)) if flow != FlowId::TYPE0 => connection,
             _ => *mostly(rng, 10, usual, &self.connections.iter().collect::<Vec<_>>()),
         };
-        let mut datagram = datagram(rng, &connection);
+        let datagram = datagram(rng, &connection);
         let (mut ether_type, mut body) = match binding {
             Some((label, flow, _)) => {
-                // It refuses a damaged header, which then goes as it is.
-                let _ = encapsulation::compress(flow.kind(), &mut datagram);
-                let label = mostly(rng, 30, label, &[Label::from_bits(999), Label::MAX]);
-                let payload = &datagram[encapsulation::bytes_saved(flow.kind())..];
-                (ethernet::LABELLED, [&label.to_bytes(), payload].concat())
+                let odd_labels = [Label::from_bits(999), Label::MAX, Label::DEFAULT_CHANNEL];
+                let (label, framing) =
+                    (mostly(rng, 30, label, &odd_labels), pick(rng, &Framing::ALL));
+                let mut buffer = [&[0; LEAD][..], &datagram].concat();
+                // A damaged header may be refused, and then goes as it is.
+                let _ = framing.push(flow.kind(), OutLabel::new(label, &flow), &mut buffer);
+                (framing.ether_type(), buffer.split_off(framing.body_start(flow.kind())))
             }
             None if rng.u8(..8) == 0 => {
                 (ethernet::LABELLED, [&DEFAULT_PREFIX[..], &datagram].concat())
@@ -328,7 +396,15 @@ fn datagram(rng: &mut Rng, connection: &Connection) -> Vec<u8> {
         mostly(rng, 6, usual, &[24, 600, 601, 985, 988, 989, 996, 997, 1000, 1001, 1496, 1500]);
     let mut datagram = connection.datagram(len);
     rng.fill(&mut datagram[24..]);
+    // The flags of most TCP segments let them through a gate, and some ICMP messages are errors.
+    if let Some(flags) = datagram.get_mut(33).filter(|_| rng.u8(..10) > 0) {
+        *flags = 0x18;
+    }
+    if connection.protocol == ipv4::ICMP {
+        datagram[ipv4::HEADER_LEN] = rng.u8(..16);
+    }
     // No TCP or UDP checksum may look partial: only a worker would complete it on its way to Linux.
+    datagram.get_mut(24..26).unwrap_or_default().fill(1);
     [26..28, 36..38]
         .into_iter()
         .for_each(|field| datagram.get_mut(field).unwrap_or_default().fill(0));

@@ -5,11 +5,11 @@ use std::os::unix::net::UnixDatagram;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use dataplane::xdp::{Answer, Dataplane, PortSpec, Settings, Snapshot};
-use dataplane::{Command, Counter, PortId, Report, Usage};
+use dataplane::xdp::{Answer, Dataplane, LinkFacts, PortSpec, Settings, Snapshot};
+use dataplane::{Command, Counter, PortId, Report, Usage, UsageKey};
 use lab::Lab;
 use rustix::net::netdevice::name_to_index;
-use shim_atm::{Mac, ethernet, ipv4};
+use shim_atm::{Mac, ethernet};
 
 use crate::support::{PROGRAM, Topology, Wire};
 
@@ -46,7 +46,7 @@ pub(super) struct Observed {
     /// By port: the frames received, and the frames and bytes sent, since the start.
     pub(super) traffic: Vec<(u64, Usage)>,
     pub(super) readings: Vec<Usage>,
-    /// A flow is left out after its first report, since repeats depend on the clock.
+    /// Less the reports whose repeats depend on the clock: see [`Testbed::note`].
     pub(super) reports: BTreeSet<String>,
 }
 
@@ -65,8 +65,16 @@ pub(super) fn port_mac(port: PortId) -> Mac {
     topology().ports("node")[port.index()].mac
 }
 
+/// What forwards a testbed's frames.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Forwarder {
+    Engine,
+    XdpForVeth,
+    XdpForNic,
+}
+
 /// Plays the rounds on a new node.
-pub(super) fn play(rounds: &[Round], offload: bool) -> Result<Vec<Observed>> {
+pub(super) fn play(rounds: &[Round], forwarder: Forwarder) -> Result<Vec<Observed>> {
     let lab = Lab::build(topology(), PROGRAM.as_ref())?;
     lab.enable_gro()?;
     // Linux itself must send nothing.
@@ -77,7 +85,7 @@ pub(super) fn play(rounds: &[Round], offload: bool) -> Result<Vec<Observed>> {
         member.namespace().ip("address flush scope global")?;
     }
     lab["node"].namespace().enter(|| {
-        let mut testbed = Testbed::open(&lab, offload)?;
+        let mut testbed = Testbed::open(&lab, forwarder)?;
         rounds.iter().map(|round| testbed.play(round)).collect::<Result<_>>()
     })
 }
@@ -87,30 +95,33 @@ fn topology() -> Topology {
 }
 
 impl Testbed {
-    fn open(lab: &Lab, offload: bool) -> Result<Self> {
+    fn open(lab: &Lab, forwarder: Forwarder) -> Result<Self> {
         let (node, tester) = (&lab["node"], &lab["tester"]);
         let any_socket = UnixDatagram::unbound()?;
         let mut specs = Vec::new();
         for (id, port) in (0..).map(PortId).zip(node.ports()) {
             let ifindex = name_to_index(&any_socket, &port.name)?;
-            specs.push(PortSpec { id, name: port.name.clone(), ifindex, mtu: 1500 });
+            let link =
+                LinkFacts { poses_as_nic: forwarder == Forwarder::XdpForNic, ..<_>::default() };
+            specs.push((PortSpec { id, name: port.name.clone(), ifindex, mtu: 1500 }, link));
         }
         let settings = Settings {
             cpus: Vec::new(),
             spin: false,
             busy_poll: false,
-            offload,
+            offload: forwarder != Forwarder::Engine,
             max_flows: 1 << 16,
             try_zero_copy: false,
             zero_copy_required_by: None,
             origin: Instant::now(),
         };
-        let mut dataplane = Dataplane::open(settings, specs)?;
+        let mut dataplane = Dataplane::open_links(settings, specs)?;
         dataplane.start()?;
         let (mut wires, mut to_kernel) = (Vec::new(), Vec::new());
         for (id, far_end) in (0..).map(PortId).zip(tester.ports()) {
             dataplane.set_takes_redirects(id, id != RELAYED);
             let port = dataplane.port(id).expect("it is attached");
+            assert_eq!(port.hides_vlan_tags(), forwarder == Forwarder::XdpForNic);
             port.set_sfl(id != WITHOUT_SFL);
             port.set_active(true);
             node.namespace().ip(&format!("link set {} up", port.tap.name()))?;
@@ -150,23 +161,42 @@ impl Testbed {
         Ok(std::mem::take(&mut self.observed))
     }
 
-    /// Sends one frame that a worker hands to Linux and one that XDP does. Each comes after all
-    /// that went its way before.
+    /// Sends a frame that XDP hands to Linux after all that came before, and then asks the workers.
     fn wait_until_handled(&mut self, port: PortId) -> Result<()> {
         let link = |ether_type| ethernet::header(port_mac(port), Mac([2; 6]), ether_type);
-        let unrouted = ipv4::header([10, 0, 0, 1].into(), [239, 9, 9, 9].into(), 253, 9, 20);
-        for (way, ether_type) in [(1, ethernet::IPV4), (0, EXPERIMENTAL)] {
-            let marker = [&link(ether_type)[..], &unrouted].concat();
-            self.wires[port.index()].send(&marker)?;
-            spin("the end of a round", || {
-                let frames = self.to_kernel[port.index()][way].drain()?;
-                let has_ended = frames.contains(&marker);
-                let others = frames.into_iter().filter(|frame| *frame != marker);
-                self.observed.frames.extend(others.map(|frame| (Exit::Kernel, frame)));
-                Ok(has_ended)
-            })?;
-        }
+        let marker = [&link(EXPERIMENTAL)[..], &[0; 20]].concat();
+        self.wires[port.index()].send(&marker)?;
+        spin("XDP to end a round", || {
+            let frames = self.to_kernel[port.index()][0].drain()?;
+            let has_ended = frames.contains(&marker);
+            let others = frames.into_iter().filter(|frame| *frame != marker);
+            self.observed.frames.extend(others.map(|frame| (Exit::Kernel, frame)));
+            Ok(has_ended)
+        })?;
+        // The workers forward what is in their rings before they answer this.
+        let readings = self.observed.readings.len();
+        self.dataplane.send(Command::Read(UsageKey::SflReceived(port, 0)));
+        self.snapshot()?;
+        self.observed.readings.truncate(readings);
+        let by_worker = self.to_kernel[port.index()][1].drain()?;
+        self.observed.frames.extend(by_worker.into_iter().map(|frame| (Exit::Kernel, frame)));
         Ok(())
+    }
+
+    /// Keeps a flow's or a host pair's first report alone, and none of an unusable label, since the
+    /// clock limits their rates. Both paths leave the last kind to a worker. A Type 0 label is
+    /// in XDP and in the workers, and each reports its first use.
+    fn note(observed: &mut Observed, reported: &mut HashSet<String>, report: Report) {
+        let (text, may_repeat) = match report {
+            Report::UnusableLabel { .. } => return,
+            Report::PathWanted { source, destination, .. } => {
+                (format!("{source} to {destination}?"), false)
+            }
+            _ => (format!("{report:?}"), matches!(report, Report::NeighbourUsed(_))),
+        };
+        if may_repeat || reported.insert(text.clone()) {
+            observed.reports.insert(text);
+        }
     }
 
     /// Once it comes, the workers have applied every command.
@@ -181,12 +211,7 @@ impl Testbed {
                     Answer::Snapshot(snapshot) => found = Some(*snapshot),
                     Answer::Reading(reading) => self.observed.readings.push(reading.usage),
                     Answer::Report(report) => {
-                        let text = format!("{report:?}");
-                        if !matches!(report, Report::Flow { .. })
-                            || self.reported.insert(text.clone())
-                        {
-                            self.observed.reports.insert(text);
-                        }
+                        Self::note(&mut self.observed, &mut self.reported, report)
                     }
                     Answer::Drained { .. } => {}
                 }
