@@ -44,6 +44,9 @@ pub(super) struct Measurement {
     /// The time of day in the latest loss query. Each is later, so it identifies its query.
     last_query: Duration,
     unread_in_a_row: u8,
+    /// The neighbour may have died, and Linux would drop marked packets. None is marked until a
+    /// Refresh-Ack comes. Neither end counts an unmarked packet, so the result stays exact.
+    is_in_doubt: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -127,6 +130,7 @@ impl Measurement {
             reading: None,
             last_query: Duration::ZERO,
             unread_in_a_row: 0,
+            is_in_doubt: false,
         }
     }
 
@@ -151,7 +155,20 @@ impl Measurement {
         self.result.get_or_insert(Err(failure));
     }
 
+    pub(super) fn doubt_neighbour(&mut self, now: Time, out: &mut Output) {
+        if let Phase::Marking { .. } = self.phase {
+            out.push_action(Action::Unmark { prefix: self.session().prefix });
+            self.is_in_doubt = true;
+            self.querier.refresh(now);
+        }
+    }
+
     pub(super) fn handle_progress(&mut self, progress: Progress, out: &mut Output) {
+        if let (true, Phase::Marking { index, .. }) =
+            (std::mem::take(&mut self.is_in_doubt), self.phase)
+        {
+            self.order_marking(index, out);
+        }
         match (progress, self.reading) {
             (Progress::Granted(labels), _) => {
                 self.labels = labels.map(|sfl| Label { sfl, ..Label::default() });
@@ -336,12 +353,18 @@ impl Measurement {
     }
 
     fn mark(&mut self, index: usize, now: Time, out: &mut Output) {
-        let Session { neighbour, prefix, .. } = *self.session();
         let label = &mut self.labels[index];
         (label.needs_reading, label.reported_unread) = (true, false);
-        out.push_action(Action::Mark { prefix, neighbour, sfl: label.sfl });
+        if !self.is_in_doubt {
+            self.order_marking(index, out);
+        }
         self.phase = Phase::Marking { index, until: now + self.interval };
         self.intervals_left = self.intervals_left.map(|left| left - 1);
+    }
+
+    fn order_marking(&self, index: usize, out: &mut Output) {
+        let Session { neighbour, prefix, .. } = *self.session();
+        out.push_action(Action::Mark { prefix, neighbour, sfl: self.labels[index].sfl });
     }
 
     fn stop_marking(&mut self, last: usize, out: &mut Output) {

@@ -200,6 +200,34 @@ fn a_restart_of_either_end_is_an_error_and_never_loss() -> Result<()> {
 }
 
 #[test]
+fn a_responder_that_is_killed_is_sent_no_more_marked_packets() -> Result<()> {
+    let (lab, _) = measurable_pair()?;
+    let (edge1, mut flow) = (&lab["edge1"], crate::links::SteadyFlow::open(&lab)?);
+    let measure = Measure::start(edge1, &lab["host2"], "--interval 0.2")?;
+    flow.until("marked packets", || Ok(edge1.counter("sfl_marked")? > 0))?;
+
+    // An adjacency that ends while the responder lives only interrupts the marking.
+    let (path, edge2) = (lab["edge2"].config_path(), &lab["edge2"]);
+    let config = std::fs::read_to_string(&path)?;
+    for extra in ["ifmp = false", ""] {
+        std::fs::write(&path, format!("{config}{extra}"))?;
+        Outcome::of(edge2.cutthru().arg("reload"))?.success();
+        wait_for_count(edge1, "ifmp_resets", 1)?;
+        let marked = edge1.counter("sfl_marked")?;
+        flow.until("the marking to go on", || Ok(edge1.counter("sfl_marked")? > marked))?;
+    }
+    lab.wait_for_adjacencies()?;
+
+    let lost = flow.loss_during(|| {
+        edge2.kill()?;
+        Outcome::wait(measure.0)?.assert_refusal(1, &["stopped answering"]);
+        Ok(())
+    })?;
+    assert!(lost < Duration::from_secs(1), "{lost:?}");
+    Ok(())
+}
+
+#[test]
 fn killing_the_command_stops_the_marking() -> Result<()> {
     let (lab, mut stream) = measurable_pair()?;
     let edge1 = &lab["edge1"];

@@ -158,6 +158,14 @@ impl PortProtocols {
         });
     }
 
+    /// The IFMP adjacency has just been lost, and the engines have yet to be told.
+    pub(super) fn doubt_sfl_neighbour(&mut self, shared: &mut Shared<'_>) {
+        let (Some(peer), now) = (shared.routing.router().port(self.id).peer, shared.now) else {
+            return;
+        };
+        self.with_sfl(shared, |sfl| sfl.doubt_neighbour(peer, now));
+    }
+
     pub(super) fn handle_sfl_frame(&mut self, frame: &[u8], shared: &mut Shared<'_>) {
         let peer = self.settings.as_ref().and_then(|settings| settings.config.peer);
         let (mac, now) = (peer.and_then(|peer| self.mac_of(peer, shared.routing)), shared.now);

@@ -296,6 +296,7 @@ impl PortProtocols {
             Some(LinkEvent::Lost(cause)) => {
                 shared.report(Event::AdjacencyDown { port, cause });
                 shared.out.counters[Counter::Resets] += 1;
+                self.doubt_sfl_neighbour(shared);
                 self.publish(shared);
                 self.downstream.clear(port, shared.out);
                 self.upstream.clear(port, shared.out);

@@ -141,6 +141,14 @@ impl Link {
         self.handle_timeout(now);
     }
 
+    /// Marks nothing toward a neighbour that may have died, until it has shown that it has not.
+    pub(crate) fn doubt_neighbour(&mut self, neighbour: Mac, now: Time) {
+        let toward =
+            self.measurements.iter_mut().filter(|each| each.session().neighbour == neighbour);
+        toward.for_each(|each| each.doubt_neighbour(now, &mut self.out));
+        self.handle_timeout(now);
+    }
+
     /// Fails every measurement and takes back every label, for a port that is going away.
     pub fn shut_down(&mut self, now: Time) {
         self.measurements.iter_mut().for_each(|each| each.fail(Failure::ShutDown));
