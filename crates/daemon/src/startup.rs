@@ -38,6 +38,7 @@ pub(crate) fn start(parameters: Parameters, extras: Extras, socket: &Socket) -> 
     check_cpus(&config)?;
     privileges::require()?;
     privileges::raise_limits();
+    dataplane::sys::map_large_allocations();
     let mut policy_monitor = PolicyMonitor::check(&config)?;
 
     let poll = mio::Poll::new()?;

@@ -8,3 +8,15 @@ pub fn trim_heap() {
         libc::malloc_trim(0);
     }
 }
+
+/// Makes every allocation of a megabyte or more a mapping of its own. Such a table takes memory only
+/// where it is written, and gives all of it back when it is freed. By itself glibc raises this
+/// threshold to the largest block that was freed, such as libbpf's copy of the kernel's BTF.
+pub fn map_large_allocations() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it takes the allocator's own lock, and changes only how later requests are served.
+    unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 1 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 << 20);
+    }
+}

@@ -19,7 +19,7 @@ pub(crate) use bpf::link_info;
 pub use bpf::{NetfilterLink, Tcx};
 pub use ethtool::{DriverSettings, Ethtool};
 #[doc(hidden)]
-pub use heap::trim_heap;
+pub use heap::{map_large_allocations, trim_heap};
 pub use iptables::LegacyTable;
 #[doc(hidden)]
 pub use lifeline::Lifeline;
