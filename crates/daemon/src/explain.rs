@@ -3,6 +3,7 @@
 //! A packet is switched if this node swaps its label. One that is pushed or popped is not.
 //! What happened is the worker's record. The reasons are the node's state a moment later.
 
+use control::ifmp::Crossing;
 use dataplane::memory::Exit;
 use dataplane::xdp::{Stage, TraceRecord};
 use dataplane::{Counter, PortId};
@@ -73,11 +74,13 @@ impl Daemon {
         };
         let received =
             [*flow, flow.host_pair()].iter().find_map(|flow| self.node.incoming_label(port, flow));
+        let crossing = self.node.link_framing(port).map(|link| link.incoming);
         match self.node.routing().router().port(port).peer {
             None => format!("{name} has no IFMP peer to put a label on it"),
             Some(peer) if peer != from => {
                 format!("it came from {from}, which is not the IFMP peer on {name}")
             }
+            _ if let Some(reason) = why_not_crossed(name, crossing) => reason,
             _ if let Some(port) = policy.never_ports.iter().find(listed) => {
                 format!("port {port} is in never-ports")
             }
@@ -96,13 +99,24 @@ impl Daemon {
 
     fn why_no_label_out(&self, port: PortId, to: Mac) -> String {
         let name = self.ports.name(port);
+        let crossing = self.node.link_framing(port).map(|link| link.outgoing);
         match self.node.routing().router().port(port).peer {
             None => format!("{name} has no IFMP peer to ask for a label"),
             Some(peer) if peer != to && !to.is_multicast() => {
                 format!("the next hop is not the IFMP peer on {name}")
             }
+            _ if let Some(reason) = why_not_crossed(name, crossing) => reason,
             Some(_) => format!("the peer on {name} has not asked for a label for this flow"),
         }
+    }
+}
+
+/// Why no label at all crosses a port's link in one direction, if that is so.
+fn why_not_crossed(port: &str, crossing: Option<Crossing>) -> Option<String> {
+    match crossing? {
+        Crossing::Blocked => Some(format!("the link on {port} drops labelled frames")),
+        Crossing::Probing => Some(format!("the link on {port} is still being probed")),
+        Crossing::Proven(_) | Crossing::Assumed => None,
     }
 }
 

@@ -51,8 +51,15 @@ fn a_trace_tells_each_nodes_part_and_tshark_reads_its_capture(base: &str) -> Res
 
 #[test]
 fn a_trace_says_why_a_packet_is_not_switched() -> Result<()> {
-    let lab = TestLab::running(Topology::chain(3), "")?;
+    let lab = TestLab::running(tapped(Topology::chain(3)), "")?;
     let (host1, host2, core) = (&lab["host1"], &lab["host2"], &lab["core"]);
+    let wait_for_framing = |framing: &str| {
+        wait_until(&format!("both links to be {framing}"), || {
+            let rows: Vec<serde_json::Value> = core.show("neighbors")?;
+            Ok(rows.iter().all(|row| row["framing"] == framing && row["framing_in"] == framing))
+        })
+    };
+    wait_for_framing("88b5")?;
     UdpStream::open(host1, host2)?.send(1)?;
     for (node, port, reason) in [
         (core, 53, "port 53 is in never-ports"),
@@ -76,6 +83,18 @@ fn a_trace_says_why_a_packet_is_not_switched() -> Result<()> {
     let ends = (lab["edge1"].port_to("core"), core.port_to("edge1"));
     lab.wire("edge1", "core")?.send(&frames::between(ends.0, ends.1, &[&unbound]))?;
     assert_has(&Outcome::wait(trace)?.success(), &["dropped: its label is not bound"]);
+
+    let drop_labels = "nft add table netdev lose ; \
+        add chain netdev lose in { type filter hook ingress devices = { port1, port2 } priority 0 ; } ; \
+        add rule netdev lose in ether type 0x88b5 drop";
+    for link in [1, 2] {
+        lab.bridge(link).expect("it is tapped").run(drop_labels)?;
+    }
+    wait_for_framing("plain")?;
+    let trace = start_trace(core, "-n 1 --service 5004")?;
+    UdpStream::between_ports(host1, 0, host2, 5004)?.send(1)?;
+    let reasons = ["link on eth1 drops labelled frames", "link on eth2 drops labelled frames"];
+    assert_has(&Outcome::wait(trace)?.success(), &reasons);
     Ok(())
 }
 
