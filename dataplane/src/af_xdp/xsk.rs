@@ -5,6 +5,7 @@
 //! - Its ring types hide a descriptor's address, which push and pop must move, and call into C for
 //!   each descriptor. So [`XskSocket::map_ring`] gives access to the rings' memory itself.
 //! - libxdp never closes a UMEM's first socket; see [`UmemDescriptor`].
+//! - libxdp opens sockets without close-on-exec, so [`XskUmem::bind`] sets that.
 //! - Its errors wrap the `errno`, which [`os_error`] digs out.
 //!
 //! One limit has no workaround. It maps a UMEM as shared memory, fills it and has the kernel pin it
@@ -20,6 +21,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::ptr::{NonNull, null_mut, with_exposed_provenance_mut};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use rustix::io::{FdFlags, fcntl_setfd};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 use xsk_rs::config::{BindFlags, FrameSize, LibxdpFlags, QueueSize, SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, RxQueue, TxQueue};
@@ -129,6 +131,8 @@ impl XskUmem {
         // The fill and completion rings are missing if this UMEM is still bound to the queue.
         let (fill, completion) = umem_rings.ok_or(io::Error::from_raw_os_error(libc::EBUSY))?;
         let _registration = self.register(descriptor_of(&tx))?;
+        // A child process that inherited the socket would keep the queue bound after we close it.
+        fcntl_setfd(descriptor_of(&tx), FdFlags::CLOEXEC)?;
         Ok(XskSocket { options, tx, _other_rings: (rx, fill, completion), _registration })
     }
 

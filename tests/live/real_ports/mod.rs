@@ -128,6 +128,8 @@ fn a_driver_that_refuses_native_xdp_gets_generic_and_a_remedy_and_tcp_works() ->
     assert!(core.log().contains("as many RX queues as its peer has TX queues"));
 
     TcpTransfer::open(&lab["host1"], &lab["host2"])?.send(20_000_000)?;
+    // In generic mode a datagram with an unfinished checksum is left to Linux.
+    lab["host1"].namespace().run("ethtool -K eth1 tx off")?;
     let before = core.counter("routed")?;
     let tally = UdpStream::open(&lab["host1"], &lab["host2"])?.send(1500)?;
     assert!(tally.is_perfect(), "{tally:?}");
