@@ -65,7 +65,7 @@ fn a_transfer_survives_each_return_to_linux_and_its_close_is_tracked(base: &str)
         start(&lab, base, "")?;
         // More than any window that Linux last saw.
         until_taken_over(core, || transfer.send(1 << 20))?;
-        transfer.send(16 << 20)?;
+        transfer.send(8 << 20)?;
 
         let mut short = open()?;
         until_taken_over(core, || short.send(100_000))?;
@@ -79,8 +79,7 @@ fn a_transfer_survives_each_return_to_linux_and_its_close_is_tracked(base: &str)
 
         end(core)?;
         transfer.send(1 << 20)?;
-        let rules = nft(core, "list chain inet firewall forward")?;
-        assert!(rules.contains("invalid counter packets 0 "), "{rules}");
+        assert_nothing_was_invalid(core)?;
         let ports = ["eth1", "eth2"].map(String::from);
         let left = core.namespace().enter(|| linux::kernel_policy::find(&ports))?;
         assert!(left.iter().all(|found| found.to_string().contains("inet firewall")), "{left:?}");

@@ -11,9 +11,10 @@ use crate::support::*;
 
 pub(super) const FOLLOW: &str = "kernel-policy = 'follow'\nkernel-mark = 0x10\n";
 
-/// host1 is inside, and may open connections. host2 may only answer.
+/// host1 is inside, and may open connections. host2 may only answer. The input chain does not stop IFMP.
 pub(super) const STATEFUL: &str = "add table inet firewall {
     set blocked { type inet_service; };
+    chain input { type filter hook input priority 0; policy drop; };
     chain early { type filter hook forward priority -1; udp dport @blocked drop; };
     chain forward {
         type filter hook forward priority 0; policy drop;
@@ -45,7 +46,13 @@ pub(super) fn nft(node: &Member, commands: &str) -> Result<String> {
     node.namespace().run(&format!("nft {commands}"))
 }
 
-/// The number of datagrams that Linux itself has forwarded.
+pub(super) fn assert_nothing_was_invalid(node: &Member) -> Result<()> {
+    let rules = nft(node, "list chain inet firewall forward")?;
+    assert!(rules.contains("invalid counter packets 0 "), "{rules}");
+    Ok(())
+}
+
+/// `IpForwDatagrams`: the datagrams that Linux itself has forwarded, or at least routed.
 pub(super) fn forwarded_by_linux(node: &Member) -> Result<u64> {
     let snmp = node.namespace().enter(|| std::fs::read_to_string("/proc/thread-self/net/snmp"))?;
     let mut lines = snmp.lines().map(str::split_whitespace);

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::net::IpAddr;
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lab::Member;
 use rustix::process::Signal;
@@ -15,7 +15,6 @@ with_and_without_offload!(
     alone_it_delivers_what_linux_does,
     in_a_chain_it_delivers_what_linux_does,
     under_wide_labels_it_delivers_what_linux_does,
-    each_kind_of_new_rule_cuts_a_switched_flow_within_a_second,
     another_station_cannot_use_an_admission,
     a_paused_node_forwards_nothing_on_old_verdicts,
 );
@@ -40,11 +39,25 @@ fn alone_it_delivers_what_linux_does(base: &str) -> Result<()> {
 }
 
 fn in_a_chain_it_delivers_what_linux_does(base: &str) -> Result<()> {
-    let lab = compare_with_linux(3, base, "")?;
-    let mut stream = UdpStream::open(&lab["host1"], &lab["host2"])?;
-    cut_through(&mut stream, &lab["core"])?;
-    assert_eq!(stream.tally().lost, 0);
-    Ok(())
+    // Labels travel in one framing toward the outside, and in the other toward the inside.
+    let lab = compare_with_linux(3, base, "[[port]]\nname = 'eth2'\nframing = 'ipv4'")?;
+    let core = &lab["core"];
+    let mut transfer = TcpTransfer::open(&lab["host1"], &lab["host2"])?;
+    wait_until("the core to swap the transfer", || {
+        transfer.send(200_000)?;
+        Ok(transfer.flow_at(core)?.is_some_and(|flow| flow.action == Action::Swap))
+    })?;
+    until_taken_over(core, || transfer.send(2 << 20))?;
+    Outcome::of(core.cutthru().arg("reclaim"))?.success();
+    transfer.send(200_000)?;
+    // With this rule, Linux gets all segments, also those that arrive with a label.
+    core.namespace().run("nft add rule inet firewall early ct mark set 0x10")?;
+    let before = forwarded_by_linux(core)?;
+    wait_until("the transfer to return to Linux", || {
+        transfer.send(200_000)?;
+        Ok(forwarded_by_linux(core)? > before + 100)
+    })?;
+    assert_nothing_was_invalid(core)
 }
 
 fn under_wide_labels_it_delivers_what_linux_does(base: &str) -> Result<()> {
@@ -158,7 +171,18 @@ const BLOCKS: [[&str; 2]; 7] = [
     ],
 ];
 
-fn each_kind_of_new_rule_cuts_a_switched_flow_within_a_second(base: &str) -> Result<()> {
+#[test]
+fn each_kind_of_new_rule_cuts_an_offloaded_flow_within_a_second() -> Result<()> {
+    assert_cuts_a_switched_flow("offload = true\n", &BLOCKS)
+}
+
+/// The control thread notices a change alike for both paths, so one kind is enough here.
+#[test]
+fn a_new_rule_cuts_a_flow_in_the_workers_within_a_second() -> Result<()> {
+    assert_cuts_a_switched_flow("offload = false\n", &BLOCKS[..1])
+}
+
+fn assert_cuts_a_switched_flow(base: &str, blocks: &[[&str; 2]]) -> Result<()> {
     let lab = firewalled(3)?;
     let core = &lab["core"];
     core.namespace().run("ip rule add pref 20 dport 5000 lookup 7")?;
@@ -171,7 +195,7 @@ fn each_kind_of_new_rule_cuts_a_switched_flow_within_a_second(base: &str) -> Res
             Ok(core.counter("swapped")? - before == 10)
         })
     };
-    for [block, unblock] in BLOCKS {
+    for [block, unblock] in blocks {
         until_swapped()?;
         core.namespace().run(block)?;
         path.until_cut(block)?;
@@ -295,9 +319,10 @@ fn a_paused_node_forwards_nothing_on_old_verdicts(base: &str) -> Result<()> {
     let path = Path::new(&lab["host1"], &lab["host2"], 5000)?;
     path.until_taken_over(core)?;
     core.signal(Signal::STOP)?;
+    let paused_at = Instant::now();
     let cut =
         core.namespace().run(BLOCKS[0][0]).and_then(|_| path.until_cut("a rule during SIGSTOP"));
-    std::thread::sleep(Duration::from_secs(1));
+    std::thread::sleep(Duration::from_secs(1).saturating_sub(paused_at.elapsed()));
     // The workers find this one waiting when they go on.
     let sent = path.send(b"late");
     core.signal(Signal::CONT)?;
