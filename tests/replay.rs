@@ -144,6 +144,13 @@ fn assert_has(report: &Value, expected: Value) {
 }
 
 #[test]
+fn the_ipv4_framing_switches_as_much_and_saves_nothing() {
+    let port = "[[port]]\nname = 'a'\nframing = 'ipv4'\ntype0 = true";
+    let report = Fixture::with_flow(100).report_under(port);
+    assert_has(&report, json!({"switched_packets": 90, "header_bytes_saved": 0}));
+}
+
+#[test]
 fn a_flow_is_switched_from_the_packet_after_its_tenth_even_in_a_burst() {
     let report = Fixture::with_flow(100).report("in.pcap");
     let expected = json!({

@@ -8,7 +8,6 @@ use std::process::Command;
 
 use anyhow::{Result, anyhow};
 use serde::{Deserialize, Serialize};
-use shim_atm::framing::MAX_DEFAULT_PREFIX;
 use shim_atm::{Framing, Label, ethernet, ipv4};
 
 use crate::{Namespace, namespace, tool};
@@ -105,7 +104,7 @@ impl Faults {
         }
         let last_lost = (self.loss / 100.0 * DRAWS).round().max(1.0) - 1.0;
         let victims = match self.only_redirects {
-            true => redirect_matches(),
+            true => redirect_matches().to_vec(),
             false => vec![String::new()],
         };
         script += "add table netdev lab\n";
@@ -153,22 +152,18 @@ impl fmt::Display for Faults {
     }
 }
 
-/// A Redirect as plain IPv4 and on 0/15 in each framing, in nft's terms of bits from the frame's
-/// start.
-fn redirect_matches() -> Vec<String> {
+/// A Redirect on each of the two default channels, in nft's terms of bits from the frame's start.
+fn redirect_matches() -> [String; 2] {
     let in_datagram = |start: usize| {
         let (protocol, op_code) = (8 * (start + 9), 8 * (start + ipv4::HEADER_LEN + 1));
         format!("@ll,{protocol},8 {} @ll,{op_code},8 {REDIRECT}", ipv4::IFMP)
     };
-    let on_default_channel = |framing: Framing| {
-        let mut prefix = [0; MAX_DEFAULT_PREFIX];
-        let label =
-            &framing.default_channel(0, &mut prefix)[framing.label_offset()..][..Label::LEN];
-        let label: String = label.iter().map(|byte| format!("{byte:02x}")).collect();
-        let label_start = 8 * (ethernet::HEADER_LEN + framing.label_offset());
-        let datagram = in_datagram(ethernet::HEADER_LEN + framing.default_channel_len());
-        format!("meta protocol {} @ll,{label_start},32 0x{label} {datagram}", framing.ether_type())
-    };
-    let plain = format!("meta protocol {} {}", ethernet::IPV4, in_datagram(ethernet::HEADER_LEN));
-    Framing::ALL.map(on_default_channel).into_iter().chain([plain]).collect()
+    let framing = Framing::EtherType;
+    let labelled = ethernet::HEADER_LEN + framing.default_channel_len();
+    let label_start = 8 * (ethernet::HEADER_LEN + framing.label_offset());
+    let label = format!("@ll,{label_start},32 {}", Label::DEFAULT_CHANNEL.bits());
+    [
+        format!("meta protocol {} {}", ethernet::IPV4, in_datagram(ethernet::HEADER_LEN)),
+        format!("meta protocol {} {label} {}", framing.ether_type(), in_datagram(labelled)),
+    ]
 }

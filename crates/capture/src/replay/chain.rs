@@ -9,11 +9,11 @@ use dataplane::memory::{Exit, Memory};
 use dataplane::{BATCH, Frame};
 use serde::Serialize;
 use shim_atm::ipv4::{self, Header};
-use shim_atm::{Label, encapsulation, ethernet};
+use shim_atm::{Framing, Label, encapsulation, ethernet};
 
 use super::bursts::Bursts;
 use super::datagram::{Datagram, Summary};
-use super::network::{IN, Network, OUT, mac};
+use super::network::{IN, Network, OUT, mac, model_port};
 
 /// The nodes see a whole batch at the time of its first packet.
 const BATCH_SPAN: Duration = Duration::from_millis(10);
@@ -22,6 +22,7 @@ const HEADERS_LEN: usize = ipv4::HEADER_LEN + 4;
 
 pub(super) struct Chain<R> {
     network: Network,
+    framing: Framing,
     memory: Memory,
     frames: Vec<Frame>,
     /// One for each frame.
@@ -74,6 +75,7 @@ impl<R: Receiver> Chain<R> {
     pub(super) fn new(config: &Config, hops: u8, receiver: R) -> anyhow::Result<Self> {
         Ok(Self {
             network: Network::new(config, hops)?,
+            framing: model_port(config).map(|port| port.framing).unwrap_or_default(),
             memory: Memory::default(),
             frames: Vec::new(),
             in_flight_packets: Vec::new(),
@@ -178,7 +180,12 @@ impl<R: Receiver> Chain<R> {
                 plain + Label::LEN - encapsulation::bytes_saved(in_flight.summary.flow.kind());
             in_flight.switched &= frame.size() == own_label;
             if is_first {
-                self.totals.header_bytes_saved += plain as i64 - frame.size() as i64;
+                let saved = plain as i64 - frame.size() as i64;
+                self.totals.header_bytes_saved += match self.framing {
+                    Framing::EtherType => saved,
+                    // A labelled frame is as long as its datagram.
+                    Framing::Ipv4 => saved.min(0),
+                };
             }
         }
     }

@@ -10,7 +10,7 @@ use control::{Options, PortSettings, Time, ifmp};
 use dataplane::memory::Exit;
 use dataplane::{Counter, PortId, Report, RpFilter};
 use ipnet::Ipv4Net;
-use shim_atm::Mac;
+use shim_atm::{FlowType, Mac};
 use sim::Switch;
 
 /// Traffic arrives on this port of every node, and leaves on the other.
@@ -174,10 +174,17 @@ fn build_node(config: &Config, station: u8, hops: u8) -> Switch {
 }
 
 /// Links between nodes take after the first configured port that speaks IFMP.
+pub(super) fn model_port(config: &Config) -> Option<&PortConfig> {
+    config.ports.iter().find(|port| port.speaks_ifmp())
+}
+
+/// The links always use `88B5`, because a frame's length then tells the type of its label. The
+/// framings differ in no other figure than the bytes that they save.
 fn port_config(config: &Config, port: PortId, faces_host: bool) -> PortConfig {
     let plain = PortConfig { ifmp: Some(!faces_host), ..PortConfig::named(&port_name(port)) };
-    match config.ports.iter().find(|port| port.speaks_ifmp()) {
-        Some(&PortConfig { default_channel, labels, type0, .. }) if !faces_host => {
+    match model_port(config) {
+        Some(&PortConfig { default_channel, labels, type0, framing, .. }) if !faces_host => {
+            let type0 = type0 && framing.carries(FlowType::Type0);
             PortConfig { default_channel, labels, type0, ..plain }
         }
         _ => plain,
