@@ -25,6 +25,7 @@ local sfl = Proto("sfl", "Synonymous Flow Label")
 local ethertypes = DissectorTable.get("ethertype")
 local channel_types = DissectorTable.get("pwach.channel_type")
 local builtin_ip = Dissector.get("ip")
+local builtin_ipv4 = ethertypes:get_dissector(IPV4)
 local builtin_mpls = ethertypes:get_dissector(MPLS)
 
 -- Gives `proto` its fields, each written as name = {type, title, further arguments}.
@@ -136,7 +137,7 @@ local is_watching_ip = false
 local function watch_ip(wanted)
     if wanted ~= is_watching_ip then
         is_watching_ip = wanted
-        ethertypes:add(IPV4, wanted and either_ip or builtin_ip)
+        ethertypes:add(IPV4, wanted and either_ip or builtin_ipv4)
     end
 end
 
@@ -331,7 +332,7 @@ function either_ip.dissector(tvb, pinfo, tree)
     if is_ipv4_framing(tvb, 0) then
         dissect_labelled(IN_IPV4, tvb, pinfo, tree)
     else
-        hand_over(builtin_ip, tvb, pinfo, tree)
+        hand_over(builtin_ipv4, tvb, pinfo, tree)
     end
 end
 
