@@ -40,7 +40,7 @@ fn a_higher_threshold_switches_less_and_needs_fewer_labels() -> Result<()> {
 }
 
 #[test]
-fn a_cut_link_loses_packets_with_cutthru_and_with_linux() -> Result<()> {
+fn a_crash_and_a_cut_link_are_measured_beside_linux() -> Result<()> {
     let results = Results::of_example("failures", "--seconds 5")?;
     let [cutthru, linux] = &results.summary[..] else { panic!("{results:?}") };
     assert!(cutthru.get("packets_switched") > 0.0, "{cutthru:?}");

@@ -56,10 +56,10 @@ pub fn run(
         let _end = meter.end_on_drop();
         let mut tasks = traffic_tasks(&lab, scenario, &meter)?;
         let standing = StandingLab::open(name)?;
-        let before_end = || nodes().read();
+        let set_running = |node: &str, is_running| nodes().set_running(node, is_running);
         let (lab, meter) = (&lab, &meter);
         tasks.push(Box::new(move || {
-            perform_events(lab, standing, scenario, variant, meter, before_end)
+            perform_events(lab, standing, scenario, variant, meter, set_running)
         }));
         meter.start();
         let threads: Vec<_> =
@@ -126,14 +126,13 @@ fn traffic_tasks<'a>(
     Ok(tasks)
 }
 
-/// `before_end` is called before a node is killed or stopped.
 fn perform_events(
     lab: &Lab,
     mut standing: StandingLab,
     scenario: &Scenario,
     variant: &Variant,
     meter: &Meter,
-    before_end: impl Fn() -> Result<()>,
+    set_running: impl Fn(&str, bool) -> Result<()>,
 ) -> Result<Option<String>> {
     let mut warning = None;
     for event in scenario.events.iter().take_while(|event| meter.sleep_until(event.at)) {
@@ -146,11 +145,12 @@ fn perform_events(
             Change::Mend(link) => standing.change_link(*link, |old| Faults { down: false, ..old }),
             // Plain Linux has no process to lose.
             _ if variant.linux => Ok(()),
-            Change::Kill(node) => before_end().and_then(|()| lab[node].kill()),
-            Change::Stop(node) => before_end().and_then(|()| lab[node].stop()),
-            Change::Start(node) => {
-                lab[node].spawn_as_configured().and_then(|()| lab[node].wait_until_forwarding())
-            }
+            Change::Kill(node) => set_running(node, false).and_then(|()| lab[node].kill()),
+            Change::Stop(node) => set_running(node, false).and_then(|()| lab[node].stop()),
+            Change::Start(node) => lab[node]
+                .spawn_as_configured()
+                .and_then(|()| lab[node].wait_until_forwarding())
+                .and_then(|()| set_running(node, true)),
         }
         .with_context(|| format!("cannot {words}"))?;
     }

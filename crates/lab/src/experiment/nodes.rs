@@ -29,12 +29,14 @@ pub(super) struct Nodes {
 }
 
 struct Node {
+    name: String,
+    /// A node that is starting would keep a question waiting, and so delay the sample.
+    is_running: bool,
     socket: Socket,
     snmp: Snmp,
     /// Its packets count toward the share that is switched.
     is_inner: bool,
-    /// At the last sample: cutthru's uptime and counts, and the packets that Linux had forwarded.
-    uptime: f64,
+    /// At the last sample: cutthru's counts, and the packets that Linux had forwarded.
     by_cutthru: Forwarded,
     by_linux: u64,
 }
@@ -85,10 +87,11 @@ impl Nodes {
                 thread::spawn(move || follow(index, stream, &socket, &sender, &watching));
             }
             nodes.push(Node {
+                name: node.name().to_owned(),
+                is_running: running,
                 socket,
                 snmp: Snmp::open(node)?,
                 is_inner: is_inner(node) || !has_inner,
-                uptime: 0.0,
                 by_cutthru: Forwarded::default(),
                 by_linux: 0,
             });
@@ -104,12 +107,21 @@ impl Nodes {
         Ok(std::mem::take(&mut self.pending))
     }
 
-    /// Adds to the next sample. A node's counts go with its process, so read them before it ends.
-    pub(super) fn read(&mut self) -> Result<()> {
+    /// Call this before a node ends, since its counts go with its process, and after it has started.
+    pub(super) fn set_running(&mut self, name: &str, is_running: bool) -> Result<()> {
+        self.read()?;
+        for node in self.nodes.iter_mut().filter(|node| node.name == name) {
+            (node.is_running, node.by_cutthru) = (is_running, Forwarded::default());
+        }
+        Ok(())
+    }
+
+    /// Adds to the next sample.
+    fn read(&mut self) -> Result<()> {
         let sample = &mut self.pending;
         for node in &mut self.nodes {
-            // A node that does not answer has ended, and Linux forwards there.
-            let status = node.socket.ask_one::<Status>(&Request::Status).ok();
+            let ask = || node.socket.ask_one::<Status>(&Request::Status).ok();
+            let status = node.is_running.then(ask).flatten();
             let count = |name| status.as_ref().and_then(|status| status.counter(name));
             self.is_full |= count("flows_over_limit").max(count("flows_evicted")) > Some(0);
             let links = status.iter().flat_map(|status| &status.neighbors);
@@ -160,13 +172,10 @@ impl Node {
             all: status.ports.iter().map(|port| port.tx_packets).sum(),
             switched: status.counter("swapped").unwrap_or(0),
         };
-        // A node that has started again counts from zero.
-        let is_new = status.uptime < self.uptime || now.all < self.by_cutthru.all;
-        let before = if is_new { Forwarded::default() } else { self.by_cutthru };
+        let before = std::mem::replace(&mut self.by_cutthru, now);
         forwarded.switched = now.switched.saturating_sub(before.switched);
         // A packet is counted as swapped a moment before it is counted as sent.
         forwarded.all += now.all.saturating_sub(before.all).max(forwarded.switched);
-        (self.uptime, self.by_cutthru) = (status.uptime, now);
         Ok(forwarded)
     }
 }
