@@ -46,8 +46,8 @@ pub(crate) fn for_node(max_flows: usize, workers: usize, ports: usize, offload: 
     let packet_buffers = umem + umem / 20 * (ports + 2);
     let detector = 16 * max_flows;
     let flow_slots = (64 * max_flows).min(16 * MIB);
-    let in_xdp = if offload { 30 * MIB + 32 * max_flows + flow_slots } else { 0 };
-    20 * MIB + workers * (packet_buffers + detector) + in_xdp
+    let in_xdp = if offload { 14 * MIB + 24 * max_flows + flow_slots } else { 0 };
+    8 * MIB + workers * (packet_buffers + detector) + in_xdp
 }
 
 pub(crate) fn check_room(needed: u64) -> Result<()> {
