@@ -1,8 +1,10 @@
 //! `bench`, `generate` and `sink` do what they say. How fast is not asked.
 
+use std::net::UdpSocket;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
-use dataplane::rig::XdpRouter;
+use dataplane::rig::{TEST_PORTS, XdpRouter};
 use linux::interface::Interface;
 use serde_json::Value;
 
@@ -172,4 +174,28 @@ fn the_sink_counts_what_the_generator_sends_through_switched_flows() {
     let pid = rustix::process::Pid::from_child(&sink);
     rustix::process::kill_process(pid, rustix::process::Signal::INT).unwrap();
     assert_eq!(json(sink.wait_with_output().unwrap())["packets"], packets);
+}
+
+#[test]
+fn the_generators_payloads_are_random_from_start_to_end() -> anyhow::Result<()> {
+    let lab = TestLab::new(Topology::chain(1))?;
+    let (from, to) = (&lab["host1"], &lab["host2"]);
+    from.namespace().run(&format!("ping -c 1 -W 30 {}", to.address()))?;
+    let socket = to.namespace().enter(|| UdpSocket::bind((to.address(), TEST_PORTS.start)))?;
+    socket.set_read_timeout(Some(Duration::from_secs(30)))?;
+    let line = format!(
+        "generate eth1 --via {} --from {} --to {} --rate 40 --seconds 1 --size 1200 --json",
+        lab["core"].ports()[0].mac,
+        from.address(),
+        to.address()
+    );
+    json(from.cutthru().args(line.split(' ')).output()?);
+
+    let mut payloads = [[0; 1172]; 2];
+    for payload in &mut payloads {
+        assert_eq!(socket.recv(payload)?, payload.len());
+        assert!(payload.windows(8).all(|bytes| bytes != [0; 8]), "{payload:?}");
+    }
+    assert_ne!(payloads[0][..8], payloads[1][..8]);
+    Ok(())
 }
