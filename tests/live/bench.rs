@@ -68,13 +68,18 @@ fn bench_measures_the_whole_path_through_one_node_and_three() {
 
 /// The labels, routes and connections that each setting needs are checked by the benchmark itself.
 #[test]
-fn bench_measures_large_tables_and_payloads() {
-    let parts = "routes,payloads";
+fn bench_measures_large_tables_payloads_framings_and_a_firewall() {
+    let parts = "routes,payloads,framing,firewall";
     let only = "cutthru-offload,linux,xdp-router";
     let report = bench_briefly(&format!("--parts {parts} --only {only} --nodes 3 --flows 200"));
     assert_rates(&report["routes"], 3, 2);
     assert_rates(&report["payloads"], 1, 0);
-    assert_eq!(columns(&report["targets"], ["nodes", "to"]), ["3 xdp-router", "3 zeros"]);
+    assert_rates(&report["framing"], 1, 0);
+    assert_rates(&report["firewall"], 2, 1);
+    assert_eq!(
+        columns(&report["targets"], ["nodes", "to"]),
+        ["3 xdp-router", "1 linux", "3 zeros", "3 88b5"]
+    );
 }
 
 /// A frame that changes queue counts as lost, so this shows that each loop keeps to its core.

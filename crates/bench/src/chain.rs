@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use anyhow::Result;
+use api::ListedNeighbour;
 use lab::{Lab, Member, wait_until};
-use serde::Deserialize;
 use shim_atm::Framing;
 
 use crate::Cores;
@@ -32,22 +32,13 @@ pub(crate) fn wait_for_offload(lab: &Lab) -> Result<()> {
 
 /// A node falls back to another framing if its own does not cross a link, so ask what each sends.
 pub(crate) fn wait_for_framing(lab: &Lab, framing: Framing) -> Result<()> {
-    #[derive(Deserialize)]
-    struct Neighbour {
-        port: String,
-        framing: Option<LinkFraming>,
-    }
-    #[derive(Deserialize)]
-    struct LinkFraming {
-        outgoing: String,
-    }
     lab.adjacencies().try_for_each(|(node, peer)| {
-        let sends_it = |neighbour: &Neighbour| {
-            neighbour.port == node.port_to(peer.name()).name
+        let sends_it = |neighbour: &ListedNeighbour| {
+            neighbour.row.port == node.port_to(peer.name()).name
                 && neighbour.framing.as_ref().is_some_and(|link| link.outgoing == framing.name())
         };
         wait_until(&format!("{} to send {framing} toward {}", node.name(), peer.name()), || {
-            Ok(node.show::<Vec<Neighbour>>("neighbors")?.iter().any(sends_it))
+            Ok(node.show::<Vec<ListedNeighbour>>("neighbors")?.iter().any(sends_it))
         })
     })
 }
