@@ -14,6 +14,7 @@ use crate::forwarder::{Case, Forwarder, Job};
 
 /// Linux's own count of the datagrams that it forwarded, from `/proc/net/snmp`.
 const BY_LINUX: &str = "ForwDatagrams";
+const UNJUDGED: &str = "to_kernel_unjudged";
 
 type Counts = BTreeMap<String, u64>;
 
@@ -25,6 +26,7 @@ pub(crate) struct Audit<'a> {
     lab: &'a Lab,
     case: Case,
     before: Vec<Counts>,
+    excuses_unjudged: bool,
 }
 
 /// What is at the end of the path.
@@ -53,7 +55,13 @@ impl Counters {
 impl<'a> Audit<'a> {
     pub(crate) fn begin(lab: &'a Lab, case: Case) -> Result<Self> {
         let before = lab.nodes().map(|node| read(node, case.forwarder)).collect::<Result<_>>()?;
-        Ok(Self { lab, case, before })
+        Ok(Self { lab, case, before, excuses_unjudged: false })
+    }
+
+    /// Beside a firewall, a node may at any time have Linux judge a flow anew. That is part of its
+    /// job and of its rate, so this lets those packets pass the audit.
+    pub(crate) fn excuse_unjudged(self) -> Self {
+        Self { excuses_unjudged: true, ..self }
     }
 
     /// Fails unless every node did its job for the `packets` that have arrived since `begin`.
@@ -63,6 +71,8 @@ impl<'a> Audit<'a> {
             for (name, count) in &mut counted {
                 *count = count.saturating_sub(before.get(name).copied().unwrap_or(0));
             }
+            let excused = counted.get(UNJUDGED).filter(|_| self.excuses_unjudged);
+            let packets = packets.saturating_sub(excused.copied().unwrap_or(0));
             check(&evidence(self.case, position, receiver), &counted, packets)
                 .with_context(|| format!("{} did not do its job", node.name()))?;
         }

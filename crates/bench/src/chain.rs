@@ -12,11 +12,17 @@ use crate::audit::Counters;
 use crate::node::{LONG_LIFETIME, announce, configuration, in_windows};
 use crate::rig::{Frames, Rig};
 
-/// Starts cutthru on every node, with a worker on each of `cpus`, and waits for IFMP. `settings` go
-/// into the configuration.
-pub(crate) fn start(lab: &Lab, cores: Cores, cpus: &[usize], settings: &str) -> Result<()> {
+/// Starts cutthru on every node, with a worker on each of `cpus` and its other threads on
+/// `control_cpu`, and waits for IFMP. `settings` go into the configuration.
+pub(crate) fn start(
+    lab: &Lab,
+    cores: Cores,
+    control_cpu: usize,
+    cpus: &[usize],
+    settings: &str,
+) -> Result<()> {
     let configuration = configuration(cpus, settings, LONG_LIFETIME);
-    cores.on_forwarding(|| lab.start_without_gro(&configuration))?;
+    cores.on(control_cpu, || lab.start_without_gro(&configuration))?;
     lab.wait_for_adjacencies()
 }
 

@@ -47,7 +47,7 @@ impl Hosts {
     pub(crate) fn start(cores: Cores, case: Case) -> Result<Self> {
         let lab = Lab::build(Topology::chain(case.nodes), &std::env::current_exe()?)?;
         if let Some(settings) = case.forwarder.settings() {
-            chain::start(&lab, cores, &[cores.forwarding], settings)?;
+            chain::start(&lab, cores, cores.forwarding, &[cores.forwarding], settings)?;
         }
         match case.forwarder {
             Forwarder::CutthruOffload => chain::wait_for_offload(&lab)?,

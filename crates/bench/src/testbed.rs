@@ -99,7 +99,8 @@ impl Testbed {
         let backend = match case.forwarder.settings() {
             Some(settings) => {
                 let settings = format!("{settings}\n{}", network.settings());
-                chain::start(&rig.lab, self.cores, &rig.cpus, &settings)?;
+                let control_cpu = network.control_cpu(self.cores);
+                chain::start(&rig.lab, self.cores, control_cpu, &rig.cpus, &settings)?;
                 if case.forwarder == Forwarder::CutthruOffload {
                     chain::wait_for_offload(&rig.lab)?;
                 }
@@ -141,7 +142,7 @@ impl Testbed {
         let result = measure(rig, frames);
         backend.set_running(false)?;
         let result = result?;
-        audit.finish(rig.arrived() - before, Receiver::Reflector)?;
+        audit.excuse_unjudged().finish(rig.arrived() - before, Receiver::Reflector)?;
         Ok(result)
     }
 
@@ -167,13 +168,23 @@ impl Testbed {
 }
 
 impl Network {
+    /// Beside a firewall, the control thread makes system calls for each flow. On the loop's core,
+    /// each of those would first serve the loop's softirq, and the flows would never be admitted.
+    fn control_cpu(self, cores: Cores) -> usize {
+        if self == Self::Firewall { cores.other } else { cores.forwarding }
+    }
+
     /// What it adds to cutthru's configuration.
     fn settings(self) -> String {
+        let on_both_ports = |line: &str| {
+            ["eth1", "eth2"].map(|port| format!("[[port]]\nname = \"{port}\"\n{line}\n")).concat()
+        };
         match self {
-            Self::Framing(framing) => ["eth1", "eth2"]
-                .map(|port| format!("[[port]]\nname = \"{port}\"\nframing = \"{framing}\"\n"))
-                .concat(),
-            Self::Firewall => "kernel-policy = \"follow\"".to_owned(),
+            Self::Framing(framing) => on_both_ports(&format!("framing = \"{framing}\"")),
+            // An IFMP message from the other core would take the loop there.
+            Self::Firewall => {
+                format!("kernel-policy = \"follow\"\n{}", on_both_ports("ifmp = false"))
+            }
             Self::OneRoute | Self::RouteForEachFlow | Self::TwoQueues => String::new(),
         }
     }
