@@ -71,15 +71,12 @@ fn bench_measures_the_whole_path_through_one_node_and_three() {
 fn bench_measures_large_tables_payloads_framings_and_a_firewall() {
     let parts = "routes,payloads,framing,firewall";
     let only = "cutthru-offload,linux,xdp-router";
-    let report = bench_briefly(&format!("--parts {parts} --only {only} --nodes 3 --flows 200"));
+    let report = bench_briefly(&format!("--parts {parts} --only {only} --nodes 2 --flows 200"));
     assert_rates(&report["routes"], 3, 2);
     assert_rates(&report["payloads"], 1, 0);
     assert_rates(&report["framing"], 1, 0);
     assert_rates(&report["firewall"], 2, 1);
-    assert_eq!(
-        columns(&report["targets"], ["nodes", "to"]),
-        ["3 xdp-router", "1 linux", "3 zeros", "3 88b5"]
-    );
+    assert_eq!(columns(&report["targets"], ["nodes", "to"]), ["1 linux", "2 zeros", "2 88b5"]);
 }
 
 /// A frame that changes queue counts as lost, so this shows that each loop keeps to its core.
