@@ -14,9 +14,26 @@ char licence[] SEC("license") = "Dual MIT/GPL";
 extern int bpf_xdp_metadata_rx_vlan_tag(const struct xdp_md *ctx, u16 *protocol, u16 *control)
 	__attribute__((section(".ksyms")));
 
+/*
+ * The verifier adds instructions to a program, and moves the program if it outgrows its pages. Before
+ * Linux 7.3.6 a device keeps the old address of a program that is bound to it, and the kernel crashes
+ * when that device is deleted. This dead code prevents the move: the verifier removes it before it
+ * adds anything, and the pages stay. Loading fails if it was too little.
+ */
+static __always_inline void leave_room_to_grow(void)
+{
+	asm volatile("r0 = 0\n"
+		     "if r0 == 0 goto 1f\n"
+		     ".rept 4096\n"
+		     "r0 = 0\n"
+		     ".endr\n"
+		     "1:" ::: "r0");
+}
+
 static __always_inline bool has_hidden_tag(struct xdp_md *ctx)
 {
 	u16 protocol = 0, control = 0;
+	leave_room_to_grow();
 	return bpf_xdp_metadata_rx_vlan_tag(ctx, &protocol, &control) == 0;
 }
 #else

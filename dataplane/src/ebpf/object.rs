@@ -100,7 +100,26 @@ impl Object {
             ))?;
             check(libbpf::bpf_object__load(object.0.as_ptr()))
         };
-        loaded.map(|_| object).map_err(|cause| with_end_of_log(cause, &log))
+        loaded.map_err(|cause| with_end_of_log(cause, &log))?;
+        if setup.device.is_some() && object.has_grown()? {
+            return Err(io::Error::other("the program needs more room in `leave_room_to_grow`"));
+        }
+        Ok(object)
+    }
+
+    /// Whether the verifier has left the program longer than it was. For a program that is bound to
+    /// a device, that can crash the kernel later; `bpf/common/vlan.h` says how.
+    fn has_grown(&self) -> io::Result<bool> {
+        let mut info = libbpf::bpf_prog_info::default();
+        let mut len = size_of_val(&info) as u32;
+        // SAFETY: the object is live, the kernel writes at most `len` bytes, and the pointers
+        // within `info` are null.
+        let instructions = unsafe {
+            let program = libbpf::bpf_program__fd(self.program());
+            check(libbpf::bpf_prog_get_info_by_fd(program, &mut info, &mut len))?;
+            libbpf::bpf_program__insn_cnt(self.program()) as usize
+        };
+        Ok(info.xlated_prog_len as usize > instructions * size_of::<libbpf::bpf_insn>())
     }
 
     /// The program stays attached while the returned link is open, and no longer. Attaching fails
