@@ -124,6 +124,7 @@ impl Prover {
         let incoming = match (self.heard, outgoing) {
             _ if self.witnesses_since_heard >= MISSES_TO_BLOCK => Crossing::Blocked,
             (Some(framing), _) => Crossing::Proven(framing),
+            (None, _) if self.witnesses_since_heard > 0 => Crossing::Probing,
             (None, Crossing::Proven(_)) => Crossing::Assumed,
             (None, same) => same,
         };

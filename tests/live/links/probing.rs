@@ -30,7 +30,8 @@ fn nothing_is_lost_on_a_link_that_drops_88b5_from_the_start(base: &str) -> Resul
     })?;
     assert_eq!(lost, Duration::ZERO);
     assert!(UdpStream::open(&lab["host1"], &lab["host2"])?.send(300)?.is_perfect());
-    assert_eq!((near.counter("pushed")?, far.counter("labels_in")?), (0, 0));
+    assert_eq!(near.counter("pushed")?, 0);
+    wait_until("the far end to hold no label", || Ok(far.counter("labels_in")? == 0))?;
 
     // The other direction is judged by itself, and carries labels.
     let mut back = UdpStream::open(&lab["host2"], &lab["host1"])?;
@@ -85,6 +86,8 @@ fn a_port_falls_back_from_ipv4_to_88b5_to_plain_and_returns(base: &str) -> Resul
     assert_eq!(lost, Duration::ZERO);
     assert_eq!(times_logged(near, "the ipv4 framing now reaches the peer"), 1);
     assert_eq!(near.counter("ifmp_resets")?, 0);
+    // A probe goes from XDP straight to the control thread, and so passes a worker's overload.
+    assert_eq!(far.counter("to_kernel_protocol")?, 0);
     Ok(())
 }
 
