@@ -66,7 +66,11 @@ fn after_sigkill_linux_routes_and_labelled_traffic_comes_back(base: &str) -> Res
     kill_process(first, Signal::KILL)?;
     let is_replaced = || Ok(crash_guard(&lab["core"])?.is_some_and(|guard| guard != first));
     flow.until("another crash guard", is_replaced)?;
-    lab["core"].counters()?;
+    // An AF_XDP socket, BPF link or TAP that it inherited would keep a port from being attached again.
+    wait_until("the guard to hold its channel and two packet sockets", || {
+        let guard = crash_guard(&lab["core"])?.context("no crash guard")?;
+        Ok(sockets_and_devices(guard)? == 3)
+    })?;
 
     let lost = flow.loss_during(|| lab["core"].kill())?;
     eprintln!("SIGKILL cost {lost:?} of labelled traffic");
@@ -84,6 +88,19 @@ fn crash_guard(node: &Member) -> Result<Option<Pid>> {
         |pid: &&str| field(format!("/proc/{pid}"), "Name").is_ok_and(|name| name == "crash-guard");
     let pids = node.namespace().run(&pids)?;
     Ok(pids.lines().find(is_guard).and_then(|pid| Pid::from_raw(pid.parse().ok()?)))
+}
+
+/// Those that a process holds and did not get from the test runner.
+fn sockets_and_devices(process: Pid) -> Result<usize> {
+    let open = |process: &str| {
+        let files = fs::read_dir(format!("/proc/{process}/fd"))?.flatten();
+        let name = |file: fs::DirEntry| Some(fs::read_link(file.path()).ok()?.to_str()?.to_owned());
+        anyhow::Ok(files.filter_map(name).collect::<Vec<_>>())
+    };
+    let (ours, kinds) = (open("self")?, ["socket:", "anon_inode:bpf", "/dev/net/tun"]);
+    let is_counted =
+        |name: &&String| kinds.iter().any(|kind| name.starts_with(kind)) && !ours.contains(name);
+    Ok(open(&process.to_string())?.iter().filter(is_counted).count())
 }
 
 /// They did not have to wait for the silence.

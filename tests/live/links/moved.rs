@@ -1,9 +1,10 @@
 //! Two nodes with one address and one MAC address, one after the other and then both at once.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use lab::MemberPort;
+use shim_atm::ipv4::IFMP;
 
 use super::{SteadyFlow, times_logged};
 use crate::support::*;
@@ -29,14 +30,21 @@ fn a_link_that_moves_to_a_twin_recovers_at_once_and_two_twins_are_named(base: &s
 
     // The carrier stays up. Connecting first means that the move itself loses nothing.
     let moved = "link set port3 master lan\nlink set port2 nomaster";
+    let (tap, mut took) = (lab.wiretap("twin", "near")?, Duration::ZERO);
     let lost = flow.loss_during(|| {
+        // Just after the twin's SYN, its timer would leave the flow dead for longest.
+        tap.expect("a SYN", |frame| {
+            frames::ip_header(frame).is_some_and(|ip| ip.protocol() == IFMP)
+        })?;
+        let start = Instant::now();
         bridge.ip(moved)?;
+        took = start.elapsed();
         wait_until("the twin to pop", || Ok(twin.counter("popped")? > 0))
     })?;
     eprintln!("the move cost {lost:?}");
-    assert!(lost < Duration::from_millis(500), "{lost:?}");
-    // Unless the twin's timer happened to send its SYN before the first labelled frame came.
-    assert!(twin.counter("strays_answered")? > 0 || lost < Duration::from_millis(5));
+    // On a very busy machine the move can last until the next SYN.
+    assert!(twin.counter("strays_answered")? > 0 || took > Duration::from_millis(500));
+    assert!(lost < Duration::from_millis(700) + took, "{lost:?}");
     assert_eq!(times_logged(near, "two stations"), 0);
 
     bridge.ip("link set port2 master lan")?;
