@@ -5,6 +5,8 @@ use std::ops::Range;
 
 use ipnet::Ipv4Net;
 
+use super::table::huge_pages;
+
 /// An index into the routes. Zero is always [`Route::Reject`](crate::Route::Reject).
 pub type RouteId = u32;
 
@@ -138,6 +140,10 @@ impl PrefixTable {
             return (entry ^ PAGE) as usize;
         }
         let page = self.free_pages.pop().map_or(self.entries.len(), |page| page as usize);
+        if page == 2 * ROOT_LEN && page == self.entries.len() {
+            // The table is large enough for its lookups to miss the TLB.
+            huge_pages::advise(self.entries.spare_capacity_mut());
+        }
         self.entries.resize(self.entries.len().max(page + PAGE_LEN), EMPTY);
         self.fill(page..page + PAGE_LEN, entry);
         self.fill(at..at + 1, PAGE | page as Entry);

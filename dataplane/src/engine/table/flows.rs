@@ -4,6 +4,7 @@ use ahash::RandomState;
 use hashbrown::HashTable;
 use shim_atm::{FlowId, FlowType, Label, OutLabel};
 
+use super::huge_pages::Arena;
 use crate::command::Usage;
 use crate::engine::fib::Decision;
 use crate::engine::router::{MAX_PORTS, PortId};
@@ -12,10 +13,11 @@ use crate::prefetch::prefetch;
 /// A shard grows or rehashes alone, which keeps each pause short. With this many, the default
 /// `max-flows` fills each to four fifths; a power of two would leave them half empty.
 const SHARDS: usize = 160;
-/// Stand in for an `Option`, which would cost each packet a test.
+/// These two mean "none". An `Option` would cost each packet a further test.
 const NOWHERE: u32 = u32::MAX;
 const NOT_ROUTED: PortId = PortId(u8::MAX);
 
+type Shard = HashTable<Entry, Arena>;
 /// The secret that the hash is keyed with.
 type Seeds = [u64; 3];
 
@@ -24,7 +26,7 @@ type Seeds = [u64; 3];
 /// The port is not hashed, so a datagram can find its entry before it has been routed.
 #[derive(Debug)]
 pub(crate) struct FlowTable {
-    shards: Box<[HashTable<Entry>; SHARDS]>,
+    shards: Box<[Shard; SHARDS]>,
     seeds: Seeds,
     /// Bindings by port and flow type, which spares lookups that must miss.
     counts: [[u32; 3]; MAX_PORTS],
@@ -63,7 +65,8 @@ pub(crate) struct Lookup {
 
 impl FlowTable {
     pub(crate) fn new(hasher: RandomState) -> Self {
-        let shards = Box::new(std::array::from_fn(|_| HashTable::new()));
+        let arena = Arena::default();
+        let shards = Box::new(std::array::from_fn(|_| Shard::new_in(arena.clone())));
         Self {
             shards,
             seeds: [0, 1, 2].map(|n| hasher.hash_one(n) | 1),
@@ -72,7 +75,7 @@ impl FlowTable {
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.shards.iter().map(HashTable::len).sum()
+        self.shards.iter().map(Shard::len).sum()
     }
 
     #[inline(always)]
@@ -127,8 +130,13 @@ impl FlowTable {
         let key = Key::new(flow);
         let hash = key.hash(&self.seeds);
         let matches = |entry: &Entry| entry.key == key && entry.port == port;
-        let Ok(found) = self.shards[shard(hash)].find_entry(hash, matches) else { return false };
+        let shard = &mut self.shards[shard(hash)];
+        let Ok(found) = shard.find_entry(hash, matches) else { return false };
         found.remove();
+        // After a peak the memory goes back. The margins keep a shard from being resized often.
+        if 8 * (shard.len() + 8) < shard.num_buckets() {
+            shard.shrink_to(2 * shard.len(), |entry| entry.key.hash(&self.seeds));
+        }
         self.tally(port, flow.kind(), -1);
         true
     }
@@ -142,11 +150,7 @@ impl FlowTable {
 /// For the few lookups whose first candidate is another flow's entry.
 #[cold]
 #[inline(never)]
-fn search<'a>(
-    shard: &'a mut HashTable<Entry>,
-    lookup: &Lookup,
-    from: PortId,
-) -> Option<&'a mut Entry> {
+fn search<'a>(shard: &'a mut Shard, lookup: &Lookup, from: PortId) -> Option<&'a mut Entry> {
     shard.find_mut(lookup.hash, |entry| entry.fits(lookup.key, from))
 }
 

@@ -3,6 +3,7 @@
 mod admissions;
 pub(crate) mod detector;
 mod flows;
+pub(crate) mod huge_pages;
 mod labels;
 mod sfl;
 
