@@ -273,6 +273,48 @@ fn a_granted_sfl_is_counted_and_changes_nothing_else() {
     }
 }
 
+#[test]
+fn a_gate_lets_through_only_what_is_admitted_and_a_closing_segment_ends_that() {
+    let segment = |flags| {
+        let mut tcp = edited(9, ipv4::TCP);
+        tcp[14 + 33] = flags;
+        tcp
+    };
+    let (ack, urgent, fin) = (segment(0x10), segment(0x30), segment(0x11));
+    let flow = FlowId::narrowest(&ack[14..]).unwrap();
+    let from = Mac(*ack[6..].first_chunk().unwrap());
+    let right = Admission { from, to: PortId(1), next_hop: peer(1), generation: 2 };
+    let open = Gate { generation: 2, until: Duration::MAX };
+    for (gate, admission, frames, forwarded) in [
+        (open, right, [&ack, &urgent, &ack], [true, false, true]),
+        (open, right, [&ack, &fin, &ack], [true, false, false]),
+        (open, right, [&plain(&usual()), &edited(6, 0x20), &ack], [false, false, true]),
+        (Gate { until: Duration::ZERO, ..open }, right, [&ack; 3], [false; 3]),
+        (Gate { generation: 3, ..open }, right, [&ack; 3], [false; 3]),
+        (open, Admission { from: peer(7), ..right }, [&ack; 3], [false; 3]),
+        (open, Admission { to: PortId(2), ..right }, [&ack; 3], [false; 3]),
+        (open, Admission { next_hop: peer(7), ..right }, [&ack; 3], [false; 3]),
+    ] {
+        let mut bench = Bench::new();
+        bench.engine.apply(Command::Gate(Some(gate)));
+        bench.engine.apply(Command::Admit { port: PortId(0), flow, admission });
+        let left = frames.map(|frame| bench.pass(frame)[0].0 == Exit::Port(PortId(1)));
+        assert_eq!(left, forwarded, "{gate:?} {admission:?}");
+    }
+}
+
+#[test]
+fn past_the_label_deadline_a_bound_flow_leaves_plain() {
+    let mut bench = Bench::new();
+    let flow = FlowId::narrowest(&usual()).unwrap().downstream().unwrap();
+    bench.engine.apply(Command::BindOut { port: PortId(1), flow, label: Label::from_bits(33) });
+    for (deadline, start) in [(1, labelled(33)), (0, [8, 0, 0x45, 0, 0, 60]), (1, labelled(33))] {
+        bench.engine.apply(Command::LabelDeadline(Duration::from_secs(deadline)));
+        assert_eq!(bench.pass(&plain(&usual()))[0].1[12..18], start);
+    }
+    assert_eq!(bench.engine.counters()[Counter::LabelsOverdue], 1);
+}
+
 impl Bench {
     fn new() -> Self {
         let engine = Engine::new(16, RandomState::with_seeds(1, 2, 3, 4));

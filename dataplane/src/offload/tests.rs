@@ -181,10 +181,10 @@ fn no_frame_takes_another_flows_label_or_next_hop_while_the_tables_change() {
         {
             changes += 1;
             let [one, other] = [(); 2].map(|()| Flow(rng.u8(1..=FLOWS)));
-            if changes % 20_000 == 0 {
+            if changes.is_multiple_of(20_000) {
                 // Binding a label again waits for a grace period, so this is rare.
                 apply_all(&mut offload, one.bind_in());
-            } else if changes % 8 == 0 {
+            } else if changes.is_multiple_of(8) {
                 let at = rng.usize(..routed.len());
                 apply_all(&mut offload, [routed[at].remove_route()]);
                 apply_all(&mut offload, unrouted.add_route(at as u32 + 1));

@@ -95,7 +95,7 @@ fn compare(config: &str) -> Result<Network> {
     Ok(network)
 }
 
-/// Which path it is may differ from Linux's choice, whose hash has a secret key.
+/// `routers::multipath` checks that the path is the one that Linux takes.
 fn each_flow_keeps_to_one_of_several_paths(network: &Network) -> Result<()> {
     let (core, route) = (&network.lab["core"], "198.19.20.0/24");
     core.namespace()

@@ -1,8 +1,12 @@
 //! Ports that are stacked on a veth, and tunnels across nodes. Their senders leave checksums partial.
 
 use std::fs;
+use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use anyhow::Context;
+use lab::Member;
 
 use super::{as_linux_does, wait_for_fast_path};
 use crate::support::*;
@@ -12,28 +16,64 @@ with_and_without_offload!(
     tcp_inside_vxlan_crosses_a_node,
 );
 
+/// `edge2` is plain Linux, and completes whatever checksum is still marked as partial.
 fn tcp_and_udp_cross_a_port_that_is_a_bridge_or_a_macvlan(base: &str) -> Result<()> {
     for stack in [
         "link add top type bridge\nlink set eth1 master top",
         "link add top link eth1 type macvlan",
     ] {
-        let lab = TestLab::new(Topology::chain(1))?;
-        let (host1, core, host2) = (&lab["host1"], &lab["core"], &lab["host2"]);
-        core.namespace().ip(&format!(
+        let lab = TestLab::new(Topology::chain(2))?;
+        let (host1, node, host2) = (&lab["host1"], &lab["edge1"], &lab["host2"]);
+        node.namespace().sysctl("ipv4/conf/all/arp_ignore", "1")?;
+        node.namespace().ip(&format!(
             "address flush dev eth1\n{stack}\naddress add 198.18.1.2/24 dev top\nlink set top up"
         ))?;
         lab.enable_gro()?;
-        TcpTransfer::open(host1, host2)?.send(1_000_000).context("with Linux alone")?;
-        fs::write(core.config_path(), base)?;
-        core.spawn_command(
-            core.cutthru().args(["run", "top", "eth2", "-c"]).arg(core.config_path()),
+        lab["edge2"].namespace().run("ethtool -K eth1 gro on")?;
+        lab["edge2"].namespace().run("ethtool -K eth2 tx off")?;
+        let check = || {
+            TcpTransfer::open(host1, host2)?.send(1_000_000)?;
+            TcpTransfer::open(host2, host1)?.send(1_000_000)?;
+            assert!(UdpStream::open(host1, host2)?.send(50)?.is_perfect());
+            assert_eq!(lengths_of_one_segmented_write(host1, host2)?, [500, 500]);
+            anyhow::Ok(())
+        };
+        check().context("with Linux alone")?;
+        fs::write(node.config_path(), base)?;
+        node.spawn_command(
+            node.cutthru().args(["run", "top", "eth2", "-c"]).arg(node.config_path()),
         )?;
-        core.wait_until_forwarding()?;
-        wait_for_fast_path(&mut UdpStream::open(host1, host2)?, core).context(stack)?;
+        node.wait_until_forwarding()?;
+        check().context(stack)?;
+        assert!(node.counter("to_kernel_partial")? > 50);
+
+        // A host that finishes its own packets gets the fast path.
+        host1.namespace().run("ethtool -K eth1 tx off")?;
+        wait_for_fast_path(&mut UdpStream::open(host1, host2)?, node).context(stack)?;
         TcpTransfer::open(host1, host2)?.send(1_000_000).context(stack)?;
-        TcpTransfer::open(host2, host1)?.send(1_000_000).context(stack)?;
     }
     Ok(())
+}
+
+/// Writes 1,000 bytes with `UDP_SEGMENT` 500, as QUIC does, and returns what arrives.
+#[allow(unsafe_code)]
+fn lengths_of_one_segmented_write(from: &Member, to: &Member) -> Result<Vec<usize>> {
+    let [sender, receiver] =
+        [from, to].map(|host| host.namespace().enter(|| UdpSocket::bind((host.address(), 0))));
+    let (sender, receiver, size) = (sender?, receiver?, 500 as libc::c_int);
+    let (option, len) = ((&raw const size).cast(), size_of_val(&size) as libc::socklen_t);
+    // SAFETY: the kernel reads `len` bytes of `size`.
+    let result = unsafe {
+        libc::setsockopt(sender.as_raw_fd(), libc::SOL_UDP, libc::UDP_SEGMENT, option, len)
+    };
+    assert_eq!(result, 0);
+    sender.send_to(&[7; 1000], receiver.local_addr()?)?;
+    receiver.set_read_timeout(Some(Duration::from_secs(30)))?;
+    let mut lengths = Vec::new();
+    while lengths.iter().sum::<usize>() < 1000 {
+        lengths.push(receiver.recv(&mut [0; 2000])?);
+    }
+    Ok(lengths)
 }
 
 fn tcp_inside_vxlan_crosses_a_node(base: &str) -> Result<()> {
