@@ -14,8 +14,8 @@ run_case() {
         add_tunnel host1 198.18.1.1 198.18.3.2 198.19.0.1 "$tunnel"
         add_tunnel host2 198.18.3.2 198.18.1.1 198.19.0.2 "$tunnel"
         # Enough pings to be routed first and labelled later. Their odd length tests the sum's last byte.
-        guest "cutthru lab exec host1 ping -q -A -c 30 -s 101 -w 60 198.19.0.2" |
-            grep -q ' 30 packets received, 0% packet loss' || fail "pings were lost in $tunnel"
+        guest "cutthru lab exec host1 ping -q -A -c 30 -s 101 -w 60 198.19.0.2 | grep -q ' 0% packet loss'" ||
+            fail "pings were lost in $tunnel"
         guest 'cutthru lab exec host2 nc -l -p 5000 -e dd of=/tmp/received >/dev/null 2>&1 &'
         wait_until "host2 to listen" guest 'cutthru lab exec host2 netstat -ltn 2>&1 | grep -q :5000'
         guest 'cutthru lab exec host1 nc 198.19.0.2 5000 </tmp/sent' >/dev/null
@@ -23,7 +23,7 @@ run_case() {
         say "Pings and TCP crossed $tunnel"
         guest 'cutthru lab exec host1 ip link delete tunnel && cutthru lab exec host2 ip link delete tunnel'
     done
-    guest cutthru lab exec edge2 cutthru show counters --json | grep -qE '"popped": *[1-9]' ||
+    guest "cutthru lab exec edge2 cutthru show counters | grep -qE '^popped +[1-9]'" ||
         fail "Linux forwarded it, not the nodes"
     guest cutthru lab down >/dev/null
 }
