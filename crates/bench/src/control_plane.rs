@@ -33,6 +33,9 @@ pub(crate) struct Churn {
     pub(crate) quiet_pps: f64,
     pub(crate) churning_pps: f64,
     pub(crate) lost: u64,
+    /// Frames that left without their label. A node routes all flows while its control thread is
+    /// late in ending any one binding, and that is a result here, not an error.
+    pub(crate) routed: u64,
 }
 
 #[derive(Debug, Serialize)]
@@ -54,15 +57,17 @@ pub(crate) fn churn(cores: Cores) -> Result<Churn> {
     let running = rig.start(&node.prepare(&rig, Job::Swap, workload.flows)?, workload)?;
     node.set_peer_lifetime(SHORT_LIFETIME);
     let sample = |running: &Loop<'_>, count| {
-        (0..count).map(|_| running.measure(Duration::from_millis(200))).collect::<Result<Vec<_>>>()
+        let swapped = |_| Ok(running.count(Duration::from_millis(200))?.0);
+        (0..count).map(swapped).collect::<Result<Vec<_>>>()
     };
 
+    running.measure(Duration::from_millis(200))?;
     let mut quiet = sample(&running, 5)?;
     let (injector, stream, enough) = (&rig.injector, rig.stream(100, true), AtomicBool::new(false));
     let (mut churning, flows_per_second) = thread::scope(|scope| {
         let maker = scope.spawn(|| make_flows(injector, &node, &stream, &enough));
         let measured = (|| {
-            running.measure(SETTLE)?;
+            running.count(SETTLE)?;
             let (before, start) = (node.counters.get("flows_set_up")?, Instant::now());
             let rates = sample(&running, 10)?;
             anyhow::Ok((
@@ -74,13 +79,14 @@ pub(crate) fn churn(cores: Cores) -> Result<Churn> {
         enough.store(true, Ordering::Relaxed);
         maker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(measured)
     })?;
-    running.measure(SETTLE)?;
+    running.count(SETTLE)?;
     quiet.extend(sample(&running, 5)?);
     Ok(Churn {
         flows_per_second,
         quiet_pps: median(&mut quiet),
         churning_pps: median(&mut churning),
         lost: running.finish(),
+        routed: rig.arrivals().plain,
     })
 }
 

@@ -248,6 +248,16 @@ impl Frames {
 impl Loop<'_> {
     /// Packets a second, counted where they arrive. Fails unless they arrive as they should.
     pub(crate) fn measure(&self, time: Duration) -> Result<f64> {
+        let (rate, wrong) = self.count(time)?;
+        ensure!(
+            wrong == 0,
+            "{wrong} frames arrived in the wrong encapsulation, beside {rate:.0} a second in the right one"
+        );
+        Ok(rate)
+    }
+
+    /// The packets a second that arrive as they should, and the number that arrive otherwise.
+    pub(crate) fn count(&self, time: Duration) -> Result<(f64, u64)> {
         let (before, start) = (self.rig.reflector.arrivals(), Instant::now());
         while let Some(left) = time.checked_sub(start.elapsed()) {
             check_interrupt()?;
@@ -263,11 +273,7 @@ impl Loop<'_> {
         let (plain, labelled) = (after.plain - before.plain, after.labelled - before.labelled);
         let (right, wrong) =
             if self.leave_labelled { (labelled, plain) } else { (plain, labelled) };
-        ensure!(
-            wrong == 0,
-            "{wrong} frames arrived in the wrong encapsulation, and {right} in the right one"
-        );
-        Ok(right as f64 / elapsed.as_secs_f64())
+        Ok((right as f64 / elapsed.as_secs_f64(), wrong))
     }
 
     /// Returns how many of the frames never came back, or came back on another queue.

@@ -158,9 +158,11 @@ impl Report {
     fn control_plane_rows(&self) -> Vec<Vec<String>> {
         let mut rows = Vec::new();
         let mut row = |what: String, figure: String| rows.push(vec![what, figure]);
-        if let Some(Churn { flows_per_second, quiet_pps, churning_pps, lost }) = self.churn {
+        if let Some(Churn { flows_per_second, quiet_pps, churning_pps, lost, routed }) = self.churn
+        {
             let what = format!("Swap while {flows_per_second:.0} flows a second come and go");
-            row(what, format!("{:.2} of the quiet rate, {lost} lost", churning_pps / quiet_pps));
+            let share = churning_pps / quiet_pps;
+            row(what, format!("{share:.2} of the quiet rate, {lost} lost, {routed} routed"));
         }
         if let Some(Setup { flows, flows_per_second }) = self.setup {
             row(
