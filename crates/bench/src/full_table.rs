@@ -40,7 +40,10 @@ pub(crate) fn measure(cores: Cores, forwarder: Forwarder) -> Result<Memory> {
     let frames = node.prepare(&rig, Job::Swap, MILLION)?;
     let bytes_per_flow = (bytes_in_use(rig.dut())? - empty_node_bytes) / MILLION as u64;
 
-    let (running, start) = (rig.start(&frames, workload)?, Instant::now());
+    let running = rig.start(&frames, workload)?;
+    // A flow is listed as a swap only once a frame has used its incoming label.
+    running.wait_for_flows(MILLION)?;
+    let start = Instant::now();
     let listing = rig.dut().cutthru().args(["show", "flows", "--json"]).output()?;
     let (listing_seconds, lost_while_listing) = (start.elapsed().as_secs_f64(), running.finish());
     let swaps = String::from_utf8_lossy(&listing.stdout).matches("\"swap\"").count();

@@ -14,7 +14,7 @@ use anyhow::{Context, Result, ensure};
 use dataplane::rig::{Arrivals, Reflector};
 use dataplane::sys::PacketSocket;
 use hdrhistogram::Histogram;
-use lab::{Lab, Member, MemberPort, Topology, check_interrupt};
+use lab::{Lab, Member, MemberPort, Topology, check_interrupt, wait_until};
 use linux::interface::Interface;
 use rustix::time::{ClockId, clock_gettime};
 use shim_atm::{Label, Mac};
@@ -274,6 +274,12 @@ impl Loop<'_> {
         let (right, wrong) =
             if self.leave_labelled { (labelled, plain) } else { (plain, labelled) };
         Ok((right as f64 / elapsed.as_secs_f64(), wrong))
+    }
+
+    /// Waits until the loop has been through this many flows.
+    pub(crate) fn wait_for_flows(&self, flows: usize) -> Result<()> {
+        let enough = self.rig.arrived() + flows as u64;
+        wait_until("a frame of each flow", || Ok(self.rig.arrived() >= enough))
     }
 
     /// Returns how many of the frames never came back, or came back on another queue.

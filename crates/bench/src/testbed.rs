@@ -228,7 +228,7 @@ fn warm_up(rig: &Rig, case: Case, frames: &Frames, flows: usize) -> Result<()> {
     let waited = wait_until("cutthru to take over every flow", || {
         let (audit, before) = (Audit::begin(&rig.lab, case)?, rig.arrived());
         let running = rig.start(frames, Workload::new(Size::Small, flows))?;
-        wait_until("a frame of each flow", || Ok(rig.arrived() - before >= flows as u64))?;
+        running.wait_for_flows(flows)?;
         running.finish();
         verdict = audit.finish(rig.arrived() - before, Receiver::Reflector);
         Ok(verdict.is_ok())
