@@ -9,24 +9,29 @@ use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use lab::wait_until;
 use perf_event::data::Record;
 use perf_event::events::Software;
 use perf_event::{Builder, Counter, SampleFlag, Sampler};
 use rustix::process::Pid;
 
 use crate::Forwarder;
-use crate::rig::{Frames, Loop, Rig};
+use crate::rig::{Frames, Rig};
 use crate::traffic::Workload;
 
 /// In a virtual machine a sample can cost 20 µs and leave the caches cold, so a shorter period
 /// would change what it measures.
 const PERIOD: Duration = Duration::from_micros(200);
-/// About one sample in fifty is in user space, so a shorter measurement would have too few.
-const SHORTEST: Duration = Duration::from_millis(500);
+/// About one sample in fifty is in user space, so a measurement goes on until it has this many.
+const FEWEST_SAMPLES: usize = 2000;
+/// The thread that first uses this much CPU time while the loop turns is the one that forwards.
+const BUSY: Duration = Duration::from_millis(50);
 /// For how long the thread's whole time for each packet is measured.
 const UNSAMPLED: Duration = Duration::from_millis(150);
 /// The samples are collected this often, long before they fill their buffer.
 const STEP: Duration = Duration::from_millis(50);
+/// For how much longer than planned a measurement may wait for its samples.
+const PATIENCE: Duration = Duration::from_secs(60);
 const BUFFER_BYTES: usize = 128 << 10;
 /// A peer's batch takes less than one period, and ends in a system call. So a peer that is found in
 /// user space this many times in a row is polling empty rings.
@@ -56,7 +61,7 @@ pub(crate) fn measure(
     time: Duration,
 ) -> Result<f64> {
     let running = rig.start(frames, workload)?;
-    let thread = busiest_thread(processes, &running)?;
+    let thread = busiest_thread(processes)?;
     // The samples give only a share. The whole time is taken first, free of their cost.
     let mut clock = open_clock(thread).context(NEEDS_PERF_EVENTS)?;
     clock.enable()?;
@@ -69,13 +74,14 @@ pub(crate) fn measure(
     let mut sampler = open_sampler(thread).context(NEEDS_PERF_EVENTS)?;
     let (mut addresses, start) = (Vec::new(), Instant::now());
     sampler.enable()?;
-    while start.elapsed() < time.max(SHORTEST) {
+    while start.elapsed() < time || addresses.len() < FEWEST_SAMPLES {
+        ensure!(start.elapsed() < time + PATIENCE, "its thread hardly runs; use a quieter machine");
         running.measure(STEP)?;
         collect(&mut sampler, &mut addresses)?;
     }
     sampler.disable()?;
     running.finish();
-    ensure!(packets > 0 && !addresses.is_empty(), "it forwarded nothing");
+    ensure!(packets > 0, "it forwarded nothing");
 
     let places: Vec<_> = addresses.into_iter().map(|address| place_of(address, &code)).collect();
     let idle_run = if forwarder.is_cutthru() { usize::MAX } else { IDLE_RUN };
@@ -83,7 +89,7 @@ pub(crate) fn measure(
     Ok(share * used as f64 / packets as f64)
 }
 
-fn busiest_thread(processes: &[Pid], running: &Loop<'_>) -> Result<i32> {
+fn busiest_thread(processes: &[Pid]) -> Result<i32> {
     let mut threads = Vec::new();
     for process in processes {
         for task in fs::read_dir(format!("/proc/{process}/task"))? {
@@ -91,8 +97,10 @@ fn busiest_thread(processes: &[Pid], running: &Loop<'_>) -> Result<i32> {
             threads.push((thread, time_on_cpu(thread)));
         }
     }
-    running.measure(STEP)?;
     let used = |&(thread, before): &(i32, u64)| time_on_cpu(thread).saturating_sub(before);
+    wait_until("a thread to forward", || {
+        Ok(threads.iter().any(|thread| Duration::from_nanos(used(thread)) >= BUSY))
+    })?;
     Ok(threads.into_iter().max_by_key(used).context("it has no thread")?.0)
 }
 
