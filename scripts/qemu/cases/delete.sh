@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2034  # test-qemu reads the options
+# shellcheck shell=bash disable=SC2154,SC2034  # test-qemu sets and reads the options
 # A veth is deleted under the node. Its program is bound to the device, and before Linux 7.3.6 that
 # crashes the kernel if the verifier has moved the program.
 
