@@ -2,6 +2,7 @@
 //!
 //! The kernel runs the program on frames that the test supplies, and sends nothing.
 
+use std::collections::HashMap;
 use std::net::Ipv4Addr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -158,7 +159,7 @@ fn send_frames(program: &Runner, mut rng: Rng, counts: &[AtomicU64; 2], is_done:
 
 #[test]
 fn no_frame_takes_another_flows_label_or_next_hop_while_the_tables_change() {
-    const FRAMES_OF_EACH_KIND: u64 = 100_000;
+    const FRAMES_OF_EACH_KIND: u64 = 500_000;
     let (mut offload, program) = node();
     let mut rng = Rng::with_seed(1);
     // All flows but one have a route. Each new route takes the numbers of the one just removed.
@@ -195,6 +196,29 @@ fn no_frame_takes_another_flows_label_or_next_hop_while_the_tables_change() {
         }
         is_done.store(true, Relaxed);
     });
+}
+
+#[test]
+fn a_removed_entry_keeps_its_contents_until_a_grace_period_has_passed() {
+    let (mut offload, _program) = node();
+    let Offload { table, grace, .. } = &mut offload;
+    let (key, entry) = (sfl::sent_key(IN, 16), |value| Entry { value, ..Entry::default() });
+    let mut users: HashMap<*const layout::slot, Period> = HashMap::new();
+    let mut reuses = 0;
+    for value in 0.. {
+        assert!(table.insert(key, entry(value), grace));
+        let slot = std::ptr::from_ref(table.get(key).unwrap());
+        if let Some(&period) = users.get(&slot) {
+            assert!(grace.has_passed(period), "a slot was reused too soon");
+            reuses += 1;
+        }
+        // The period that the removal asks for is this one or a later one.
+        users.insert(slot, grace.request());
+        table.remove(key, grace);
+        if reuses == 1000 {
+            break;
+        }
+    }
 }
 
 #[test]
