@@ -46,7 +46,7 @@ enum {
 	PORT_GENERIC = 1 << 12,
 	/* The port's driver does not pad a short frame that XDP redirects to it. */
 	PORT_NEEDS_PADDING = 1 << 13,
-	/* The gate is shut, so Linux gets every unlabelled datagram at once. */
+	/* No flow may pass the firewall's gate now, so Linux gets every unlabelled datagram at once. */
 	PORT_GATE_SHUT = 1 << 14,
 };
 
@@ -197,7 +197,10 @@ enum { LINK_PORT_SHIFT = 48, LINK_RESOLVED_BIT = 56, LINK_PEER_BIT = 57, LINK_IP
 
 struct adjacency {
 	shared_u64 link;
-	/* A decision that leads here holds only during one `epoch`. `watched`: report the next use. */
+	/*
+	 * Incrementing `epoch` invalidates every cached routing decision that leads to this neighbour.
+	 * While `watched` is set, the next packet that uses the neighbour reports it.
+	 */
 	shared_u32 epoch, watched;
 };
 
@@ -237,8 +240,8 @@ struct binding {
 };
 
 /*
- * The flow table holds all that is found by hashing. A key is a flow whose first byte, which would
- * be the same for all, says what the entry is. Where that concerns a port, its number is added.
+ * The flow table holds all that is found by hashing. A key is a flow whose version and IHL are
+ * replaced by one of these constants. If the entry belongs to a port, the port's number is added.
  */
 enum {
 	/* An empty slot, and one that a packet may still be reading. No packet has these keys. */
@@ -334,7 +337,10 @@ struct piece {
 };
 
 /*
- * A finished frame that a worker is to send has this byte, and then the outgoing port, in place of
- * its source address. That makes a group address, which is never a frame's real source.
+ * A finished frame that a worker is to send has these in place of its source address. RELAY_MARK
+ * makes it a group address, which is never a frame's real source. The deadline is the frame's label
+ * deadline, shifted right by RELAY_TIME_SHIFT, in this machine's byte order.
+ *
+ *     | RELAY_MARK 8 | Outgoing port 8 | Deadline 32 |
  */
-enum { RELAY_MARK = 0xFF };
+enum { RELAY_MARK = 0xFF, RELAY_TIME_SHIFT = 20 };

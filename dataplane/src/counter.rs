@@ -86,6 +86,7 @@ counters! {
         LabelsOverdue "labels_overdue" "left without a label, since the control thread was late"
         ToKernelRouteChanging "to_kernel_route_changing" "was routed while the routing tables changed"
         ToKernelSplit "to_kernel_split" "its driver did not put its headers in the first buffer"
+        DropLabelExpired "drop_label_expired" "its label may have expired while it waited for a worker"
     }
 }
 

@@ -11,7 +11,10 @@
 enum { WAYS = 8, TICK_MASK = (1 << 24) - 1 };
 /* Stands in for the count of a flow that has just been reported. */
 enum { REPORTED = 0xFFFF };
-/* What it costs to take an entry. For another flow's count, the count is added to REPORTED_WAY. */
+/*
+ * A flow takes the entry of its set that costs least: its own, a free one, one whose flow has been
+ * reported, or else the one with the fewest packets, whose count is added to REPORTED_WAY.
+ */
 enum { OWN_WAY, FREE_WAY, REPORTED_WAY };
 
 /* What it would cost to give this entry to the flow with this fingerprint. */
@@ -65,7 +68,10 @@ static __always_inline u64 hash_flow(const struct policy *policy, struct flow fl
 	return mix(mix(flow.header_source ^ policy->seeds[0]) ^ flow.destination_ports ^ policy->seeds[1] ^ salt);
 }
 
-/* Counts a packet that came from the peer without a Type 1 label. The flow is its narrowest. */
+/*
+ * Counts a packet that came from the peer without a Type 1 label. The flow is of Type 1 if the
+ * packet has ports, and otherwise of Type 2.
+ */
 __noinline int detect(u64 header_source, u64 destination_ports, int is_under_type2)
 {
 	const struct policy *policy = array_lookup(&policy_map, 0);

@@ -151,7 +151,7 @@ static __always_inline u32 check_source(struct node *node, u32 source)
 	return 0;
 }
 
-/* The lookups of `next_hop`, whose result is worth nothing unless its seqlock agrees. */
+/* The lookups of `next_hop`, which discards the result if a change overlapped them. */
 static __always_inline s64 look_up(struct node *node, struct flow flow)
 {
 	u32 id = longest_match(node, flow_destination(flow));

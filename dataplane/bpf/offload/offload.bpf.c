@@ -8,6 +8,9 @@
 #include "ingress.h"
 #include "trace.h"
 
+/* Keeps a distant deadline within the range of a relayed frame's 32 bits. */
+#define RELAY_LONGEST_NS (1ull << 40)
+
 /* Hands a frame to the worker of this queue, to be forwarded (TO_ENGINE) or only sent (TO_RELAY). */
 static __always_inline int to_worker(struct packet *packet, int verdict)
 {
@@ -17,6 +20,8 @@ static __always_inline int to_worker(struct packet *packet, int verdict)
 	if (verdict == TO_RELAY) {
 		eth->h_source[0] = RELAY_MARK;
 		eth->h_source[1] = packet->statistics->last_port;
+		u64 deadline = packet->node->label_deadline, longest = packet->statistics->clock.latest + RELAY_LONGEST_NS;
+		*(u32 *)&eth->h_source[2] = (deadline < longest ? deadline : longest) >> RELAY_TIME_SHIFT;
 	} else if (eth->h_source[0] == RELAY_MARK) {
 		/* The mark came from the wire, and the worker would obey it. */
 		return hand_to_kernel(packet, TO_KERNEL_MARTIAN);

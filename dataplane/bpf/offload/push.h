@@ -49,7 +49,7 @@ __noinline int push_decided(struct xdp_md *ctx, u32 length)
 	if (!open_packet(packet, ctx, length) || packet->node->has_gate || !may_label(packet))
 		return 0;
 	const struct ethhdr *eth = frame_start(ctx, ETH_HLEN + IP_HLEN + PORTS_LEN);
-	/* What the peer sends plain is always routed, since that is where it earns a label. */
+	/* What the peer sends plain is always routed, because routing counts it toward a label. */
 	if (!eth || is_to_group(eth) || mac_at(eth->h_source) == packet->port->peer)
 		return 0;
 	const struct iphdr *ip = body(eth);

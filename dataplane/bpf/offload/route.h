@@ -37,10 +37,10 @@ static __always_inline u64 use_binding_on(u32 port, struct flow flow, u32 total_
 
 /*
  * Finds the most specific binding of a flow on the next link: Type 1, then Type 2, then Type 0.
- * Returns its action, or zero. A Type 1 binding keeps `decision`, unless that is zero, so that the
+ * Returns its action, or zero. With `keeps_decision`, a Type 1 binding keeps a decision, so that the
  * flow's later packets need no routing.
  */
-__noinline u64 classify(u64 header_source, u64 destination_ports, u64 link, u64 decision, u32 total_length)
+__noinline u64 classify(u64 header_source, u64 destination_ports, u64 link, int keeps_decision, u32 total_length)
 {
 	struct node *node = array_lookup(&node_map, 0);
 	if (!node)
@@ -52,7 +52,12 @@ __noinline u64 classify(u64 header_source, u64 destination_ports, u64 link, u64 
 	if (flow_protocol(flow) && out->bindings[TYPE1]) {
 		struct slot *newest = find_slot(node, flow);
 		if (newest && action_port(action = newest->value) == port) {
-			if (decision)
+			/*
+			 * The flow is routed again, since only a route change that comes after its binding
+			 * ends its decisions. The caller's lookup may be older than that.
+			 */
+			s64 decision = keeps_decision ? next_hop(header_source, destination_ports) : 0;
+			if (decision > 0)
 				newest->decision = decision;
 			newest->packets++;
 			newest->bytes += total_length;
@@ -143,8 +148,8 @@ __noinline int route(struct xdp_md *ctx, u32 length, u32 arrival)
 		count(packet, LABELS_OVERDUE);
 	} else if (is_peer(link)) {
 		/* Only the datagrams that `push_decided` takes have a use for the decision. */
-		u64 kept = arrival == PLAIN && !is_from_peer ? decision : 0;
-		u64 action = classify(downstream(flow).header_source, flow.destination_ports, link, kept, total_length);
+		bool keeps_decision = arrival == PLAIN && !is_from_peer && !packet->node->has_gate;
+		u64 action = classify(downstream(flow).header_source, flow.destination_ports, link, keeps_decision, total_length);
 		if (action) {
 			count(packet, PUSHED);
 			return push_any(ctx, packet->length, link, action);

@@ -2,27 +2,81 @@
 //!
 //! Some drivers cannot transmit a frame that XDP redirects to them. For such a port the program
 //! hands the finished frame to a worker, which relays it without running the engine. The program
-//! marks the frame by overwriting its source address with `RELAY_MARK` and the outgoing port.
+//! leaves its instructions in place of the frame's source address; `layout.h` has their format.
 
-use shim_atm::{Mac, ethernet};
+use std::time::Duration;
 
-use crate::PortId;
-use crate::ebpf::layout;
+use shim_atm::{Label, ethernet};
+
+use crate::ebpf::layout::{self, time_word};
+use crate::{Backend, Counter, Engine, Frame, HEADROOM, PortId};
 
 /// The Ethernet header, and the SFL that may follow it.
-pub(crate) const RELAY_HEADERS: usize = ethernet::HEADER_LEN + 4;
+const HEADERS: usize = ethernet::HEADER_LEN + 4;
+const SOURCE: std::ops::Range<usize> = 6..12;
 
-/// The SFL that XDP has put on a frame. It counts as sent only once the port has taken the frame.
-pub(crate) fn sfl_of(frame: &[u8]) -> Option<u32> {
-    let [.., high, low, a, b, c, d] = *frame.first_chunk::<RELAY_HEADERS>()?;
-    let has_sfl = u16::from_be_bytes([high, low]) == ethernet::MPLS;
-    has_sfl.then_some(u32::from_be_bytes([a, b, c, d]) >> 12)
+/// Sends the frames that the offload program has finished, and leaves the others in the batch.
+pub(super) fn relay(
+    batch: &mut Vec<Frame>,
+    engine: &mut Engine,
+    backend: &mut impl Backend,
+    now: Duration,
+) {
+    let now = (time_word(now) >> layout::RELAY_TIME_SHIFT) as u32;
+    batch.retain(|frame| {
+        let window = backend.window(frame);
+        let headers: [u8; HEADERS] = std::array::from_fn(|at| window[HEADROOM + at]);
+        let [_, _, _, _, _, _, mark, port, deadline @ .., high, low, a, b, c, d] = headers;
+        if mark != layout::RELAY_MARK as u8 {
+            return true;
+        }
+        let (frame, port) = (frame.take_over(), PortId(port));
+        // The frame may have waited in the ring while this process was paused.
+        let is_late = now.wrapping_sub(u32::from_le_bytes(deadline)) as i32 > 0;
+        if is_late && Engine::label_of(window).is_some_and(|l| l != Label::DEFAULT_CHANNEL) {
+            backend.discard(frame);
+            engine.count(Counter::DropLabelExpired, 1);
+            return false;
+        }
+        window[HEADROOM..][SOURCE].copy_from_slice(&engine.port_mac(port).0);
+        let (has_sfl, len) = (u16::from_be_bytes([high, low]) == ethernet::MPLS, frame.size());
+        match backend.transmit(port, frame) {
+            Err(reason) => engine.count(reason, 1),
+            // An SFL counts as sent only once the port has taken its frame.
+            Ok(()) if has_sfl => {
+                engine.count_marked(port, u32::from_be_bytes([a, b, c, d]) >> 12, len - HEADERS);
+            }
+            Ok(()) => {}
+        }
+        false
+    });
 }
 
-/// If XDP has marked this frame for a worker to send, restores its source and returns its port.
-pub(crate) fn take_relay_mark(frame: &mut [u8], mac: impl FnOnce(PortId) -> Mac) -> Option<PortId> {
-    let source = frame.get_mut(6..)?.first_chunk_mut::<6>()?;
-    let port = (source[0] == layout::RELAY_MARK as u8).then_some(PortId(source[1]))?;
-    *source = mac(port).0;
-    Some(port)
+#[cfg(test)]
+mod tests {
+    use ahash::RandomState;
+
+    use super::*;
+    use crate::memory::{Exit, Memory};
+
+    #[test]
+    fn only_a_labelled_frame_is_dropped_after_its_deadline() {
+        let deadline = (time_word(Duration::from_secs(5)) >> layout::RELAY_TIME_SHIFT) as u32;
+        for (body, now, is_sent) in [
+            ([0x88, 0xB5, 0, 0, 0, 33], 4, true),
+            ([0x88, 0xB5, 0, 0, 0, 33], 6, false),
+            ([0x88, 0xB5, 0, 0, 0, 15], 6, true),
+            ([0x08, 0x00, 0x45, 0, 0, 40], 6, true),
+        ] {
+            let (mut engine, mut memory) = (Engine::new(1, RandomState::new()), Memory::default());
+            let marked =
+                [&[2; 6][..], &[0xFF, 3], &deadline.to_le_bytes(), &body, &[0; 36]].concat();
+            let mut batch = vec![memory.load(&marked), memory.load(&[2; 60])];
+            relay(&mut batch, &mut engine, &mut memory, Duration::from_secs(now));
+            assert_eq!(batch.len(), 1);
+            let exit = memory.sent.first().map(|(exit, _)| *exit);
+            assert_eq!(exit, is_sent.then_some(Exit::Port(PortId(3))));
+            assert_eq!(engine.counters()[Counter::DropLabelExpired], u64::from(!is_sent));
+        }
+    }
 }

@@ -8,11 +8,11 @@ use super::backend::{Queues, RX_BATCH};
 use super::channel::{Channel, Reply, Request, WorkerSnapshot};
 use super::drains::Drains;
 use super::queue::Queue;
-use super::relay::{RELAY_HEADERS, sfl_of, take_relay_mark};
+use super::relay::relay;
 use super::tracer::Tracer;
 use crate::port::traffic::PortTraffic;
 use crate::sys::PollSet;
-use crate::{Backend, Command, Counter, Engine, Frame, UsageKey};
+use crate::{Command, Counter, Engine, Frame, UsageKey};
 
 /// The most requests that are applied between two batches of frames.
 const REQUEST_BATCH: usize = 256;
@@ -80,7 +80,7 @@ impl Worker {
         let (mut idle_rounds, mut now) = (0u32, self.origin.elapsed());
         loop {
             let worked = self.serve_requests(now)
-                | self.forward(now)
+                | self.forward()
                 | self.queues.exchange()
                 | self.answer_drains();
             if std::mem::take(&mut self.queues.reported) {
@@ -107,17 +107,19 @@ impl Worker {
     }
 
     #[inline]
-    fn forward(&mut self, now: Duration) -> bool {
+    fn forward(&mut self) -> bool {
         let before = self.batches;
         for index in 0..self.queues.all.len() {
             let completed = self.queues.receive(index, &mut self.batch);
             if self.batch.is_empty() {
                 continue;
             }
+            // The clock is read after the frames, so that a pause cannot hide a label's deadline.
+            let now = self.origin.elapsed();
             self.batches += 1;
             self.engine.count(Counter::ChecksumsCompleted, completed);
             if self.relays {
-                self.relay();
+                relay(&mut self.batch, &mut self.engine, &mut self.queues, now);
             }
             let port = self.queues.all[index].port;
             match &mut self.tracer {
@@ -130,25 +132,6 @@ impl Worker {
         self.batches != before
     }
 
-    /// Sends the frames that the offload program has finished, and leaves the others in the batch.
-    fn relay(&mut self) {
-        self.batch.retain(|frame| {
-            let bytes = self.queues.pool.area.bytes_mut(frame.start(), RELAY_HEADERS);
-            let Some(port) = take_relay_mark(bytes, |port| self.engine.port_mac(port)) else {
-                return true;
-            };
-            let sfl = sfl_of(bytes);
-            match (self.queues.transmit(port, frame.take_over()), sfl) {
-                (Err(reason), _) => self.engine.count(reason, 1),
-                (Ok(()), Some(sfl)) => {
-                    self.engine.count_marked(port, sfl, frame.size() - RELAY_HEADERS)
-                }
-                (Ok(()), None) => {}
-            }
-            false
-        });
-    }
-
     /// Takes a request only while the reply queue has room, so that no reply is ever lost.
     fn serve_requests(&mut self, now: Duration) -> bool {
         let mut served = 0;
@@ -158,10 +141,8 @@ impl Worker {
         {
             served += 1;
             match (&request, self.caught_up) {
-                (Request::Engine(Command::Read(UsageKey::SflReceived(..))), 0) => {
-                    self.catch_up(now)
-                }
-                (Request::Engine(Command::Drain { .. }), 0) if self.relays => self.catch_up(now),
+                (Request::Engine(Command::Read(UsageKey::SflReceived(..))), 0) => self.catch_up(),
+                (Request::Engine(Command::Drain { .. }), 0) if self.relays => self.catch_up(),
                 _ => self.caught_up = self.caught_up.saturating_sub(1),
             }
             if let Some(reply) = self.handle_request(request, now) {
@@ -178,11 +159,11 @@ impl Worker {
     /// that wait to be relayed, and those already carry their labels. One pass serves all the
     /// requests that are waiting now, so that a flood of queries cannot hold up the other requests.
     #[cold]
-    fn catch_up(&mut self, now: Duration) {
+    fn catch_up(&mut self) {
         self.caught_up = self.channel.requests.len();
         let longest_ring = self.queues.all.iter().map(|queue| queue.quota.rx).max().unwrap_or(0);
         for _ in 0..longest_ring.div_ceil(RX_BATCH) {
-            if !self.forward(now) {
+            if !self.forward() {
                 break;
             }
             self.queues.exchange();

@@ -75,7 +75,7 @@ impl<B: Backend> Pipeline<'_, B> {
         let from_peer =
             LinkHeader::new(port.mac, port.peer.unwrap_or(Mac::BROADCAST), ethernet::IPV4);
         for (lookup, frame) in lookups.iter().zip(&batch[..len]) {
-            // What the peer sends plain is always routed, since that is where it earns a label.
+            // What the peer sends plain is always routed, because routing counts it toward a label.
             let link = LinkHeader::of(self.backend.window(frame));
             if !(link.is_from_another_station(from_peer) && self.push_decided(frame, lookup)) {
                 self.receive(frame.take_over());

@@ -2,7 +2,8 @@
 //!
 //! An XDP program runs, and its redirects are sent, within an RCU read-side critical section. So
 //! once a whole grace period has passed since a write, every packet has seen that write or has left.
-//! A grace period takes some tens of milliseconds, so a helper thread does the waiting.
+//! A grace period takes some tens of milliseconds, so a helper thread does the waiting. Only
+//! adding or freeing a segment of a table still blocks the control thread for one.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};

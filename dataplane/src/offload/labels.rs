@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::{Duration, Instant};
 
 use shim_atm::{FlowId, FlowType, Label};
 
@@ -11,9 +12,13 @@ use crate::ebpf::layout::{self, binding, pop_action, swap_action};
 use crate::ebpf::map::{Map, Shared};
 use crate::{CutThrough, Reading, Tick, Usage};
 
+/// How often a port may get a further segment, while those that it has are mostly empty.
+const SPARSE_GROWTH_PERIOD: Duration = Duration::from_secs(1);
+
 pub(super) struct Labels {
     map: Map,
     segments: BTreeMap<u16, Segment>,
+    grown_at: Instant,
 }
 
 struct Segment {
@@ -23,7 +28,7 @@ struct Segment {
 
 impl Labels {
     pub(super) fn new(map: Map) -> Self {
-        Self { map, segments: BTreeMap::new() }
+        Self { map, segments: BTreeMap::new(), grown_at: Instant::now() }
     }
 
     /// The label must not be bound.
@@ -90,6 +95,14 @@ impl Labels {
 
     fn segment(&mut self, vpi: u16) -> io::Result<&mut Segment> {
         if !self.segments.contains_key(&vpi) {
+            // A peer can name another VPI in each Label Range, and each costs memory and a grace
+            // period. A label that is refused here is left to the workers.
+            let bound: usize = self.segments.values().map(|segment| segment.bound).sum();
+            let is_sparse = self.segments.len() > 1 + 2 * bound / layout::VCIS as usize;
+            if is_sparse && self.grown_at.elapsed() < SPARSE_GROWTH_PERIOD {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            self.grown_at = Instant::now();
             self.shrink();
             let bindings = self.map.add_segment(vpi.into(), layout::VCIS)?;
             self.segments.insert(vpi, Segment { bindings, bound: 0 });

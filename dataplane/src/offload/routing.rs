@@ -38,8 +38,8 @@ impl Offload {
             _ => None,
         };
         routing.fib.apply(change.clone());
-        // A path choice is one entry of the flow table, so it needs no seqlock. It precedes the
-        // epoch that ends the decisions for the old path.
+        // A path choice is one entry of the flow table, so it needs no seqlock. It is written
+        // before the epoch advances, so that a packet that is routed again finds the new path.
         if let RoutingChange::PathChoice { source, destination, path } = *change {
             let key = Key {
                 header_source: u64::from(layout::KEY_PATH_CHOICE)
@@ -57,6 +57,7 @@ impl Offload {
                 return;
             }
         }
+        routing.grow();
         // Packets that are routed meanwhile go to Linux, so only the writes are within the seqlock.
         node.routing_sequence.fetch_add(1, SeqCst);
         fence(Release);
@@ -119,12 +120,17 @@ impl Routing {
         }
     }
 
-    fn write_entry(&mut self, at: usize) {
-        let (page, entry) = (at / PAGE_LEN, self.fib.router.prefixes.entry(at));
-        while self.segments.len() <= page / SEGMENT_PAGES {
+    /// Adds the segments that the trie's changed entries are in. Each blocks for a grace period.
+    fn grow(&mut self) {
+        let last = self.fib.router.prefixes.journal.iter().flatten().max().copied().unwrap_or(0);
+        while self.segments.len() <= last / PAGE_LEN / SEGMENT_PAGES {
             let index = self.segments.len() as u32;
             self.segments.push(self.prefixes.add_segment(index, layout::SEGMENT_PAGES).ok());
         }
+    }
+
+    fn write_entry(&mut self, at: usize) {
+        let (page, entry) = (at / PAGE_LEN, self.fib.router.prefixes.entry(at));
         if let Some(segment) = &self.segments[page / SEGMENT_PAGES] {
             segment[page % SEGMENT_PAGES].entries[at % PAGE_LEN].store(entry, Release);
         }

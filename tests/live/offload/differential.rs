@@ -16,6 +16,7 @@ const ROUNDS: usize = 600;
 const NOT_REACHED: &[Counter] = &[
     // These have tests of their own.
     Counter::ChecksumsCompleted,
+    Counter::DropLabelExpired,
     Counter::ToKernelNoRedirect,
     Counter::ToKernelPartial,
     Counter::ToKernelRouteChanging,
