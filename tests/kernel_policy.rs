@@ -328,7 +328,39 @@ fn rules_whose_verdict_can_change_unannounced_are_told_from_the_rest() {
         (iptables("-t raw -A PREROUTING -j CT --zone 5"), true, true),
     ] {
         let traits = Namespace::new(&script).enter(RulesetTraits::read).unwrap();
-        assert_eq!(traits, RulesetTraits { is_volatile, customises_conntrack }, "{script}");
+        assert_eq!(
+            traits,
+            RulesetTraits { is_volatile, customises_conntrack, ..traits },
+            "{script}"
+        );
+    }
+}
+
+#[test]
+fn rules_that_depend_on_conntrack_are_told_from_stateless_ones() {
+    let nat =
+        "nft 'table ip t { chain c { type nat hook postrouting priority 100; masquerade; }; }'";
+    let mut scripts = vec![
+        (chain("inet", "forward", "tcp dport 22 drop"), false),
+        (chain("inet", "input", "ct state new drop"), false),
+        (chain("inet", "forward", "ct state new drop"), true),
+        (nat.to_owned(), true),
+    ];
+    for iptables in ["iptables-nft", "iptables-legacy -w"] {
+        for (rule, expected) in [
+            ("-A FORWARD -p udp -j DROP", false),
+            ("-A FORWARD -m conntrack --ctstate NEW -j DROP", true),
+            ("-t nat -A POSTROUTING -j MASQUERADE", true),
+        ] {
+            scripts.push((format!("{iptables} {rule}"), expected));
+        }
+    }
+    for (script, expected) in scripts {
+        let uses_conntrack = Namespace::new(&script).enter(|| {
+            RulesetTraits::read().unwrap().uses_conntrack
+                || kernel_policy::survey(&[], 0).unwrap().uses_conntrack
+        });
+        assert_eq!(uses_conntrack, expected, "{script}");
     }
 }
 

@@ -94,6 +94,7 @@ impl Follower {
 
         let settings = &mut self.admissions.settings;
         settings.customises_conntrack = traits.customises_conntrack || survey.customises_conntrack;
+        settings.uses_conntrack = traits.uses_conntrack || survey.uses_conntrack;
         settings.tcp_timeout = tcp_timeout.unwrap_or_default();
         self.survey = survey;
     }

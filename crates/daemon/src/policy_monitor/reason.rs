@@ -15,7 +15,7 @@ pub(super) enum Reason {
     Marked,
     Flowtable,
     OpeningOrClosing,
-    MaybeInAnotherZone,
+    NoEntry,
     ConntrackFailed,
     TableFull,
 }
@@ -50,7 +50,7 @@ impl fmt::Display for Reason {
             Self::Marked => "its conntrack mark has a bit of kernel-mark",
             Self::Flowtable => "it is in one of Linux's flowtables",
             Self::OpeningOrClosing => "conntrack has it as opening or closing, not as established",
-            Self::MaybeInAnotherZone => "it has no conntrack entry in the default zone",
+            Self::NoEntry => "the rules use conntrack, and it has no entry in the default zone, or the node cannot read one (load nf_conntrack_netlink, and restart)",
             Self::ConntrackFailed => "its conntrack entry cannot be read or updated",
             Self::TableFull => "the node has reached max-flows, or this connection has too many TOS and TTL values",
         })

@@ -28,11 +28,31 @@ const TARGET_DATA: usize = 32;
 pub(super) const XT_CT_NOTRACK: u16 = 1;
 const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
 
+/// The matches and targets that read or change a packet's conntrack entry.
+pub(super) const STATEFUL_EXTENSIONS: [&str; 15] = [
+    "cluster",
+    "connbytes",
+    "connlabel",
+    "connlimit",
+    "connmark",
+    "conntrack",
+    "helper",
+    "state",
+    "CONNMARK",
+    "CT",
+    "DNAT",
+    "MASQUERADE",
+    "NETMAP",
+    "REDIRECT",
+    "SNAT",
+];
+
 #[derive(Default)]
 pub(super) struct Legacy {
     pub(super) findings: Vec<Finding>,
     /// Some rule has the CT target, which can set a connection's zone or timeouts.
     pub(super) customises_conntrack: bool,
+    pub(super) uses_conntrack: bool,
 }
 
 pub(super) fn find() -> io::Result<Legacy> {
@@ -53,6 +73,7 @@ pub(super) fn find() -> io::Result<Legacy> {
         };
         let entries = Bytes(&table.entries);
         legacy.customises_conntrack |= name == "raw" && has_ct_target(entries);
+        legacy.uses_conntrack |= STATEFUL_EXTENSIONS.iter().any(|name| has_name(entries, name));
         for (hook, chain) in TRANSIT_CHAINS {
             let Some((first, policy)) = table.chains[hook] else { continue };
             let drops = verdict(entries.after(policy)) != Some(ACCEPT);
@@ -99,6 +120,12 @@ fn has_ct_target(mut entry: Bytes) -> bool {
         entry = entry.after(len.into());
     }
     false
+}
+
+/// Whether a table has this text, ended by a NUL. A chain or a comment may have it too, which only
+/// errs on the safe side.
+fn has_name(entries: Bytes, name: &str) -> bool {
+    entries.0.windows(name.len() + 1).any(|text| text.strip_suffix(&[0]) == Some(name.as_bytes()))
 }
 
 fn has_transit_rules(entries: Bytes, mut offset: usize, end: usize) -> bool {

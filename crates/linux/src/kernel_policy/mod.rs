@@ -72,6 +72,8 @@ pub struct Survey {
     pub changes_silently: bool,
     /// An iptables-legacy rule may put a connection in a conntrack zone, or give it timeouts of its own.
     pub customises_conntrack: bool,
+    /// An iptables-legacy rule reads or changes conntrack entries, as NAT does.
+    pub uses_conntrack: bool,
 }
 
 /// Policy that applies to all that arrives on a port, or to all that leaves by it.
@@ -97,7 +99,7 @@ pub fn survey(ports: &[String], own_programs: u32) -> anyhow::Result<Survey> {
     let ifindexes: Vec<_> = ports.iter().map(|port| port.index).collect();
     let mut findings = named("nftables", nftables::find(&ports))?;
     let legacy = named("iptables-legacy", iptables::find())?;
-    let customises_conntrack = legacy.customises_conntrack;
+    let iptables::Legacy { customises_conntrack, uses_conntrack, .. } = legacy;
     let ipsec = named("IPsec policies", ipsec::find())?;
     findings.extend(named("routing rules", ip_rules::find())?);
 
@@ -119,7 +121,14 @@ pub fn survey(ports: &[String], own_programs: u32) -> anyhow::Result<Survey> {
 
     findings.sort();
     findings.dedup();
-    Ok(Survey { findings, ifindexes, on_ports, changes_silently, customises_conntrack })
+    Ok(Survey {
+        findings,
+        ifindexes,
+        on_ports,
+        changes_silently,
+        customises_conntrack,
+        uses_conntrack,
+    })
 }
 
 struct PortInterface {

@@ -5,7 +5,7 @@
 use std::collections::HashSet;
 use std::io;
 
-use super::iptables::XT_CT_NOTRACK;
+use super::iptables::{STATEFUL_EXTENSIONS, XT_CT_NOTRACK};
 use super::nftables::{
     NFGENMSG_LEN, NFT_MSG_GETCHAIN, NFT_MSG_GETRULE, NFTA_CHAIN_HOOK, NFTA_CHAIN_NAME,
     NFTA_EXPR_DATA, NFTA_EXPR_NAME, NFTA_HOOK_HOOKNUM, NFTA_META_KEY, NFTA_RULE_CHAIN,
@@ -93,6 +93,8 @@ pub struct RulesetTraits {
     pub is_volatile: bool,
     /// Some rule may put a connection in a conntrack zone, or give it timeouts of its own.
     pub customises_conntrack: bool,
+    /// Some rule reads or changes conntrack entries, as NAT does.
+    pub uses_conntrack: bool,
 }
 
 /// Identifies a chain or a set, by its table and its name.
@@ -124,6 +126,7 @@ impl RulesetTraits {
                 let data = expression.attribute(NFTA_EXPR_DATA).unwrap_or_default();
                 traits.is_volatile |= !is_steady(&name, data, is_volatile_set);
                 traits.customises_conntrack |= customises_conntrack(&name, data);
+                traits.uses_conntrack |= uses_conntrack(&name, data);
             }
             None::<()>
         })?;
@@ -183,6 +186,15 @@ fn customises_conntrack(name: &str, data: Bytes) -> bool {
             .is_none_or(|kind| kind == NFT_OBJECT_CT_TIMEOUT),
         "target" => extension(data) == "CT" && !is_notrack_target(data),
         _ => false,
+    }
+}
+
+fn uses_conntrack(name: &str, data: Bytes) -> bool {
+    match name {
+        "match" | "target" => STATEFUL_EXTENSIONS.contains(&extension(data).as_str()),
+        "objref" => data.big_endian_attribute(NFTA_OBJREF_IMM_TYPE) != Some(NFT_OBJECT_COUNTER),
+        // A set's elements may each have a `ct count`.
+        _ => ["connlimit", "ct", "dynset", "masq", "nat", "redir", "synproxy"].contains(&name),
     }
 }
 

@@ -70,8 +70,10 @@ impl Connection {
         let confirmed = if is_confirmed { Ok(()) } else { Err(Reason::Unconfirmed) };
         let Some(entry) = entry else {
             self.timeout = Duration::MAX;
-            return if settings.customises_conntrack {
-                Err(Reason::MaybeInAnotherZone)
+            // An invalid packet has no entry either. It skips NAT and the `ct` rules that the
+            // flow's valid packets would meet.
+            return if settings.customises_conntrack || settings.uses_conntrack {
+                Err(Reason::NoEntry)
             } else {
                 confirmed
             };

@@ -29,6 +29,10 @@ const POLL_PERIOD: Duration = Duration::from_millis(700);
 /// Usage is read four times within an entry's timeout, but within these bounds.
 const MIN_USAGE_PERIOD: Duration = Duration::from_millis(500);
 const MAX_USAGE_PERIOD: Duration = Duration::from_secs(10);
+/// Linux's default for a TCP connection that has been reset.
+const TCP_CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
+/// An entry with a longer timeout than this is renewed well before it falls to the one above.
+const LONG_TIMEOUT: Duration = Duration::from_secs(60);
 /// A connection has a flow for each direction, TOS and TTL. ECN alone makes three in a direction.
 const MAX_FLOWS_PER_CONNECTION: usize = 12;
 
@@ -57,6 +61,8 @@ pub(super) struct Settings {
     pub(super) mark: u32,
     /// The rules may put connections in zones, or give them timeouts of their own.
     pub(super) customises_conntrack: bool,
+    /// The rules depend on conntrack entries, so a verdict on a packet without one says little.
+    pub(super) uses_conntrack: bool,
     /// How long Linux keeps an idle, established TCP connection.
     pub(super) tcp_timeout: Duration,
 }
@@ -268,6 +274,13 @@ impl Admissions {
         if std::mem::take(&mut connection.was_used) {
             connection.active_at = now;
             let entry = connection.read(&tuple, tracker, &mut self.out, now);
+            // After a reset that conntrack doubts, the entry stays established, but soon expires.
+            let is_reset = |entry: Entry| {
+                entry.timeout <= TCP_CLOSE_TIMEOUT && connection.timeout > LONG_TIMEOUT
+            };
+            if tuple.protocol == ipv4::TCP && entry.ok().flatten().is_some_and(is_reset) {
+                return connection.reset(&mut self.out);
+            }
             let is_ours = matches!(entry, Ok(Some(_))) && connection.has_admission();
             if is_ours && tracker.keep(&tuple, Some(connection.timeout)).is_err() {
                 connection.reset(&mut self.out);

@@ -103,6 +103,25 @@ fn packets_that_passed_before_their_entry_was_read_admit_nothing() {
 }
 
 #[test]
+fn beside_rules_that_use_conntrack_a_packet_without_an_entry_admits_nothing() {
+    let (mut rig, flow) = (Rig::new(State::default()), flow(ipv4::UDP, 0));
+    rig.admissions.settings.uses_conntrack = true;
+    rig.linux.0.set(None);
+    assert!((0..5).all(|_| !rig.forward(flow)));
+}
+
+#[test]
+fn an_entry_that_a_reset_has_cut_short_is_not_renewed() {
+    let (mut rig, flow) = (Rig::new(State::default()), flow(ipv4::TCP, 0));
+    rig.admit(flow);
+    rig.edit(|entry| entry.timeout = Duration::from_secs(9));
+    assert!(rig.wait(MIN_USAGE_PERIOD).contains(&Action::ReadUsage(PORT, flow)));
+    rig.admissions.handle_usage((PORT, flow), 7, &rig.linux, rig.now);
+    assert_eq!(rig.actions(), [revocation(flow)]);
+    assert_eq!(rig.linux.0.get().unwrap().timeout, Duration::from_secs(9));
+}
+
+#[test]
 fn a_verdict_of_an_earlier_generation_admits_nothing() {
     let (mut rig, flow) = (Rig::new(State::default()), flow(ipv4::UDP, 0));
     rig.admit(flow);
