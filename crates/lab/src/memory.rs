@@ -9,7 +9,7 @@ use crate::Topology;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
-/// A node on veths has smaller rings if its `max-flows` is no more than this.
+/// A node on veths has fewer spare buffers if its `max-flows` is no more than this.
 const SMALL_NODE_FLOWS: u64 = 16_384;
 
 /// Where one version of cgroups keeps a group's limit, its use, and the part of that use which is
@@ -40,8 +40,8 @@ pub(crate) fn for_network(topology: &Topology) -> u64 {
 /// were measured, and rounded up.
 pub(crate) fn for_node(max_flows: usize, workers: usize, ports: usize, offload: bool) -> u64 {
     let (max_flows, workers, ports) = (max_flows as u64, workers as u64, ports as u64);
-    let ring = if max_flows <= SMALL_NODE_FLOWS { MIB } else { 4 * MIB };
-    let umem = ring * (8 + 2 * ports).min(16);
+    let spare_rings = if max_flows <= SMALL_NODE_FLOWS { 2 } else { 8 };
+    let umem = 4 * MIB * (spare_rings + 2 * ports).min(16);
     // For each socket, the kernel keeps a record of every chunk of the UMEM.
     let packet_buffers = umem + umem / 20 * (ports + 2);
     let detector = 16 * max_flows;

@@ -15,14 +15,11 @@ use crate::frame::FRAME_OVERHEAD;
 use crate::port::Attachment;
 use crate::sys::Tap;
 
-/// The most frames that wait in one ring. Rings are smaller on a small node, and if locked memory
-/// is short.
+/// The most frames that wait in one ring. Rings are smaller if locked memory is short.
 pub const RING_SIZE: u32 = 2048;
 /// A node is small if it has only veths and allows no more flows than this, as the nodes of a lab
-/// do. Its UMEM is most of its memory, and a UMEM's size is a multiple of the ring size.
+/// do. Its UMEM is most of its memory, so it keeps less room for ports that are added later.
 const SMALL_NODE_FLOWS: usize = 16_384;
-/// Twice the size of a veth's own ring.
-const SMALL_NODE_RING_SIZE: u32 = 512;
 const MIN_RING_SIZE: u32 = 64;
 /// igb, igc and ixgbe's 82599 round a chunk's room after the headroom down to whole KiB, so a chunk
 /// of 2,048 bytes would hold only 1,024. This size holds 3,072, the longest frame that those
@@ -70,11 +67,11 @@ impl Buffers {
         let mtu = ports.iter().map(|port| port.mtu).max().unwrap_or(0) as usize;
         let is_small =
             max_flows <= SMALL_NODE_FLOWS && ports.iter().all(|port| port.driver == "veth");
-        let ring_size = if is_small { SMALL_NODE_RING_SIZE } else { RING_SIZE };
+        let spare_rings = if is_small { quota::ONE_PORT_RINGS } else { quota::SPARE_RINGS };
         let layout = |zero_copy, multi_buffer, chunk_size| Layout {
             chunk_size,
-            chunks: quota::umem_chunks(&demands(ports, workers, zero_copy), ring_size),
-            ring_size,
+            chunks: quota::umem_chunks(&demands(ports, workers, zero_copy), RING_SIZE, spare_rings),
+            ring_size: RING_SIZE,
             zero_copy,
             multi_buffer,
         };

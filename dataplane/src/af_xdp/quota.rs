@@ -10,9 +10,9 @@ use crate::{MAX_PORTS, PortId};
 const MAX_RINGS: u32 = 16;
 /// Room for ports and queues that are added later, as a multiple of the ring size. A UMEM has this
 /// much if [`MAX_RINGS`] allows.
-const SPARE_RINGS: u32 = 8;
+pub(crate) const SPARE_RINGS: u32 = 8;
 /// What a port with one queue needs: one ring's worth to receive, and one to send.
-const ONE_PORT_RINGS: u32 = 2;
+pub(crate) const ONE_PORT_RINGS: u32 = 2;
 /// The smallest quota, which is enough chunks for the longest frame.
 const MIN_QUOTA: u32 = 32;
 /// A NIC takes chunks in groups, of 64 on mlx5. With too few it receives nothing, even for Linux.
@@ -53,10 +53,10 @@ impl Demand {
 }
 
 /// The number of chunks that a UMEM needs for these ports.
-pub(crate) fn umem_chunks(demands: &[Demand], ring_size: u32) -> u32 {
+pub(crate) fn umem_chunks(demands: &[Demand], ring_size: u32, spare_rings: u32) -> u32 {
     let rings: u32 = demands.iter().map(|demand| demand.queues + 1).sum();
     let in_nics: u32 = demands.iter().map(|demand| demand.queues * demand.nic_ring).sum();
-    ((rings + SPARE_RINGS).min(MAX_RINGS) * ring_size).max(fewest_chunks(demands)) + in_nics
+    ((rings + spare_rings).min(MAX_RINGS) * ring_size).max(fewest_chunks(demands)) + in_nics
 }
 
 /// The smallest UMEM in which every queue still gets [`MIN_QUOTA`].
@@ -69,7 +69,8 @@ impl Budget {
     pub(crate) fn new(chunks: u32, ring_size: u32, demands: &[Demand]) -> Self {
         let asked: u64 = demands.iter().map(|demand| u64::from(demand.chunks(ring_size))).sum();
         let offered = chunks - (ONE_PORT_RINGS * ring_size).min(chunks / 8);
-        let mut shares = [ONE_PORT_RINGS * ring_size; MAX_PORTS];
+        // In a small UMEM, the first port that is added later leaves room for a second.
+        let mut shares = [(ONE_PORT_RINGS * ring_size).min(chunks / 6); MAX_PORTS];
         for demand in demands {
             let share = u64::from(demand.chunks(ring_size)) * asked.min(offered.into()) / asked;
             shares[demand.port.index()] = share as u32;
@@ -119,7 +120,8 @@ mod tests {
     }
 
     fn start(demands: &[Demand]) -> (Budget, Vec<Quota>) {
-        let mut budget = Budget::new(umem_chunks(demands, RING_SIZE), RING_SIZE, demands);
+        let mut budget =
+            Budget::new(umem_chunks(demands, RING_SIZE, SPARE_RINGS), RING_SIZE, demands);
         let quotas = demands.iter().map(|&demand| budget.claim_share(demand).unwrap()).collect();
         (budget, quotas)
     }
@@ -136,7 +138,7 @@ mod tests {
             let demands = demands(ports, queues, nic_ring);
             let (_, quotas) = start(&demands);
             let promised: u32 = quotas.iter().map(|quota| queues * quota.rx + quota.tx).sum();
-            assert!(promised < umem_chunks(&demands, RING_SIZE));
+            assert!(promised < umem_chunks(&demands, RING_SIZE, SPARE_RINGS));
             assert!(quotas.iter().all(|quota| quota.rx > nic_ring));
         }
     }

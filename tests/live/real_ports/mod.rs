@@ -180,10 +180,10 @@ fn a_tagged_frame_is_left_to_linux_though_a_veth_has_its_tag_beside_it(base: &st
 }
 
 #[test]
-fn a_node_with_few_flows_on_veths_has_a_quarter_of_the_buffers_and_no_warning() -> Result<()> {
+fn a_node_with_few_flows_on_veths_has_half_of_the_buffers_and_no_warning() -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
     let core = &lab["core"];
-    for (max_flows, buffers) in [(16_384, 6144), (16_385, 24576)] {
+    for (max_flows, buffers) in [(16_384, 12288), (16_385, 24576)] {
         core.start(&format!("max-flows = {max_flows}"))?;
         wait_for_count(core, "buffers", buffers)?;
         assert_eq!(core.counter("buffers")?, buffers);
