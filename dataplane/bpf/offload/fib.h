@@ -201,16 +201,21 @@ static __always_inline s64 look_up(struct node *node, struct flow flow)
  * The control thread reuses trie pages, route numbers and neighbour numbers at once. So a lookup
  * that overlaps a change could end at another prefix's next hop, and the seqlock discards it.
  */
-__noinline s64 next_hop(u64 header_source, u64 destination_ports)
+static __always_inline s64 next_hop(struct node *node, struct flow flow)
 {
-	struct node *node = array_lookup(&node_map, 0);
-	if (!node)
-		return -TO_KERNEL_OTHER_ROUTE;
 	u64 sequence = node->routing_sequence;
 	smp_rmb();
-	s64 decision = look_up(node, (struct flow){ header_source, destination_ports });
+	s64 decision = look_up(node, flow);
 	smp_rmb();
 	return sequence & 1 || sequence != node->routing_sequence ? -TO_KERNEL_ROUTE_CHANGING : decision;
+}
+
+/* A decision for a binding to keep, or zero. */
+__noinline u64 decide(u64 header_source, u64 destination_ports)
+{
+	struct node *node = array_lookup(&node_map, 0);
+	s64 decision = node ? next_hop(node, (struct flow){ header_source, destination_ports }) : 0;
+	return decision < 0 ? 0 : decision;
 }
 
 /* Tells the control thread that a watched neighbour is in use. */

@@ -57,15 +57,15 @@ static __always_inline int receive(struct packet *packet)
 			return discard(packet, DROP_TRUNCATED);
 	}
 	if (eth->h_proto == bpf_htons(ETH_P_LABELLED)) {
-		verdict = switch_88b5(ctx, packet->length);
+		verdict = switch_frame(packet, eth, FRAMING_88B5);
 	} else if (!(eth = frame_start(ctx, ETH_HLEN + IP_HLEN))) {
 		return discard(packet, DROP_TRUNCATED);
 	} else if (is_ipv4_framing(body(eth))) {
 		if (unlikely(label_of(body(eth), FRAMING_IPV4) == DEFAULT_CHANNEL))
 			return hand_to_kernel(packet, TO_KERNEL_PROTOCOL);
-		verdict = switch_ipv4(ctx, packet->length);
+		verdict = switch_frame(packet, eth, FRAMING_IPV4);
 	} else {
-		if (arrival == PLAIN && packet->node->type1_bindings && (verdict = push_decided(ctx, packet->length)))
+		if (arrival == PLAIN && (verdict = push_decided(packet)))
 			return verdict;
 		return route(ctx, packet->length, arrival);
 	}

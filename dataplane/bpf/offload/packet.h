@@ -18,7 +18,8 @@ enum { PLAIN = TYPE2 + 1, UNWRAPPED };
 /*
  * The verifier checks each __noinline function once, on its own, which keeps loading quick. Such a
  * function can take only `ctx` and numbers, so it opens the packet again, and takes a flow as two
- * words.
+ * words. A call is dear where the kernel guards returns against speculation, so a push, a swap and
+ * a pop of Flow Type 1 make none.
  */
 struct packet {
 	struct xdp_md *ctx;

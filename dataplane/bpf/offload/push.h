@@ -43,18 +43,17 @@ __noinline int push_any(struct xdp_md *ctx, u32 length, u64 link, u64 action)
  * Takes a plain datagram if it is sound, and belongs to a Type 1 flow whose decision still holds.
  * Returns zero for any other, which must be routed.
  */
-__noinline int push_decided(struct xdp_md *ctx, u32 length)
+static __always_inline int push_decided(struct packet *packet)
 {
-	struct packet on_stack, *packet = &on_stack;
-	if (!open_packet(packet, ctx, length) || packet->node->has_gate || !may_label(packet))
+	if (!packet->node->type1_bindings || packet->node->has_gate || !may_label(packet))
 		return 0;
-	const struct ethhdr *eth = frame_start(ctx, ETH_HLEN + IP_HLEN + PORTS_LEN);
+	const struct ethhdr *eth = frame_start(packet->ctx, ETH_HLEN + IP_HLEN + PORTS_LEN);
 	/* What the peer sends plain is always routed, because routing counts it toward a label. */
 	if (!eth || is_to_group(eth) || mac_at(eth->h_source) == packet->port->peer)
 		return 0;
 	const struct iphdr *ip = body(eth);
 	u32 total_length = bpf_ntohs(ip->tot_len);
-	if (!has_ports(ip) || ETH_HLEN + total_length > length || !is_checksum_right(ip))
+	if (!has_ports(ip) || ETH_HLEN + total_length > packet->length || !is_checksum_right(ip))
 		return 0;
 	/*
 	 * The flow is its own KEY_NEWEST_BINDING, since the datagram has no options. The TTL needs no

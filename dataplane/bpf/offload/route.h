@@ -56,9 +56,8 @@ __noinline u64 classify(u64 header_source, u64 destination_ports, u64 link, int 
 			 * The flow is routed again, since only a route change that comes after its binding
 			 * ends its decisions. The caller's lookup may be older than that.
 			 */
-			s64 decision = keeps_decision ? next_hop(header_source, destination_ports) : 0;
-			if (decision > 0)
-				newest->decision = decision;
+			if (keeps_decision)
+				newest->decision = decide(header_source, destination_ports);
 			newest->packets++;
 			newest->bytes += total_length;
 			return action;
@@ -121,7 +120,7 @@ __noinline int route(struct xdp_md *ctx, u32 length, u32 arrival)
 	if (unlikely(ip->protocol == IPPROTO_ICMP) && is_multipath_icmp_error(ctx))
 		return hand_to_kernel(packet, TO_KERNEL_MULTIPATH);
 
-	s64 decision = next_hop(flow.header_source, flow.destination_ports);
+	s64 decision = next_hop(packet->node, flow);
 	if (decision < 0)
 		return refuse(packet, flow, -decision);
 	u64 link = read_link(decision);

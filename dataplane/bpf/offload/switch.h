@@ -108,10 +108,7 @@ static __always_inline u64 link_of_binding(struct binding *binding, u32 total_le
 	struct flow flow = bound_flow(binding);
 	if (flow_ttl(flow) <= 1 || is_for_dhcp_client(flow))
 		return 0;
-	s64 decision = next_hop(flow.header_source, flow.destination_ports);
-	if (decision < 0)
-		return 0;
-	binding->decision = decision;
+	u64 decision = binding->decision = decide(flow.header_source, flow.destination_ports);
 	return follow(decision, total_length);
 }
 
@@ -212,27 +209,12 @@ __noinline int switch_wide_ipv4(struct xdp_md *ctx, u32 length)
 }
 
 /* Takes any labelled frame that is not on the default channel. */
-static __always_inline int switch_frame(struct xdp_md *ctx, u32 length, u32 framing)
+static __always_inline int switch_frame(struct packet *packet, struct ethhdr *eth, u32 framing)
 {
-	struct packet packet;
-	if (!open_packet(&packet, ctx, length))
-		return XDP_DROP;
-	struct ethhdr *eth = frame_start(ctx, framing == FRAMING_IPV4 ? ETH_HLEN + IP_HLEN : MIN_FRAME);
-	if (!eth)
-		return discard(&packet, DROP_TRUNCATED);
 	struct binding *binding = find_label(label_of(body(eth), framing));
 	u64 action = read_action(binding);
-	if (unlikely(!binding || action_type(action) != TYPE1 || mac_at(eth->h_source) != packet.port->peer))
-		return framing == FRAMING_IPV4 ? switch_wide_ipv4(ctx, length) : switch_wide_88b5(ctx, length);
-	return switch_label(&packet, eth, framing, TYPE1, binding, action);
-}
-
-__noinline int switch_88b5(struct xdp_md *ctx, u32 length)
-{
-	return switch_frame(ctx, length, FRAMING_88B5);
-}
-
-__noinline int switch_ipv4(struct xdp_md *ctx, u32 length)
-{
-	return switch_frame(ctx, length, FRAMING_IPV4);
+	if (unlikely(!binding || action_type(action) != TYPE1 || mac_at(eth->h_source) != packet->port->peer))
+		return framing == FRAMING_IPV4 ? switch_wide_ipv4(packet->ctx, packet->length) :
+						 switch_wide_88b5(packet->ctx, packet->length);
+	return switch_label(packet, eth, framing, TYPE1, binding, action);
 }
