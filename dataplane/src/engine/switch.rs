@@ -14,7 +14,7 @@ use crate::frame::{Backend, Frame, HEADROOM, Window};
 
 impl<B: Backend> Pipeline<'_, B> {
     /// Takes over a frame from the peer if it is the common case of [`Self::switch`]: it is sound,
-    /// its flow is of Type 1 and has a valid decision, and it keeps its framing or leaves plain.
+    /// its flow is of Type 1 and has a valid decision, and it keeps its framing or is popped.
     #[inline(always)]
     pub(super) fn switch_decided(&mut self, framing: Framing, slot: Slot, frame: &Frame) -> bool {
         const KIND: FlowType = FlowType::Type1;
@@ -43,6 +43,11 @@ impl<B: Backend> Pipeline<'_, B> {
                 let (flow, to) = (*flow, *to);
                 binding.count(total_len, self.now);
                 self.pop_to(framing, &flow, &to, frame);
+            }
+            Action::Pop if to.is_peer && !to.watched => {
+                let (flow, to, decision) = (*flow, *to, binding.decision);
+                binding.count(total_len, self.now);
+                self.pop_to_peer(framing, &flow, &to, decision, frame);
             }
             _ => return false,
         }
@@ -137,6 +142,28 @@ impl<B: Backend> Pipeline<'_, B> {
         }
         self.count(Counter::Popped);
         self.transmit_plain(to, frame, flow.destination(), None);
+    }
+
+    /// Pops a Type 1 frame whose decision leads to a peer. It needs no routing, but that peer may
+    /// have a label for it that has not been joined, or a wider one.
+    #[inline(never)]
+    fn pop_to_peer(
+        &mut self,
+        framing: Framing,
+        flow: &FlowId,
+        to: &Adjacency,
+        decision: Decision,
+        frame: Frame,
+    ) {
+        let flows = &mut self.engine.flows;
+        let has_label = flow.downstream().is_none_or(|onward| {
+            [onward, onward.host_pair(), FlowId::TYPE0].iter().any(|f| flows.get(to.port, f).is_some())
+        });
+        if !has_label {
+            self.pop_to(framing, flow, to, frame);
+        } else if let Some(frame) = self.pop(framing, flow, frame) {
+            self.emit(to, to, Some(decision), frame, Some(FlowType::Type1));
+        }
     }
 
     #[inline(never)]
