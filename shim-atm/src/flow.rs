@@ -204,9 +204,9 @@ impl FlowId {
 
     #[inline]
     fn with_ttl(self, ttl: u8) -> Self {
-        let [first, second] = self.words();
+        let [header_source, destination_ports] = self.words();
         let shift = 8 * field::TTL;
-        Self::from_words(self.kind, [first & !(0xFF << shift) | u64::from(ttl) << shift, second])
+        Self::from_words(self.kind, [header_source & !(0xFF << shift) | u64::from(ttl) << shift, destination_ports])
     }
 }
 

@@ -39,6 +39,8 @@ impl<B: Backend> Pipeline<'_, B> {
                 swap(framing, KIND, window, to, label);
                 self.transmit(port, frame, destination, Some(Counter::Swapped));
             }
+            // A flow with options has no decision. Saying so lets the compiler drop the code for them.
+            _ if flow.version_ihl() != ipv4::NO_OPTIONS => return false,
             _ if to.takes_plain() => {
                 let (flow, to) = (*flow, *to);
                 binding.count(total_len, self.now);
