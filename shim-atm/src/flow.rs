@@ -206,7 +206,10 @@ impl FlowId {
     fn with_ttl(self, ttl: u8) -> Self {
         let [header_source, destination_ports] = self.words();
         let shift = 8 * field::TTL;
-        Self::from_words(self.kind, [header_source & !(0xFF << shift) | u64::from(ttl) << shift, destination_ports])
+        Self::from_words(
+            self.kind,
+            [header_source & !(0xFF << shift) | u64::from(ttl) << shift, destination_ports],
+        )
     }
 }
 

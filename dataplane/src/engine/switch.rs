@@ -159,7 +159,9 @@ impl<B: Backend> Pipeline<'_, B> {
     ) {
         let flows = &mut self.engine.flows;
         let has_label = flow.downstream().is_none_or(|onward| {
-            [onward, onward.host_pair(), FlowId::TYPE0].iter().any(|f| flows.get(to.port, f).is_some())
+            [onward, onward.host_pair(), FlowId::TYPE0]
+                .iter()
+                .any(|f| flows.get(to.port, f).is_some())
         });
         if !has_label {
             self.pop_to(framing, flow, to, frame);
