@@ -33,6 +33,8 @@ mod af_xdp;
 mod bench;
 mod command;
 mod compat;
+#[cfg(all(test, feature = "af-xdp"))]
+mod compilers;
 mod counter;
 #[cfg(feature = "af-xdp")]
 mod ebpf;

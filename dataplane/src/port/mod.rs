@@ -1,7 +1,5 @@
 //! What the control thread holds of one port: its XDP program and its way back to the kernel.
 
-#[cfg(test)]
-mod compilers;
 pub(crate) mod drivers;
 pub(crate) mod health;
 pub(crate) mod native;

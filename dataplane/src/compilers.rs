@@ -6,13 +6,13 @@ use std::{env, thread};
 
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-use super::program::Program;
 use crate::PortId;
 use crate::ebpf::object::Object;
 use crate::in_driver::InDriver;
 use crate::offload::Offload;
+use crate::port::program::Program;
 
-#[path = "../../build/clang.rs"]
+#[path = "../build/clang.rs"]
 mod clang;
 
 #[test]
