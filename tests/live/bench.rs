@@ -2,6 +2,7 @@
 
 use std::net::UdpSocket;
 use std::process::{Command, Stdio};
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use dataplane::rig::{TEST_PORTS, XdpRouter};
@@ -15,9 +16,16 @@ fn json(output: std::process::Output) -> Value {
     serde_json::from_slice(&output.stdout).unwrap()
 }
 
+/// Every benchmark pins its loop to the same core, so two at once would starve each other.
+fn run_alone(bench: &mut Command) -> Value {
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    json(bench.output().unwrap())
+}
+
 fn bench_briefly(options: &str) -> Value {
     let line = format!("bench --json --rounds 1 --seconds 0.2 {options}");
-    json(Command::new(PROGRAM).args(line.split(' ')).output().unwrap())
+    run_alone(Command::new(PROGRAM).args(line.split(' ')))
 }
 
 /// The report of one short round, and its chart.
@@ -25,8 +33,7 @@ fn bench(options: &str) -> (Value, String) {
     let plot = tempfile::NamedTempFile::new().unwrap();
     let mut bench = Command::new(PROGRAM);
     bench.args("bench --json --rounds 1 --seconds 0.2 --flows 1000".split(' '));
-    let report =
-        json(bench.args(options.split(' ')).arg("--plot").arg(plot.path()).output().unwrap());
+    let report = run_alone(bench.args(options.split(' ')).arg("--plot").arg(plot.path()));
     (report, std::fs::read_to_string(plot).unwrap())
 }
 
@@ -101,7 +108,7 @@ fn bench_samples_a_workers_time_in_user_space() {
 #[test]
 fn bench_measures_tcp_and_ping_between_untouched_hosts() {
     let line = "bench --json --rounds 1 --seconds 0.05 --parts tcp,round-trip --nodes 3";
-    let report = json(Command::new(PROGRAM).args(line.split(' ')).output().unwrap());
+    let report = run_alone(Command::new(PROGRAM).args(line.split(' ')));
     let rows = |part: &str| columns(&report[part], ["forwarder", "unit"]);
     assert_eq!(
         rows("tcp"),

@@ -46,7 +46,8 @@ impl<B: Backend> Pipeline<'_, B> {
                 binding.count(total_len, self.now);
                 self.pop_to(framing, &flow, &to, frame);
             }
-            Action::Pop if to.is_peer && !to.watched => {
+            // A fragment is classified by its host pair, which may take another path.
+            Action::Pop if to.is_peer && !to.watched && !is_fragment(framing, KIND, window) => {
                 let (flow, to, decision) = (*flow, *to, binding.decision);
                 binding.count(total_len, self.now);
                 self.pop_to_peer(framing, &flow, &to, decision, frame);

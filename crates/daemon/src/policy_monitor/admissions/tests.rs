@@ -172,9 +172,9 @@ fn use_restores_the_full_timeout_and_an_idle_connection_is_forgotten() {
     for (protocol, full) in [(ipv4::UDP, 30), (ipv4::TCP, 432_000)] {
         let (mut rig, flow) = (Rig::new(State::default()), flow(protocol, 0));
         rig.admit(flow);
-        for timeout in [full, 1] {
+        for timeout in [full, 20] {
             assert_eq!(rig.wait(MAX_USAGE_PERIOD), [Action::ReadUsage(PORT, flow)]);
-            rig.edit(|entry| entry.timeout = Duration::from_secs(1));
+            rig.edit(|entry| entry.timeout = Duration::from_secs(20));
             rig.admissions.handle_usage((PORT, flow), 100, &rig.linux, rig.now);
             assert_eq!(rig.linux.0.get().unwrap().timeout.as_secs(), timeout);
         }
