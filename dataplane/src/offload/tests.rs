@@ -43,9 +43,14 @@ impl Flow {
         Mac([2, 0, 0, 0, 1, self.0])
     }
 
-    /// Each is in a /16 of its own, so its route takes two pages of the trie.
     fn destination(self) -> Ipv4Addr {
         Ipv4Addr::new(10, self.0, 0, 1)
+    }
+
+    /// A /16 is one entry of the trie, and so changes quickly enough to overlap a lookup. The last
+    /// two flows take pages of the trie, and pass them to each other.
+    fn prefix(self) -> Ipv4Net {
+        Ipv4Net::new_assert(self.destination(), if self.0 < FLOWS - 1 { 16 } else { 32 }).trunc()
     }
 
     fn datagram(self) -> Vec<u8> {
@@ -100,13 +105,13 @@ impl Flow {
         [
             RoutingChange::Neighbour(id, Some(gateway)),
             RoutingChange::Route(id, Route::Path(path)),
-            RoutingChange::Insert { prefix: Ipv4Net::from(self.destination()), route: id },
+            RoutingChange::Insert { prefix: self.prefix(), route: id },
         ]
         .map(Command::Routing)
     }
 
     fn remove_route(self) -> Command {
-        Command::Routing(RoutingChange::Remove { prefix: self.destination().into(), cover: None })
+        Command::Routing(RoutingChange::Remove { prefix: self.prefix(), cover: None })
     }
 
     /// Returns whether the frame left with a label. It panics if it left the wrong way.
@@ -159,7 +164,7 @@ fn send_frames(program: &Runner, mut rng: Rng, counts: &[AtomicU64; 2], is_done:
 
 #[test]
 fn no_frame_takes_another_flows_label_or_next_hop_while_the_tables_change() {
-    const FRAMES_OF_EACH_KIND: u64 = 500_000;
+    const FRAMES_OF_EACH_KIND: u64 = 200_000;
     let (mut offload, program) = node();
     let mut rng = Rng::with_seed(1);
     // All flows but one have a route. Each new route takes the numbers of the one just removed.
@@ -185,7 +190,7 @@ fn no_frame_takes_another_flows_label_or_next_hop_while_the_tables_change() {
             if changes.is_multiple_of(20_000) {
                 // Binding a label again waits for a grace period, so this is rare.
                 apply_all(&mut offload, one.bind_in());
-            } else if changes.is_multiple_of(8) {
+            } else if rng.bool() {
                 let at = rng.usize(..routed.len());
                 apply_all(&mut offload, [routed[at].remove_route()]);
                 apply_all(&mut offload, unrouted.add_route(at as u32 + 1));
