@@ -70,6 +70,8 @@ tags_from_a_veth() {
         say "This kernel hides a veth's tags, and the port was refused"
     fi
 
+    # A port in generic mode leaves a datagram to Linux unless its checksum is complete.
+    guest 'ip netns exec far ethtool -K far.5 tx off >/dev/null'
     configure near.5 eth2
     guest systemctl start cutthru
     guest "${tagged[*]} >/dev/null" || fail "the VLAN interface did not work as a port"
@@ -77,7 +79,6 @@ tags_from_a_veth() {
     wait_until "host2 to listen" inside host2 sh -c 'ss -Hltn | grep -q :4999'
     guest 'head -c 500000 /dev/zero | ip netns exec far nc 198.18.4.2 4999'
     wait_until "TCP to cross the VLAN interface" cmp -s -n 500000 "$work/received" /dev/zero
-    # TCP comes in frames of several segments, which are Linux's, and also in single ones.
     (($(counter routed) > 5)) || fail "Linux forwarded it, not the node"
     stop_core
     guest 'ip link delete near && ip netns delete far'
