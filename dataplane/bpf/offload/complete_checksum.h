@@ -120,7 +120,7 @@ __noinline u64 find_headers(struct xdp_md *ctx, u32 window, u32 end)
 }
 
 /* Completes an inner datagram that starts in this window. False if there is none that is partial. */
-__noinline int complete_within(struct xdp_md *ctx, u32 window, u32 end)
+static __always_inline bool complete_within(struct xdp_md *ctx, u32 window, u32 end)
 {
 	u64 found = find_headers(ctx, window, end);
 	if (!found)
@@ -173,29 +173,45 @@ __noinline int complete_in_place(struct xdp_md *ctx)
 	return 1;
 }
 
+/* The outer datagram's Total Length is below these bits in the result of `examine`. */
+enum { IS_WHOLE = 1 << 16, IS_GRE = 1 << 17, MAY_BE_TUNNEL = 1 << 18 };
+
+/*
+ * Reads the outer headers for `complete_checksum`, whose own stack frame must stay small. Linux 6.1
+ * rounds each frame up to 32 bytes, and the deepest calls below use all 512 that it allows:
+ * "combined stack size of 6 calls is 544. Too large".
+ */
+__noinline u32 examine(struct xdp_md *ctx)
+{
+	struct iphdr ip __attribute__((aligned(8)));
+	union tunnelhdr tunnel __attribute__((aligned(8)));
+	load_padded(ctx, ETH_HLEN, &ip, sizeof ip);
+	load_padded(ctx, ETH_HLEN + IP_HLEN + UDP_HLEN, &tunnel, sizeof tunnel);
+	u32 length = bpf_ntohs(ip.tot_len);
+	bool is_tunnel = ip.protocol == IPPROTO_UDP ? may_be_tunnel(&tunnel, length - IP_HLEN - UDP_HLEN) : is_ip_tunnel(ip.protocol);
+	return length | (is_fragment(&ip) ? 0 : IS_WHOLE) | (ip.protocol == IPPROTO_GRE ? IS_GRE : 0) |
+	       (is_tunnel ? MAY_BE_TUNNEL : 0);
+}
+
 /* For a validated datagram. Returns whether a checksum was partial. */
 __noinline int complete_checksum(struct xdp_md *ctx)
 {
 	if (complete_in_place(ctx))
 		return true;
-	struct outer_headers outer;
-	load_padded(ctx, ETH_HLEN, &outer, sizeof outer);
-	u32 end = ETH_HLEN + bpf_ntohs(outer.ip.tot_len), protocol = outer.ip.protocol;
-	if (is_fragment(&outer.ip))
+	u32 outer = examine(ctx), end = ETH_HLEN + (u16)outer;
+	if (!(outer & IS_WHOLE))
 		return false;
 	/* GRE's own checksum comes last, since it is complete, even if zero, while an inner one is not. */
-	if (protocol != IPPROTO_GRE && complete_at(ctx, ETH_HLEN, end))
+	if (!(outer & IS_GRE) && complete_at(ctx, ETH_HLEN, end))
 		return true;
-	union tunnelhdr tunnel __attribute__((aligned(8)));
-	load_padded(ctx, ETH_HLEN + IP_HLEN + UDP_HLEN, &tunnel, sizeof tunnel);
-	if (protocol == IPPROTO_UDP ? !may_be_tunnel(&tunnel, end - ETH_HLEN - IP_HLEN - UDP_HLEN) : !is_ip_tunnel(protocol))
+	if (!(outer & MAY_BE_TUNNEL))
 		return false;
 #pragma unroll
 	for (u32 window = ETH_HLEN + IP_HLEN; window <= LAST_INNER; window += WINDOW) {
 		if (window + IP_HLEN < end && complete_within(ctx, window, end))
 			return true;
 	}
-	return protocol == IPPROTO_GRE && complete_at(ctx, ETH_HLEN, end);
+	return outer & IS_GRE && complete_at(ctx, ETH_HLEN, end);
 }
 
 /* Only for a frame that Linux will not see, since Linux would complete the checksum once more. */
