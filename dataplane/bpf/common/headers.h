@@ -14,6 +14,7 @@ enum { IP_HLEN = sizeof(struct iphdr), UDP_HLEN = sizeof(struct udphdr), TCP_HLE
 enum { NO_OPTIONS = 0x45 };
 /* More Fragments and Fragment Offset. */
 enum { FRAGMENT_BITS = 0x3FFF };
+enum { TCP_FLAGS_OFFSET = 13, TCP_FIN = 0x01, TCP_SYN = 0x02, TCP_RST = 0x04, TCP_ACK = 0x10, TCP_URG = 0x20 };
 
 /* A synonymous flow label is one MPLS stack entry. GAL is the label of the control channel. */
 enum { SFL_LEN = 4, MPLS_LABEL_SHIFT = 12, BOTTOM_OF_STACK = 0x100, GAL = 13 };

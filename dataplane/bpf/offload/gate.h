@@ -3,8 +3,6 @@
 #include "clock.h"
 #include "fib.h"
 
-enum { TCP_FLAGS_OFFSET = 13, TCP_FIN = 0x01, TCP_SYN = 0x02, TCP_RST = 0x04, TCP_ACK = 0x10, TCP_URG = 0x20 };
-
 /* The bits of a link that name the neighbour: its MAC address and its port. */
 #define LINK_NEIGHBOUR_MASK ((1ull << LINK_RESOLVED_BIT) - 1)
 

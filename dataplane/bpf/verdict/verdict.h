@@ -4,16 +4,12 @@
  * Neither program drops or redirects anything.
  */
 #pragma once
-#include "kernel.h"
+#include "headers.h"
 
-#include <linux/if_ether.h>
 #include <linux/if_packet.h>
-#include <linux/in.h>
-#include <linux/ip.h>
 
 /* TCX_NEXT, which the headers of Linux 6.1 lack. */
 enum { RUN_NEXT_PROGRAM = -1 };
-enum { UDP_HEADER_LEN = 8, TCP_HEADER_LEN = 20 };
 /* Linux takes in a batch of up to 64 packets before it forwards the first. */
 enum { NOTES = 256 };
 /*
@@ -103,8 +99,6 @@ struct {
  */
 static __always_inline int load_headers(struct __sk_buff *skb, struct headers *headers)
 {
-	enum { FRAGMENT_BITS = 0x3FFF, TCP_FLAGS_OFFSET = 13 };
-	enum { FIN = 0x01, SYN = 0x02, RST = 0x04, ACK = 0x10, URG = 0x20 };
 	const u32 transport_offset = ETH_HLEN + sizeof(struct iphdr);
 	u8 *transport = (u8 *)headers->transport;
 
@@ -113,17 +107,17 @@ static __always_inline int load_headers(struct __sk_buff *skb, struct headers *h
 		return 0;
 	int is_tcp = headers->ip.protocol == IPPROTO_TCP;
 	if (headers->ethernet.h_proto != bpf_htons(ETH_P_IP) || headers->ip.ihl != 5 ||
-	    headers->ip.frag_off & bpf_htons(FRAGMENT_BITS) || !(is_tcp || headers->ip.protocol == IPPROTO_UDP))
+	    is_fragment(&headers->ip) || !(is_tcp || headers->ip.protocol == IPPROTO_UDP))
 		return 0;
 
 	/* Total Length is 0 if GRO has merged more than 64 KiB. Then the subtraction wraps, as wanted. */
 	s64 length = (u32)(bpf_ntohs(headers->ip.tot_len) - sizeof(struct iphdr));
 	if (length > COMPARED_LEN)
 		length = COMPARED_LEN;
-	if (length < (is_tcp ? TCP_HEADER_LEN : UDP_HEADER_LEN))
+	if (length < (is_tcp ? TCP_HLEN : UDP_HLEN))
 		return 0;
 	__builtin_memset(headers->transport, 0, COMPARED_LEN);
 	if (!IS_SIZE(length, COMPARED_LEN) || bpf_skb_load_bytes(skb, transport_offset, transport, length))
 		return 0;
-	return !is_tcp || (transport[TCP_FLAGS_OFFSET] & (FIN | SYN | RST | ACK | URG)) == ACK;
+	return !is_tcp || (transport[TCP_FLAGS_OFFSET] & (TCP_FIN | TCP_SYN | TCP_RST | TCP_ACK | TCP_URG)) == TCP_ACK;
 }
