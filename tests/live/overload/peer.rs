@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use anyhow::Context;
+use api::ListedNeighbour;
 use control::config::DefaultChannel;
 use control::framing::Datagram;
 use control::ifmp::message::{Adjacency, AdjacencyOp, Body, Message, Redirection};
@@ -27,6 +28,13 @@ impl Peer {
         let peer = Self { source, node_instance, sequence: 0 };
         peer.send_adjacency(AdjacencyOp::SynAck, node_instance)?;
         wait_until("the adjacency", || lab[node].is_adjacent_to(&lab[host]))?;
+        // This peer answers no probe. Until the node gives up on an answer, it keeps the peer's
+        // labels from its engines.
+        wait_until("the node to take the link on trust", || {
+            let rows: Vec<ListedNeighbour> = lab[node].show("neighbors")?;
+            let mut links = rows.iter().filter_map(|row| row.framing.as_ref());
+            Ok(links.all(|link| link.outgoing != "probing"))
+        })?;
         Ok(peer)
     }
 
