@@ -1,17 +1,54 @@
 //! Linux's connection tracking stays true while the node forwards a connection's packets.
 
+use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use lab::Member;
+use shim_atm::{ethernet, ipv4};
 
 use super::firewall::*;
+use crate::overload::load::{DISCARD, Source};
 use crate::support::*;
 
 with_and_without_offload!(
     an_entry_lives_while_it_is_used_and_deleting_it_ends_the_forwarding,
     a_transfer_survives_each_return_to_linux_and_its_close_is_tracked,
+    invalid_datagrams_do_not_admit_their_flow_past_nat,
 );
+
+/// An invalid datagram gets no entry, so Linux forwards it untranslated, like one that no rule concerns.
+fn invalid_datagrams_do_not_admit_their_flow_past_nat(base: &str) -> Result<()> {
+    const UDP_CHECKSUM: usize = ethernet::HEADER_LEN + ipv4::HEADER_LEN + 6;
+    let lab = TestLab::new(Topology::chain(1))?;
+    let (core, outside) = (&lab["core"], &lab["host2"]);
+    lab.enable_gro()?;
+    super::ping(&lab["host1"], outside)?;
+    nft(
+        core,
+        "add table ip t { chain c { type nat hook postrouting priority 100; masquerade; }; }",
+    )?;
+    start(&lab, base, "")?;
+    let source = Source::new(&lab, "host1", "core")?;
+    let socket = outside.namespace().enter(|| UdpSocket::bind((outside.address(), DISCARD)))?;
+    socket.set_read_timeout(Some(Duration::from_secs(10)))?;
+    let valid = source.small(outside);
+    let mut invalid = valid.clone();
+    invalid[UDP_CHECKSUM] = 1;
+
+    let before = forwarded_by_linux(core)?;
+    for _ in 0..10 {
+        source.wire.send(&invalid)?;
+        // The node has then read Linux's verdict, and its engines have any admission.
+        lab.catch_up()?;
+    }
+    assert_eq!(entries(core, "udp")?.trim(), "");
+    source.wire.send(&valid)?;
+    let (_, sender) = socket.recv_from(&mut [0; 64])?;
+    assert_eq!(sender.ip(), core.port_to("host2").address);
+    assert_eq!(forwarded_by_linux(core)? - before, 11);
+    Ok(())
+}
 
 fn an_entry_lives_while_it_is_used_and_deleting_it_ends_the_forwarding(base: &str) -> Result<()> {
     let lab = firewalled(1)?;

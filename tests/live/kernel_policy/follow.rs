@@ -15,6 +15,10 @@ with_and_without_offload!(
     alone_it_delivers_what_linux_does,
     in_a_chain_it_delivers_what_linux_does,
     under_wide_labels_it_delivers_what_linux_does,
+    each_kind_of_new_rule_cuts_a_switched_flow_within_a_second,
+    a_set_element_that_expires_cuts_its_flow_though_no_rule_is_edited,
+    a_shaper_or_another_route_keeps_a_flow_with_linux,
+    dockers_rules_are_followed_as_they_are_and_only_legacy_ones_are_polled,
     another_station_cannot_use_an_admission,
     a_paused_node_forwards_nothing_on_old_verdicts,
 );
@@ -171,18 +175,7 @@ const BLOCKS: [[&str; 2]; 7] = [
     ],
 ];
 
-#[test]
-fn each_kind_of_new_rule_cuts_an_offloaded_flow_within_a_second() -> Result<()> {
-    assert_cuts_a_switched_flow("offload = true\n", &BLOCKS)
-}
-
-/// The control thread notices a change alike for both paths, so one kind is enough here.
-#[test]
-fn a_new_rule_cuts_a_flow_in_the_workers_within_a_second() -> Result<()> {
-    assert_cuts_a_switched_flow("offload = false\n", &BLOCKS[..1])
-}
-
-fn assert_cuts_a_switched_flow(base: &str, blocks: &[[&str; 2]]) -> Result<()> {
+fn each_kind_of_new_rule_cuts_a_switched_flow_within_a_second(base: &str) -> Result<()> {
     let lab = firewalled(3)?;
     let core = &lab["core"];
     core.namespace().run("ip rule add pref 20 dport 5000 lookup 7")?;
@@ -195,7 +188,7 @@ fn assert_cuts_a_switched_flow(base: &str, blocks: &[[&str; 2]]) -> Result<()> {
             Ok(core.counter("swapped")? - before == 10)
         })
     };
-    for [block, unblock] in blocks {
+    for [block, unblock] in BLOCKS {
         until_swapped()?;
         core.namespace().run(block)?;
         path.until_cut(block)?;
@@ -204,11 +197,10 @@ fn assert_cuts_a_switched_flow(base: &str, blocks: &[[&str; 2]]) -> Result<()> {
     until_swapped()
 }
 
-#[test]
-fn a_set_element_that_expires_cuts_its_flow_though_no_rule_is_edited() -> Result<()> {
+fn a_set_element_that_expires_cuts_its_flow_though_no_rule_is_edited(base: &str) -> Result<()> {
     let lab = firewalled(1)?;
     let core = &lab["core"];
-    start(&lab, "", "")?;
+    start(&lab, base, "")?;
     nft(core, "add set inet firewall guests { type inet_service; flags timeout; }")?;
     nft(core, "add rule inet firewall early udp dport != @guests drop")?;
     nft(core, "add element inet firewall guests { 5000 timeout 3s }")?;
@@ -223,8 +215,7 @@ fn a_set_element_that_expires_cuts_its_flow_though_no_rule_is_edited() -> Result
     path.until_cut("the element's expiry")
 }
 
-#[test]
-fn a_shaper_or_another_route_keeps_a_flow_with_linux() -> Result<()> {
+fn a_shaper_or_another_route_keeps_a_flow_with_linux(base: &str) -> Result<()> {
     let lab = firewalled(1)?;
     let (core, outside) = (&lab["core"], &lab["host2"]);
     let [shape, unshape, name] = super::POLICIES[7];
@@ -240,7 +231,7 @@ fn a_shaper_or_another_route_keeps_a_flow_with_linux() -> Result<()> {
          route add default via 192.0.2.1 dev eth2 onlink table 7
          rule add dport 5001 lookup 7"
     ))?;
-    start(&lab, "", "")?;
+    start(&lab, base, "")?;
     let path = Path::new(&lab["host1"], outside, 5000)?;
     assert_stays_with_linux(core, &path, name)?;
     core.namespace().run(unshape)?;
@@ -271,13 +262,15 @@ COMMIT
 COMMIT
 ";
 
-#[test]
-fn dockers_rules_are_followed_as_they_are_and_only_legacy_ones_are_polled() -> Result<()> {
+fn dockers_rules_are_followed_as_they_are_and_only_legacy_ones_are_polled(
+    base: &str,
+) -> Result<()> {
     let lab = TestLab::new(Topology::chain(1))?;
+    lab.enable_gro()?;
     let core = &lab["core"];
     let mut rules = tempfile::NamedTempFile::new()?;
     rules.write_all(DOCKER.as_bytes())?;
-    start(&lab, "", "")?;
+    start(&lab, base, "")?;
     let path = Path::new(&lab["host1"], &lab["host2"], 5000)?;
     for (iptables, is_polled) in [("iptables-nft", false), ("iptables-legacy", true)] {
         path.until_taken_over(core)?;

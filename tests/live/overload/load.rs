@@ -11,7 +11,7 @@ use shim_atm::{ethernet, ipv4};
 use crate::support::*;
 
 /// The UDP port of a [`Sink`].
-const DISCARD: u16 = 9;
+pub(crate) const DISCARD: u16 = 9;
 /// Addresses that no lab this small has.
 const UNUSED: Ipv4Addr = Ipv4Addr::new(198, 19, 128, 0);
 /// A flood that has not had its effect after this many frames never will.
