@@ -6,13 +6,11 @@
 
 use std::time::Duration;
 
-use shim_atm::{Label, ethernet};
+use shim_atm::Label;
 
 use crate::ebpf::layout::{self, time_word};
 use crate::{Backend, Counter, Engine, Frame, HEADROOM, PortId};
 
-/// The Ethernet header, and the SFL that may follow it.
-const HEADERS: usize = ethernet::HEADER_LEN + 4;
 const SOURCE: std::ops::Range<usize> = 6..12;
 
 /// Sends the frames that the offload program has finished, and leaves the others in the batch.
@@ -25,8 +23,8 @@ pub(super) fn relay(
     let now = (time_word(now) >> layout::RELAY_TIME_SHIFT) as u32;
     batch.retain(|frame| {
         let window = backend.window(frame);
-        let headers: [u8; HEADERS] = std::array::from_fn(|at| window[HEADROOM + at]);
-        let [_, _, _, _, _, _, mark, port, deadline @ .., high, low, a, b, c, d] = headers;
+        let source: [u8; 6] = std::array::from_fn(|at| window[HEADROOM + SOURCE.start + at]);
+        let [mark, port, deadline @ ..] = source;
         if mark != layout::RELAY_MARK as u8 {
             return true;
         }
@@ -39,14 +37,12 @@ pub(super) fn relay(
             return false;
         }
         window[HEADROOM..][SOURCE].copy_from_slice(&engine.port_mac(port).0);
-        let (has_sfl, len) = (u16::from_be_bytes([high, low]) == ethernet::MPLS, frame.size());
-        match backend.transmit(port, frame) {
-            Err(reason) => engine.count(reason, 1),
+        let (sfl, len) = (Engine::sfl_of(window), frame.size());
+        match (backend.transmit(port, frame), sfl) {
+            (Err(reason), _) => engine.count(reason, 1),
             // An SFL counts as sent only once the port has taken its frame.
-            Ok(()) if has_sfl => {
-                engine.count_marked(port, u32::from_be_bytes([a, b, c, d]) >> 12, len - HEADERS);
-            }
-            Ok(()) => {}
+            (Ok(()), Some(sfl)) => engine.count_marked(port, sfl, len),
+            (Ok(()), None) => {}
         }
         false
     });

@@ -104,8 +104,9 @@ impl<B: Backend> Pipeline<'_, B> {
             ethernet::header(next_hop, ingress::source(window), ethernet::MPLS);
         *field_mut(window, BODY - SFL_LEN) = (sfl << 12 | SFL_FLAGS).to_be_bytes();
         frame.retreat(SFL_LEN);
+        let frame_len = frame.size();
         self.backend.transmit(port, frame)?;
-        self.engine.count_marked(port, sfl, body_len);
+        self.engine.count_marked(port, sfl, frame_len);
         Ok(())
     }
 }

@@ -156,9 +156,8 @@ impl<B: Backend> Pipeline<'_, B> {
 
     /// False if the frame's MPLS label is not an SFL that this node granted.
     fn count_sfl(&mut self, window: &Window, frame_len: usize) -> bool {
-        let entry = u32::from_be_bytes(*field(window, BODY));
-        let bottom_of_stack = entry & 0x100 != 0;
-        let usage = self.engine.sfls.received.get_mut(&(self.port, entry >> 12));
+        let (sfl, bottom_of_stack) = stack_entry(window);
+        let usage = self.engine.sfls.received.get_mut(&(self.port, sfl));
         let Some(usage) = usage.filter(|_| bottom_of_stack) else { return false };
         // RFC 6374, 3.1: the labels of the channel itself are not counted.
         usage.count(frame_len - ethernet::HEADER_LEN - SFL_LEN);
@@ -214,6 +213,12 @@ pub(crate) fn identify(
 pub(super) fn label_of(window: &Window) -> Option<Label> {
     let (ether_type, body) = past_sfl(window)?;
     Some(Framing::read(ether_type, &window[body..])?.1)
+}
+
+/// The label of an MPLS frame's first stack entry, and whether it is the bottom of the stack.
+pub(super) fn stack_entry(window: &Window) -> (u32, bool) {
+    let entry = u32::from_be_bytes(*field(window, BODY));
+    (entry >> 12, entry & 0x100 != 0)
 }
 
 /// The EtherType, and where the body starts, with any SFL left out of account.

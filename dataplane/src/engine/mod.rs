@@ -194,15 +194,21 @@ impl Engine {
         ingress::label_of(window)
     }
 
+    /// The SFL that a finished frame has been marked with.
+    #[cfg(feature = "af-xdp")]
+    pub(crate) fn sfl_of(window: &Window) -> Option<u32> {
+        (ingress::ether_type(window) == ethernet::MPLS).then(|| ingress::stack_entry(window).0)
+    }
+
     #[cfg(feature = "af-xdp")]
     pub(crate) fn port_mac(&self, port: PortId) -> shim_atm::Mac {
         self.fib.router.port(port).mac
     }
 
-    /// Counts a frame that a port has taken, with this many bytes behind its SFL.
-    pub(crate) fn count_marked(&mut self, port: PortId, sfl: u32, body_len: usize) {
+    /// Counts a marked frame that a port has taken. Only the bytes behind its SFL count.
+    pub(crate) fn count_marked(&mut self, port: PortId, sfl: u32, frame_len: usize) {
         if let Some(usage) = self.sfls.sent.get_mut(&(port, sfl)) {
-            usage.count(body_len);
+            usage.count(frame_len - ethernet::HEADER_LEN - ingress::SFL_LEN);
         }
         self.counters[Counter::SflMarked] += 1;
     }
