@@ -142,6 +142,11 @@ pub(crate) fn mac_word(Mac([a, b, c, d, e, f]): Mac) -> u64 {
     u64::from_le_bytes([a, b, c, d, e, f, 0, 0])
 }
 
+/// A link without its flags: the neighbour's MAC address and its port.
+pub(crate) fn link_word(port: PortId, neighbour: Mac) -> u64 {
+    mac_word(neighbour) | (port.index() as u64) << LINK_PORT_SHIFT
+}
+
 pub(crate) fn address_word(address: Ipv4Addr) -> u32 {
     u32::from_le_bytes(address.octets())
 }

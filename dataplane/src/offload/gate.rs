@@ -6,7 +6,7 @@ use shim_atm::FlowId;
 
 use super::Offload;
 use super::table::{Entry, Key};
-use crate::ebpf::layout::{self, mac_word, time_word};
+use crate::ebpf::layout::{self, link_word, mac_word, time_word};
 use crate::{Admission, Gate, PortId};
 
 impl Offload {
@@ -23,7 +23,7 @@ impl Offload {
     /// Without memory for its admission, a flow stays with Linux.
     pub(super) fn admit(&mut self, port: PortId, flow: &FlowId, admission: &Admission) {
         let Admission { from, to, next_hop, generation } = *admission;
-        let value = mac_word(next_hop) | (to.index() as u64) << layout::LINK_PORT_SHIFT;
+        let value = link_word(to, next_hop);
         let entry = Entry { value, sender: mac_word(from), generation, ..Entry::default() };
         self.table.insert(admission_key(port, flow), entry, &mut self.grace);
     }

@@ -9,7 +9,7 @@ use shim_atm::Framing;
 
 use super::Offload;
 use super::table::{Entry, Key};
-use crate::ebpf::layout::{self, address_word, mac_word, neighbour_key};
+use crate::ebpf::layout::{self, address_word, link_word, neighbour_key};
 use crate::ebpf::map::{Map, Plain, Shared};
 use crate::ebpf::object::Object;
 use crate::engine::fib::Fib;
@@ -184,8 +184,7 @@ impl Routing {
         else {
             return;
         };
-        let link = mac_word(to.mac())
-            | (to.port.index() as u64) << layout::LINK_PORT_SHIFT
+        let link = link_word(to.port, to.mac())
             | u64::from(to.is_resolved) << layout::LINK_RESOLVED_BIT
             | u64::from(to.is_peer) << layout::LINK_PEER_BIT
             | u64::from(to.framing == Framing::Ipv4) << layout::LINK_IPV4_BIT;
