@@ -73,7 +73,7 @@ pub(super) fn find() -> io::Result<Legacy> {
         };
         let entries = Bytes(&table.entries);
         legacy.customises_conntrack |= name == "raw" && has_ct_target(entries);
-        legacy.uses_conntrack |= STATEFUL_EXTENSIONS.iter().any(|name| has_name(entries, name));
+        legacy.uses_conntrack |= names_stateful_extension(entries);
         for (hook, chain) in TRANSIT_CHAINS {
             let Some((first, policy)) = table.chains[hook] else { continue };
             let drops = verdict(entries.after(policy)) != Some(ACCEPT);
@@ -122,10 +122,13 @@ fn has_ct_target(mut entry: Bytes) -> bool {
     false
 }
 
-/// Whether a table has this text, ended by a NUL. A chain or a comment may have it too, which only
-/// errs on the safe side.
-fn has_name(entries: Bytes, name: &str) -> bool {
-    entries.0.windows(name.len() + 1).any(|text| text.strip_suffix(&[0]) == Some(name.as_bytes()))
+/// Whether a table has such an extension's name, ended by a NUL. A chain or a comment may have it
+/// too, which only errs on the safe side.
+fn names_stateful_extension(entries: Bytes) -> bool {
+    let pieces = entries.0.split_inclusive(|&byte| byte == 0);
+    let mut texts =
+        pieces.filter_map(|piece| piece.strip_suffix(&[0])).filter(|text| !text.is_empty());
+    texts.any(|text| STATEFUL_EXTENSIONS.iter().any(|name| text.ends_with(name.as_bytes())))
 }
 
 fn has_transit_rules(entries: Bytes, mut offset: usize, end: usize) -> bool {
